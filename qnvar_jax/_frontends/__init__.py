@@ -1,0 +1,1 @@
+"""The front ends: ways to drive the state machine."""

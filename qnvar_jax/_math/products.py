@@ -1,0 +1,24 @@
+"""Products at full precision: by default, accelerators round float32 operands to fewer bits."""
+
+import jax.numpy as jnp
+from jax import Array
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """Return ``left @ right`` at the highest precision."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+def dot(left: Array, right: Array) -> Array:
+    """Return the inner product of two vectors."""
+    return jnp.sum(left * right)
+
+
+def norm(vector: Array) -> Array:
+    """Return the Euclidean length of a vector."""
+    return jnp.sqrt(dot(vector, vector))
+
+
+def outer(left: Array, right: Array) -> Array:
+    """Return the rank-one matrix ``left right'``."""
+    return left[:, None] * right[None, :]

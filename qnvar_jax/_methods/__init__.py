@@ -1,0 +1,1 @@
+"""The methods: which points to evaluate next, and what to learn from their values."""
