@@ -1,0 +1,36 @@
+"""Small helpers for arrays and pytrees that may be traced."""
+
+from types import ModuleType
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+Tree = TypeVar("Tree")
+
+
+def is_traced(tree: Any) -> bool:
+    """Return whether any leaf has a value that is unknown until run time."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(tree: Any) -> ModuleType:
+    """Return NumPy for values that the host holds, so that checks can read them and nothing compiles."""
+    is_spread = any(
+        isinstance(leaf, Array) and (is_traced(leaf) or len(leaf.sharding.device_set) > 1)
+        for leaf in jax.tree.leaves(tree)
+    )
+    return jnp if is_spread else np
+
+
+def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    """Choose between two pytrees, at no cost for the leaves that they share."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def scalar_like(vector: Array, value: Any, dtype: DTypeLike | None = None) -> Array:
+    """Return a scalar that is sharded like ``vector``, as a loop's state must be under ``shard_map``."""
+    return jnp.full_like(vector[0], value, dtype=dtype)

@@ -1,0 +1,140 @@
+"""The map between the user's variables and the flat vector that the methods work on."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnvar_jax._core.arrays import namespace
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The structure, shapes and float dtypes of a start."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+
+    @classmethod
+    def of(cls, x0: Any, name: str = "x0", batch_dims: int = 0) -> "Layout":
+        """Describe ``x0`` without its first ``batch_dims`` axes, or raise an error that calls it ``name``."""
+        leaves, structure = jax.tree.flatten(lists_to_arrays(x0, name))
+        dtypes = tuple(_float_dtype(leaf, name) for leaf in leaves)
+        layout = cls(structure, tuple(np.shape(leaf)[batch_dims:] for leaf in leaves), dtypes)
+        if layout.size == 0:
+            raise ValueError(f"{name} must hold at least one variable, but it is empty.")
+        return layout
+
+    @property
+    def size(self) -> int:
+        """The number of variables."""
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The working dtype: the narrowest, so that every leaf holds every point exactly."""
+        return min(self.dtypes, key=lambda dtype: dtype.itemsize)
+
+    def flatten(self, x: Any, batch_dims: int = 0) -> Array:
+        """Join the leaves of ``x`` into one vector, or one vector a row."""
+        leaves = self.structure.flatten_up_to(lists_to_arrays(x, "x"))
+        xp = namespace(leaves)
+        rows = [
+            xp.asarray(leaf).astype(self.dtype).reshape(*np.shape(leaf)[:batch_dims], math.prod(shape))
+            for leaf, shape in zip(leaves, self.shapes, strict=True)
+        ]
+        return xp.concatenate(rows, axis=-1)
+
+    def unflatten(self, vector: Any) -> Any:
+        """Cut the last axis of a JAX or NumPy array into leaves. Floats regain each leaf's dtype."""
+        leaves, start = [], 0
+        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
+            leaf = vector[..., start : start + math.prod(shape)].reshape(vector.shape[:-1] + shape)
+            leaves.append(leaf.astype(dtype) if vector.dtype == self.dtype else leaf)
+            start += math.prod(shape)
+        return self.structure.unflatten(leaves)
+
+    def broadcast(self, value: Any, name: str, missing: float) -> Array:
+        """Flatten a per-variable option: a scalar, or shaped like the start, with ``missing`` for ``None``."""
+        parts = self._spread(value, name)
+        xp = namespace(parts)
+        rows = []
+        for part, shape in zip(parts, self.shapes, strict=True):
+            filled = jax.tree.map(lambda entry: missing if entry is None else entry, part, is_leaf=_is_none)
+            try:
+                row = xp.asarray(filled)
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"{name} must be a scalar or shaped like x0, but got {value!r}.") from error
+            if row.dtype.kind not in "biuf":
+                raise TypeError(f"{name} must hold real numbers, but got {part!r}.")
+            if row.shape not in ((), shape):
+                raise ValueError(f"{name} must be a scalar or shaped like x0, {shape}, but has shape {row.shape}.")
+            rows.append(xp.broadcast_to(row.astype(self.dtype), shape).reshape(-1))
+        return xp.concatenate(rows)
+
+    def describe(self, index: int) -> str:
+        """Name a variable as the user would index it, such as ``x['weights'][2]``."""
+        for path, leaf in jax.tree.leaves_with_path(self.unflatten(np.arange(self.size))):
+            if index in leaf:
+                position = ", ".join(str(axis) for axis in np.argwhere(leaf == index)[0])
+                return "x" + jax.tree_util.keystr(path) + (f"[{position}]" if position else "")
+        raise IndexError(index)
+
+    def _spread(self, value: Any, name: str) -> list[Any]:
+        """Return the part of ``value`` that belongs to each leaf."""
+        try:
+            return self.structure.flatten_up_to(value)
+        except (TypeError, ValueError):
+            pass
+        try:
+            full = jax.tree.broadcast(value, self.structure.unflatten(range(len(self.shapes))), is_leaf=_is_none)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be a scalar or have the structure of x0, {self.structure}.") from error
+        return self.structure.flatten_up_to(full)
+
+
+def lists_to_arrays(x: Any, name: str) -> Any:
+    """Turn each list of plain numbers in ``x`` into an array."""
+
+    def convert(leaf: Any) -> Any:
+        try:
+            return namespace(leaf).asarray(leaf) if _is_list_of_numbers(leaf) else leaf
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be rectangular, but its rows differ in length.") from error
+
+    return jax.tree.map(convert, x, is_leaf=_is_list_of_numbers)
+
+
+def _is_none(value: Any) -> bool:
+    return value is None
+
+
+def _is_list_of_numbers(value: Any) -> bool:
+    def is_number(leaf: Any) -> bool:  # Under jit, a Python number arrives as a weakly typed tracer.
+        return isinstance(leaf, int | float | complex | np.number) or getattr(leaf, "weak_type", False)
+
+    def is_row(entry: Any) -> bool:
+        return all(map(is_row, entry)) if type(entry) in (list, tuple) else is_number(entry)
+
+    return type(value) is list and is_row(value)
+
+
+def _float_dtype(leaf: Any, name: str) -> np.dtype:
+    dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
+    if jnp.issubdtype(dtype, jnp.integer) or dtype == np.bool_:
+        return jax.dtypes.canonicalize_dtype(float)
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        raise TypeError(f"{name} must be real, but is complex. Pass the real and imaginary parts as two variables.")
+    if not jnp.issubdtype(dtype, jnp.floating):
+        raise TypeError(f"{name} must hold real numbers, but holds {type(leaf).__name__} of dtype {dtype}.")
+    if dtype.itemsize < 4:
+        raise TypeError(
+            f"{name} must be float32 or float64, but is {dtype}: half precision cannot resolve the probes. "
+            "Cast it to float32, and cast back inside the objective if you need to."
+        )
+    return jax.dtypes.canonicalize_dtype(dtype)

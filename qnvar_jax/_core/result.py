@@ -1,0 +1,85 @@
+"""What a run returns."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from qnvar_jax._core.arrays import is_traced
+from qnvar_jax._core.status import Status
+
+
+class History(NamedTuple):
+    """The best point after each step: row ``k`` follows step ``k``, and row 0 is the start.
+
+    Rows after the last step repeat the result. If the run outlasts the record, the last row is the result.
+
+    Attributes:
+        x: Like ``x0``, with a leading axis of rows.
+        fun: The value in each row.
+        num_evals: The evaluations used up to each row.
+    """
+
+    x: Any
+    fun: Array
+    num_evals: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of a run, as a pytree. In a batch, every field has one row a start.
+
+    Attributes:
+        x: The lowest point evaluated, with the structure and dtype of ``x0``. If values at one point were seen to
+            vary, it is the method's own estimate of the minimiser instead, as the lowest value is a lucky draw.
+        fun: The value at ``x``. If values vary, it is measured afresh after ``x`` was chosen.
+        status: Why the run ended, as an integer array comparable with `Status`.
+        num_evals: The number of points used.
+        num_steps: The number of iterations.
+        grad: The model's gradient, like ``x``.
+        hess_inv: The model's inverse Hessian over the flattened ``x``, or ``None`` for `Subspace`.
+        active_bounds: Like ``x``: -1 on the lower bound, +1 on the upper, else 0.
+        history: A `History` if the ``history`` option asked for one, else ``None``.
+    """
+
+    x: Any
+    fun: Array
+    status: Array
+    num_evals: Array
+    num_steps: Array
+    grad: Any
+    hess_inv: Array | None
+    active_bounds: Any
+    history: History | None = None
+
+    @property
+    def success(self) -> Array:
+        """Whether the status is ``CONVERGED``."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> Any:
+        """The cause and a remedy in words; for a batch, a list with one for each start."""
+        if is_traced(self.status):
+            raise TypeError("message needs a concrete status: read it outside jit, or compare status with Status.")
+        return np.array([status.message for status in Status], dtype=object)[np.asarray(self.status), ...].tolist()
+
+    def __repr__(self) -> str:
+        is_readable = isinstance(self.status, Array | np.ndarray | np.generic) and not is_traced(self)
+        if not is_readable or not getattr(self.status, "is_fully_addressable", True):
+            return f"Result(status={self.status}, fun={self.fun}, x={self.x})"
+        status, values = np.asarray(self.status), np.asarray(self.fun)
+        if status.ndim > 0:
+            codes, counts = np.unique(status, return_counts=True)
+            tally = ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
+            return f"Result({status.size} runs: {tally}; lowest fun={np.fmin.reduce(values, axis=None):.6g})"
+        with np.printoptions(precision=6, threshold=8, edgeitems=2, linewidth=200):
+            x = str(jax.tree.map(lambda leaf: " ".join(str(np.asarray(leaf)).split()), self.x)).replace("'[", "[")
+        x = x.replace("]'", "]")
+        return (
+            f"Result(status={Status(int(status)).name}, fun={values:.6g}, x={x if len(x) < 120 else x[:116] + ' ...'}, "
+            f"num_evals={self.num_evals}, num_steps={self.num_steps})"
+        )

@@ -1,0 +1,95 @@
+"""The numeric options of a run: their defaults and their checks."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnvar_jax._core.arrays import is_traced, namespace
+from qnvar_jax._core.bounds import make_box
+from qnvar_jax._core.layout import Layout
+from qnvar_jax._math.box import Box
+
+UNLIMITED = 2**31 - 1
+
+
+class Settings(NamedTuple):
+    """The options that may be traced, flat and in the working dtype. `make_solver` describes them."""
+
+    box: Box | None
+    max_evals: Array
+    max_steps: Array
+    ftol: Array
+    fatol: Array
+    xtol: Array
+    scale: Array | None
+    noise: Array
+
+
+def make_settings(
+    layout: Layout,
+    *,
+    bounds: Any,
+    max_evals: Any,
+    max_steps: Any,
+    ftol: Any,
+    fatol: Any,
+    xtol: Any,
+    scale: Any,
+    noise: Any,
+) -> Settings:
+    """Fill in the defaults and check whatever is concrete."""
+    eps = float(np.finfo(layout.dtype).eps)
+    return Settings(
+        box=make_box(bounds, layout),
+        max_evals=_count(1000 * (layout.size + 10) if max_evals is None else max_evals, "max_evals"),
+        max_steps=_count(UNLIMITED if max_steps is None else max_steps, "max_steps"),
+        ftol=_level(eps**0.8 if ftol is None else ftol, "ftol", layout, least=8 * eps),
+        fatol=_level(0 if fatol is None else fatol, "fatol", layout),
+        xtol=_level(eps**0.7 if xtol is None else xtol, "xtol", layout, least=4 * eps),
+        scale=None if scale is None else _scale(scale, layout),
+        noise=_level(0 if noise is None else noise, "noise", layout),
+    )
+
+
+def static_count(value: Any, name: str, least: int = 1) -> int:
+    """Check an option that sets a shape, and so cannot be traced."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets the size of an array, so it must be a Python integer and cannot be traced.")
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, but got {value!r}.")
+    return int(value)
+
+
+def _real_scalar(value: Any, name: str) -> Any:
+    is_number = isinstance(value, numbers.Real | np.ndarray | jax.Array) and not isinstance(value, bool)
+    if not is_number or np.ndim(value) != 0 or jnp.iscomplexobj(value):
+        raise TypeError(f"{name} must be a real scalar, but got {value!r}.")
+    return value
+
+
+def _count(value: Any, name: str) -> Array:
+    if is_traced(_real_scalar(value, name)):
+        return jnp.where(value >= jnp.asarray(2**30, value.dtype), UNLIMITED, value.astype(jnp.int32))
+    number = min(float(value), UNLIMITED)
+    if not (number >= 1 and number == int(number)):
+        raise ValueError(f"{name} must be a whole number of at least 1, but got {value!r}.")
+    return np.int32(number)  # type: ignore[return-value]
+
+
+def _level(value: Any, name: str, layout: Layout, least: float = 0) -> Array:
+    """Check a tolerance or noise level, and raise it to the ``least`` that the dtype resolves."""
+    if not is_traced(_real_scalar(value, name)) and not 0 <= float(value) < np.inf:
+        raise ValueError(f"{name} must be finite and not negative, but got {value!r}.")
+    xp = namespace(value)
+    return xp.maximum(xp.asarray(value).astype(layout.dtype), least)
+
+
+def _scale(value: Any, layout: Layout) -> Array:
+    scale = layout.broadcast(value, "scale", missing=np.nan)
+    if not is_traced(scale) and not np.all((scale > 0) & np.isfinite(scale)):
+        raise ValueError(f"scale must be positive and finite for every variable, but got {value!r}.")
+    return scale

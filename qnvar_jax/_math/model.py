@@ -1,0 +1,103 @@
+"""The quadratic model in factored form, its least-change updates and its Newton step.
+
+The model keeps ``L`` with ``inv(G) = L L'``. In the coordinates ``z`` of ``x + L z`` it reads
+
+    Q(z) = f + g.z + z.z / 2,
+
+so the columns of ``L`` are conjugate under ``G``, ``G`` stays positive definite, and nothing costs more
+than O(n^2). Slopes, curvatures, directions and steps in this module are all in ``z``.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._math.products import dot, matmul, outer
+
+
+class Model(NamedTuple):
+    """A convex quadratic model around a point.
+
+    Attributes:
+        gradient: The slopes along the columns of ``factor``, ``L' g``, of shape ``(m,)``.
+        factor: ``L``, of shape ``(n, m)``. With ``m < n`` the model spans a subspace.
+    """
+
+    gradient: Array
+    factor: Array
+
+
+@jax.jit
+def update_gradient(model: Model, slope: Array, direction: Array | None = None) -> Model:
+    """Change the gradient as little as possible so that it has the measured slope.
+
+    With weight ``G``, the least change along ``sigma`` is ``dg = eps G sigma / (sigma' G sigma)``, where ``eps``
+    is the measured slope less the model's. A slope that is not finite changes nothing.
+
+    Args:
+        model: The model to correct.
+        slope: The slope along ``direction``, or one slope for each column of the factor.
+        direction: ``sigma`` in ``z``. By default the update is made along every column at once; being
+            conjugate, these rank-one updates do not disturb each other.
+    """
+    if direction is None:
+        gradient = slope
+    else:
+        gradient = model.gradient + (slope - dot(direction, model.gradient)) / dot(direction, direction) * direction
+    return model._replace(gradient=jnp.where(jnp.isfinite(gradient), gradient, model.gradient))
+
+
+@jax.jit
+def update_hessian(model: Model, curvature: Array, direction: Array | None = None) -> Model:
+    """Change the Hessian as little as possible so that it has the measured curvature.
+
+    With weight ``G``, the least change along ``sigma`` is ``dG = rho (G sigma)(G sigma)' / (sigma' G sigma)^2``,
+    where ``rho`` is the measured curvature less the model's. It stretches ``L`` along ``sigma`` alone, and leaves
+    the gradient in ``x`` as it is. A curvature that is not positive and finite changes nothing.
+
+    Args:
+        model: The model to correct.
+        curvature: The second derivative along ``direction``, or one for each column of the factor.
+        direction: ``sigma`` in ``z``; by default every column at once.
+    """
+    ratio = curvature if direction is None else curvature / dot(direction, direction)
+    is_convex = (ratio > 0) & jnp.isfinite(ratio)
+    stretch = jax.lax.rsqrt(jnp.where(is_convex, ratio, 1))
+    if direction is None:
+        return Model(model.gradient * stretch, model.factor * stretch[None, :])
+    change = jnp.where(is_convex, (stretch - 1) / dot(direction, direction) * direction, 0)
+    return _change_basis(model, direction, change)
+
+
+@jax.jit
+def update_factor(model: Model, step: Array, gradient_change: Array) -> Model:
+    """Make the Hessian map a step to the change in gradient that it caused, by a rank-one change of ``L``.
+
+    With ``u = s / sqrt(s.y s.s) - y / s.y``, the factor ``L + (L s) u'`` gives the BFGS update of ``inv(G)``.
+    A pair without positive curvature changes nothing.
+
+    Args:
+        model: The model, with its gradient already at the end of the step.
+        step: ``s``.
+        gradient_change: ``y``.
+    """
+    curvature = dot(step, gradient_change)
+    change = step / (jnp.sqrt(curvature) * jnp.sqrt(dot(step, step))) - gradient_change / curvature
+    is_usable = (curvature > 0) & jnp.isfinite(dot(change, change))
+    return _change_basis(model, step, jnp.where(is_usable, change, 0))
+
+
+@jax.jit
+def newton_step(model: Model) -> Array:
+    """Return the move in ``x`` to the model's minimiser, ``-inv(G) g``."""
+    return -matmul(model.factor, model.gradient)
+
+
+def _change_basis(model: Model, left: Array, right: Array) -> Model:
+    """Multiply ``L`` by ``I + left right'`` and restate the gradient in the new columns."""
+    return Model(
+        gradient=model.gradient + right * dot(left, model.gradient),
+        factor=model.factor + outer(matmul(model.factor, left), right),
+    )
