@@ -1,0 +1,211 @@
+"""Least-change updates of a quadratic model that keeps its gradient ``g`` and Hessian ``G`` explicitly.
+
+Along each direction ``sigma_i``, a slope ``s_i`` and a curvature ``c_i`` were measured at the point ``x - d_i``.
+An update finds
+
+    the least   dg' inv(Lambda) dg / 2 + nu / 2 |M^(-1/2) dG M^(-1/2)|_F^2
+    such that   sigma_i' dG sigma_i = rho_i   and   sigma_i' (dg - dG d_i) = eps_i,
+
+where ``rho_i`` and ``eps_i`` are the measured curvature and slope less the model's.
+"""
+
+from functools import partial
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_factor, cho_solve
+from jax.scipy.sparse.linalg import gmres
+
+from qnvar_jax._math.products import dot, matmul, outer
+
+LinearSolver = Literal["direct", "gmres"]
+
+_REFINEMENTS = 4
+
+
+class Quadratic(NamedTuple):
+    """A quadratic model around a point ``x``: its gradient there, and its symmetric Hessian."""
+
+    gradient: Array
+    hessian: Array
+
+
+class Weights(NamedTuple):
+    """The symmetric positive definite weights ``Lambda`` and ``M``; ``None`` is the identity, as in the paper."""
+
+    gradient: Array | None = None
+    hessian: Array | None = None
+
+
+class Window(NamedTuple):
+    """Measurements along ``m`` directions.
+
+    Attributes:
+        directions: ``sigma_i`` as rows, of shape ``(m, n)``.
+        offsets: ``d_i`` as rows: the model's point less the point of measurement.
+        slopes: ``s_i``, the derivative of ``f(x - d_i + t sigma_i)`` at ``t = 0``.
+        curvatures: ``c_i``, its second derivative.
+    """
+
+    directions: Array
+    offsets: Array
+    slopes: Array
+    curvatures: Array
+
+
+class Update(NamedTuple):
+    """A corrected model, with the squared weighted norms of ``dg`` and ``dG`` that `next_nu` compares."""
+
+    model: Quadratic
+    gradient_change: Array
+    hessian_change: Array
+
+
+_UNWEIGHTED = Weights()
+
+
+@jax.jit
+def move(model: Quadratic, step: Array) -> Quadratic:
+    """Return the same quadratic around ``x + step``."""
+    return model._replace(gradient=model.gradient + matmul(model.hessian, step))
+
+
+@jax.jit
+def constraint_residuals(model: Quadratic, window: Window) -> tuple[Array, Array]:
+    """Return the model's curvatures and slopes less the measured ones.
+
+    Before an update these are ``-rho`` and ``-eps``; after one they are the paper's ``E1`` and ``E2``.
+    """
+    bent = matmul(window.directions, model.hessian)
+    curvatures = jnp.sum(bent * window.directions, axis=1)
+    slopes = matmul(window.directions, model.gradient) - jnp.sum(bent * window.offsets, axis=1)
+    return curvatures - window.curvatures, slopes - window.slopes
+
+
+@jax.jit
+def simplified_update(
+    model: Quadratic, direction: Array, slope: Array, curvature: Array, weights: Weights = _UNWEIGHTED
+) -> Update:
+    """Meet the slope and curvature along one direction, measured at the model's point.
+
+        dg = eps Lambda sigma / (sigma' Lambda sigma),    dG = rho (M sigma)(M sigma)' / (sigma' M sigma)^2
+
+    Here ``nu`` cancels. Either change is left out if it is not finite, as for a zero direction.
+    """
+    slope_gap = slope - dot(direction, model.gradient)
+    curvature_gap = curvature - dot(direction, matmul(direction, model.hessian))
+    for_gradient, for_hessian = _weigh(direction, weights.gradient), _weigh(direction, weights.hessian)
+    theta = slope_gap / dot(direction, for_gradient)
+    squared_length = dot(direction, for_hessian)
+    unit, stretch = for_hessian / jnp.sqrt(squared_length), curvature_gap / squared_length
+    gradient, gradient_change = _add_if_finite(model.gradient, theta * for_gradient, theta * slope_gap)
+    hessian, hessian_change = _add_if_finite(model.hessian, stretch * outer(unit, unit), stretch**2)
+    return Update(Quadratic(gradient, hessian), gradient_change, hessian_change)
+
+
+@partial(jax.jit, static_argnames="solver")
+def full_update(
+    model: Quadratic,
+    window: Window,
+    nu: Array | float,
+    weights: Weights = _UNWEIGHTED,
+    solver: LinearSolver = "direct",
+) -> Update:
+    """Meet all the slopes and curvatures of a window, through the multipliers of its ``2 m`` constraints.
+
+    Zero directions and measurements that are not finite are ignored, and constraints that contradict each other are
+    met in the least-squares sense. A finite model stays finite, but its Hessian need not stay positive definite.
+
+    Args:
+        model: The model, already moved to the point that the window's offsets refer to.
+        window: The measurements.
+        nu: The positive cost of changing the Hessian, relative to that of changing the gradient.
+        weights: ``Lambda`` and ``M``.
+        solver: ``"direct"`` for a Cholesky factorisation, or ``"gmres"`` as in the paper.
+    """
+    window = _normalize(window, weights.hessian)
+    sigma, d = window.directions, window.offsets
+    lambda_sigma = _weigh(sigma, weights.gradient)
+    m_sigma, m_d = _weigh(sigma, weights.hessian), _weigh(d, weights.hessian)
+    s, c, t = matmul(m_sigma, sigma.T), matmul(m_sigma, d.T), matmul(lambda_sigma, sigma.T)
+    system = jnp.block([[s * s, -s * c], [-(s * c).T, nu * t + (s * matmul(m_d, d.T) + c * c.T) / 2]])
+    gaps = -jnp.concatenate(constraint_residuals(model, window))
+    eta, theta = jnp.split(_solve_semidefinite(system, gaps, solver), 2)  # Both are divided by nu.
+
+    dg = nu * matmul(theta, lambda_sigma)
+    one_sided = matmul(m_sigma.T, eta[:, None] * m_sigma - theta[:, None] * m_d)
+    dh = (one_sided + one_sided.T) / 2
+    dh_size = jnp.sum(matmul(sigma, dh) * (eta[:, None] * sigma - theta[:, None] * d))
+    gradient, gradient_change = _add_if_finite(model.gradient, dg, nu * dot(theta, matmul(sigma, dg)))
+    hessian, hessian_change = _add_if_finite(model.hessian, dh, dh_size)
+    return Update(Quadratic(gradient, hessian), gradient_change, hessian_change)
+
+
+@jax.jit
+def next_nu(nu: Array | float, gradient_change: Array, hessian_change: Array) -> Array:
+    """Apply the paper's rule: raise ``nu`` by a tenth if ``dg`` outweighs ``dG``, and lower it in the opposite case."""
+    is_gradient_larger = gradient_change >= 1.1 * hessian_change
+    is_hessian_larger = gradient_change < 0.9 * hessian_change
+    return jnp.where(is_gradient_larger, 1.1 * nu, jnp.where(is_hessian_larger, 0.9 * nu, nu))
+
+
+def _weigh(rows: Array, weight: Array | None) -> Array:
+    return rows if weight is None else matmul(rows, weight)
+
+
+def _add_if_finite(old: Array, change: Array, size: Array) -> tuple[Array, Array]:
+    """Return the sum and the size of the change, or else ``old`` and 0."""
+    is_finite = jnp.all(jnp.isfinite(old + change))
+    return jnp.where(is_finite, old + change, old), jnp.where(is_finite, size, 0)
+
+
+def _normalize(window: Window, weight: Array | None) -> Window:
+    """Restate a window for unit directions, as fourth powers of short ones underflow, and zero the unusable rows."""
+    squares = jnp.sum(_weigh(window.directions, weight) * window.directions, axis=1)
+    is_usable = (squares > 0) & jnp.isfinite(squares) & jnp.all(jnp.isfinite(window.offsets), axis=1)
+    lengths = jnp.sqrt(squares)
+    return Window(
+        directions=jnp.where(is_usable[:, None], window.directions / lengths[:, None], 0),
+        offsets=jnp.where(is_usable[:, None], window.offsets, 0),
+        slopes=window.slopes / lengths,
+        curvatures=window.curvatures / squares,
+    )
+
+
+def _solve_semidefinite(system: Array, target: Array, solver: LinearSolver) -> Array:
+    """Solve a positive semidefinite system, leaving out the rows that are zero or have no finite target.
+
+    After scaling to a unit diagonal, a ridge of ``sqrt(eps)`` makes the system definite. Refinement then takes the
+    ridge's bias out again, except along eigenvalues too small to trust.
+    """
+    diagonal = jnp.diag(system)
+    is_usable = (diagonal > 0) & jnp.isfinite(diagonal) & jnp.isfinite(target)
+    scale = jnp.where(is_usable, jax.lax.rsqrt(diagonal), 0)
+    system = jnp.where(is_usable[:, None] & is_usable[None, :], scale[:, None] * system * scale[None, :], 0)
+    target = jnp.where(is_usable, scale * target, 0)
+    size = jnp.max(jnp.abs(target), initial=jnp.finfo(target.dtype).tiny)
+    target = target / size  # GMRES has absolute thresholds.
+    ridge = float(jnp.finfo(system.dtype).eps) ** 0.5
+    definite = system + jnp.diag(jnp.full_like(target, ridge))
+
+    if solver == "direct":
+        solve = partial(cho_solve, cho_factor(definite, lower=True))
+    elif solver == "gmres":
+        solve = partial(_solve_by_gmres, definite, tolerance=ridge)
+    else:
+        raise ValueError(f"solver must be 'direct' or 'gmres', got {solver!r}.")
+
+    def refine(_: Array, solution: Array) -> Array:
+        return solution + solve(target - matmul(system, solution))
+
+    return scale * size * jax.lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros_like(target))
+
+
+def _solve_by_gmres(system: Array, target: Array, tolerance: float) -> Array:
+    """Solve without restarts, down to rounding level for a first target of unit size."""
+    solution, _ = gmres(
+        system, target, tol=tolerance, atol=tolerance**2, restart=target.size, maxiter=1, solve_method="incremental"
+    )
+    return solution
