@@ -1,1 +1,27 @@
 """Derivative-free minimisation in JAX."""
+
+from qnvar_jax._core.bounds import Bounds
+from qnvar_jax._core.result import History, Result
+from qnvar_jax._core.solver import Solver, State
+from qnvar_jax._core.status import Status
+from qnvar_jax._frontends.minimize import minimize
+from qnvar_jax._frontends.options import make_solver
+from qnvar_jax._math.model import Model, newton_step, update_factor, update_gradient, update_hessian
+from qnvar_jax._methods.sweep import Sweep
+
+__all__ = [
+    "Bounds",
+    "History",
+    "Model",
+    "Result",
+    "Solver",
+    "State",
+    "Status",
+    "Sweep",
+    "make_solver",
+    "minimize",
+    "newton_step",
+    "update_factor",
+    "update_gradient",
+    "update_hessian",
+]

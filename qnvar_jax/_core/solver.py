@@ -1,0 +1,189 @@
+"""The state machine: rounds of "which points next" and "here are their values"."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._core.arrays import scalar_like, select
+from qnvar_jax._core.evaluation import evaluate
+from qnvar_jax._core.layout import Layout
+from qnvar_jax._core.method import Method, Point, Request
+from qnvar_jax._core.objective import Objective
+from qnvar_jax._core.result import History, Result
+from qnvar_jax._core.settings import Settings
+from qnvar_jax._core.status import Status
+from qnvar_jax._math.box import active_bounds, project
+
+
+class State(NamedTuple):
+    """Everything that a run carries: a pytree of arrays whose shapes and dtypes never change."""
+
+    search: Any
+    best: Point
+    num_evals: Array
+    status: Array
+    history: History | None
+
+    @property
+    def is_running(self) -> Array:
+        """Whether the run wants more values."""
+        return self.status == int(Status.RUNNING)
+
+    @property
+    def num_steps(self) -> Array:
+        """The number of finished iterations."""
+        return self.search.num_steps
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Solver:
+    """A method and its options, as pure functions of a `State`. Build one with `make_solver`.
+
+    A solver is a pytree, so it can be an argument of a jitted function. Drive it with `step` if JAX can trace
+    the objective, and with `ask` and `tell` if it cannot. A finished state passes through all three unchanged.
+    """
+
+    settings: Settings
+    method: Method = dataclasses.field(metadata={"static": True})
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    history: int = dataclasses.field(metadata={"static": True})
+    chunk_size: int | None = dataclasses.field(metadata={"static": True})
+
+    def init(self, x0: Any) -> State:
+        """Return the state before any evaluation. A start outside the box is moved inside."""
+        return self.init_flat(self.layout.flatten(x0))
+
+    def init_flat(self, x0: Array) -> State:
+        """Like `init`, from the flattened start."""
+        x, status = self._admit(jnp.asarray(x0))
+        best = Point(x, scalar_like(x, jnp.nan))
+        count = scalar_like(x, 0, jnp.int32)
+        history = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], self.history, axis=0), History(*best, count))
+        return State(self.method.init(x, self.settings), best, count, status, history if self.history else None)
+
+    def restart(self, state: State, x: Any) -> State:
+        """Go on from ``x`` after the objective or the point has changed: keep the curvature, forget every value."""
+        x, status = self._admit(jnp.asarray(self.layout.flatten(x)))
+        search = self.method.restart(state.search, x, self.settings)
+        restarted = state._replace(search=search, best=Point(x, scalar_like(x, jnp.nan)), status=status)
+        return restarted._replace(status=self._status(restarted))
+
+    def step(self, state: State, fun: Callable[..., Any], args: Any = (), key: Array | None = None) -> State:
+        """Run one round: a trial point if the method wants one, then its probes in one ``vmap`` if it wants them."""
+        return self.run_round(state, Objective.of(fun, args), key)
+
+    def run_round(self, state: State, objective: Objective, key: Array | None = None) -> State:
+        """Like `step`, with the objective already bound to its arguments."""
+        for is_probing in (False, True):
+            request = self._request(state, is_probing)
+            values = evaluate(objective, self.layout, request, key, state.num_evals, self.chunk_size)
+            state = self._record(state, is_probing, request, values)
+        return state
+
+    def ask(self, state: State) -> Request:
+        """Return the flat points to evaluate next. While the run lasts, at least one of them is wanted."""
+        trial, probes = self._request(state, False), self._request(state, True)
+        is_first = jnp.arange(probes.wanted.size) == 0
+        padded = Request(jnp.broadcast_to(trial.points, probes.points.shape), is_first & trial.wanted)
+        return select(state.search.is_probing, probes, padded)
+
+    def tell(self, state: State, values: Array) -> State:
+        """Take one value for each row of `ask`, and return the next state."""
+        values = jnp.asarray(values).astype(self.layout.dtype)
+        return jax.lax.cond(
+            state.search.is_probing,
+            lambda: self._record(state, True, self._request(state, True), values),
+            lambda: self._record(state, False, self._request(state, False), values[:1]),
+        )
+
+    def stop(self, state: State, condition: Array | bool = True) -> State:
+        """End a running state with status ``STOPPED`` if ``condition`` holds."""
+        return state._replace(status=jnp.where(state.is_running & condition, int(Status.STOPPED), state.status))
+
+    def answer(self, state: State) -> Point:
+        """Return the flat point and the value that `result` reports."""
+        return state.best
+
+    def result(self, state: State) -> Result:
+        """Return the outcome so far, in the user's structure."""
+        x, value = self.answer(state)
+        gradient, inverse_hessian = self.method.derivatives(state.search, x, self.settings)
+        history = state.history
+        if history is not None:
+            is_past = jnp.arange(self.history, dtype=jnp.int32) < jnp.minimum(state.num_steps + 1, self.history - 1)
+            history = History(
+                x=self.layout.unflatten(jnp.where(is_past[:, None], history.x, x[None, :])),
+                fun=jnp.where(is_past, history.fun, value),
+                num_evals=jnp.where(is_past, history.num_evals, state.num_evals),
+            )
+        return Result(
+            x=self.layout.unflatten(x),
+            fun=value,
+            status=state.status,
+            num_evals=state.num_evals,
+            num_steps=state.num_steps,
+            grad=self.layout.unflatten(gradient),
+            hess_inv=inverse_hessian,
+            active_bounds=self.layout.unflatten(active_bounds(x, self.settings.box)),
+            history=history,
+        )
+
+    def _admit(self, x0: Array) -> tuple[Array, Array]:
+        """Move a start into the box, and give the status with which its run begins."""
+        box = self.settings.box
+        has_room = True if box is None else jnp.all(box.is_valid)
+        x = jnp.where(has_room, project(x0, box), x0)
+        status = scalar_like(x, int(Status.RUNNING), jnp.int32)
+        status = jnp.where(jnp.all(jnp.isfinite(x)), status, int(Status.NONFINITE_START))
+        return x, jnp.where(has_room, status, int(Status.INVALID_BOUNDS))
+
+    def _is_due(self, state: State, is_probing: bool) -> Array:
+        return state.is_running & (state.search.is_probing == is_probing)
+
+    def _request(self, state: State, is_probing: bool) -> Request:
+        """Hold the method's wishes to the box and the budget, and pad with the best point."""
+        if is_probing:
+            points, wanted = self.method.probes(state.search, self.settings)
+        else:
+            points, wanted = self.method.trial(state.search, self.settings)[None, :], jnp.ones(1, bool)
+        points = project(points, self.settings.box)
+        is_affordable = jnp.cumsum(wanted, dtype=jnp.int32) <= self.settings.max_evals - state.num_evals
+        wanted = wanted & is_affordable & self._is_due(state, is_probing)
+        return Request(jnp.where(wanted[:, None] & jnp.isfinite(points), points, state.best.x[None, :]), wanted)
+
+    def _record(self, state: State, is_probing: bool, request: Request, values: Array) -> State:
+        """Count the values, keep the lowest, and pass them to the method with NaN read as +inf."""
+        values = jnp.where(request.wanted, values, jnp.nan)
+        ranked = jnp.where(jnp.isnan(values), jnp.inf, values)
+        lowest = jnp.argmin(ranked)
+        is_better = (values[lowest] < state.best.value) | (jnp.isnan(state.best.value) & ~jnp.isnan(values[lowest]))
+        best = select(is_better, Point(request.points[lowest], values[lowest]), state.best)
+        if is_probing:
+            search = self.method.tell_probes(state.search, ranked, self.settings)
+        else:
+            search = self.method.tell_trial(state.search, Point(request.points[0], ranked[0]), self.settings)
+        told = state._replace(
+            search=select(self._is_due(state, is_probing), search, state.search),
+            best=best,
+            num_evals=state.num_evals + jnp.sum(request.wanted, dtype=jnp.int32),
+        )
+        told = told._replace(status=self._status(told))
+        if state.history is None:
+            return told
+        is_new_row = (told.num_steps > state.num_steps) | (state.num_evals == 0)
+        row = jnp.where(is_new_row, told.num_steps, self.history)
+        entry = History(*self.answer(told), told.num_evals)
+        history = jax.tree.map(lambda rows, new: rows.at[row].set(new, mode="drop"), state.history, entry)
+        return told._replace(history=history)
+
+    def _status(self, state: State) -> Array:
+        is_spent = (state.num_evals >= self.settings.max_evals) | (state.num_steps >= self.settings.max_steps)
+        status = state.search.status
+        status = jnp.where(is_spent & (status == int(Status.RUNNING)), int(Status.MAX_EVALS), status)
+        status = jnp.where(state.best.value == -jnp.inf, int(Status.UNBOUNDED), status)
+        return jnp.where(state.is_running, status, state.status)
