@@ -123,7 +123,8 @@ def full_update(
         window: The measurements.
         nu: The positive cost of changing the Hessian, relative to that of changing the gradient.
         weights: ``Lambda`` and ``M``.
-        solver: ``"direct"`` for a Cholesky factorisation, or ``"gmres"`` as in the paper.
+        solver: ``"direct"`` for a Cholesky factorisation, or ``"gmres"`` as in the paper. Under ``shard_map``,
+            JAX's GMRES needs ``check_vma=False``.
     """
     window = _normalize(window, weights.hessian)
     sigma, d = window.directions, window.offsets

@@ -75,7 +75,7 @@ def algorithm1(
         key: The random key for the first points.
         model: ``"simplified"`` for two constraints, or ``"full"`` for ``2 n``, solved by GMRES. The paper gives its
             rule for ``nu`` for the first alone, so the second keeps ``nu = 1``.
-        tolerance: The run stops once the model's ``|g|`` is below this, or is NaN.
+        tolerance: The run stops once the model's ``|g|`` is below this, or is NaN. The default suits float64.
         max_steps: The most Newton steps to take.
         radius: The standard deviation of the first points around ``x0``.
     """
