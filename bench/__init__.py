@@ -1,0 +1,1 @@
+"""Benchmarks of qnvar_jax. Run ``python -m bench`` to list them."""

@@ -1,0 +1,32 @@
+"""The one entry point: ``python -m bench NAME [--quick] [more flags]``."""
+
+import importlib
+import sys
+
+BENCHMARKS = {
+    "profiles": "Evaluations needed, against other derivative-free solvers",
+    "paper": "The problems of Li, Xie and Zhang",
+    "reliability": "How often the reported status is right",
+    "throughput": "Starts solved per second in a batch",
+    "scaling": "Cost as the number of variables grows",
+    "blackbox": "Plain Python objectives and parallel workers",
+    "safeguards": "What each safeguard gains",
+}
+
+
+def main(argv: list[str]) -> int:
+    """Hand the flags to ``main`` of the named benchmark, or list the benchmarks. Returns the exit code."""
+    listing = "\n".join(f"  {name:<12} {summary}" for name, summary in BENCHMARKS.items())
+    usage = f"usage: python -m bench NAME [--quick] [more flags]\n\n{listing}"
+    if not argv or argv[0] in ("-h", "--help"):
+        print(usage)
+        return 0
+    name, *flags = argv
+    if name not in BENCHMARKS:
+        print(f"There is no benchmark named {name!r}.\n\n{usage}", file=sys.stderr)
+        return 2
+    return importlib.import_module(f"bench.{name}").main(flags) or 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

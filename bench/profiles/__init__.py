@@ -1,0 +1,5 @@
+"""Evaluations needed, against other derivative-free solvers."""
+
+from bench.profiles.command import main
+
+__all__ = ["main"]

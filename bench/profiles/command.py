@@ -1,0 +1,114 @@
+"""``python -m bench profiles``: run what is missing, then score and report."""
+
+import argparse
+import sys
+
+from bench import sets
+from bench.profiles import cache, ours, tables
+from bench.profiles.figure import draw_profiles
+from bench.profiles.peers import PEERS
+from bench.profiles.runs import record
+from bench.profiles.scoring import TOLERANCES, Comparison
+from bench.report import describe_machine, image_folder, output_folder
+
+QUICK_PROBLEMS = 3
+_PACKAGES = ("jax", "numpy", "scipy", "nlopt", "cma", "Py-BOBYQA", "PyNomadBBO")
+
+
+def _parse(argv: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m bench profiles", description="Count evaluations against peers.")
+    parser.add_argument("--quick", action="store_true", help="a few small problems of each set, and the fast peers")
+    parser.add_argument("--sets", nargs="+", choices=sets.SET_NAMES, default=sets.SET_NAMES)
+    parser.add_argument("--peers", nargs="+", choices=PEERS, help="default: all")
+    parser.add_argument("--cpu-seconds", type=float, default=cache.CPU_SECONDS, help="the limit on each peer's run")
+    parser.add_argument("--cached", action="store_true", help="run no peer, and compare with those in the cache")
+    parser.add_argument("--peers-only", action="store_true", help="leave qnvar out")
+    options = parser.parse_args(argv)
+    if not options.cpu_seconds > 0:
+        parser.error("--cpu-seconds must be positive")
+    options.peers = options.peers or [name for name, peer in PEERS.items() if peer.is_fast or not options.quick]
+    return options
+
+
+def _note(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def _load(options: argparse.Namespace) -> dict[str, list[sets.Problem]]:
+    chosen = {}
+    for name in options.sets:
+        if not sets.is_available(name):
+            _note(f"Skipped {name}: its data are not in {sets.DATA}.")
+        elif options.quick:
+            chosen[name] = sorted(sets.load(name), key=lambda problem: problem.x0.size)[:QUICK_PROBLEMS]
+        else:
+            chosen[name] = sets.load(name)
+    return chosen
+
+
+def _run_peers(chosen: dict[str, list[sets.Problem]], options: argparse.Namespace) -> None:
+    for peer in map(PEERS.__getitem__, options.peers):
+        if not peer.is_installed:
+            _note(f"Skipped {peer.name}: {peer.module} is not installed.")
+            continue
+        for name, problems in chosen.items():
+            if count := cache.fill(peer, name, problems, options.cpu_seconds):
+                _note(f"Ran {peer.name} on {count} problems of {name}.")
+
+
+def _compare(name: str, problems: list[sets.Problem], options: argparse.Namespace) -> Comparison:
+    runs = {peer: found for peer, found in cache.cached_runs(name, problems).items() if peer in options.peers}
+    if not options.peers_only:
+        runs[ours.NAME] = [record(ours.solve, problem) for problem in problems]
+        _note(f"Ran {ours.NAME} on {name}.")
+    return Comparison(problems, runs)
+
+
+def _missing_runs(comparisons: tables.Comparisons) -> list[str]:
+    return [
+        f"{peer.name} on {name}"
+        for peer in PEERS.values()
+        for name, comparison in comparisons.items()
+        if peer.takes(comparison.problems[0]) and peer.name not in comparison.runs
+    ]
+
+
+def _sections(comparisons: tables.Comparisons) -> dict[str, str]:
+    held_out = {name: comparison.subset(held_out=True) for name, comparison in comparisons.items()}
+    return {
+        "Problems solved": tables.solved_table(comparisons),
+        f"Totals at a budget of {tables.TOTAL_BUDGET}": tables.totals_table(comparisons),
+        "Held-out problems solved": tables.solved_table(held_out),
+        f"Held-out totals at a budget of {tables.TOTAL_BUDGET}": tables.totals_table(held_out),
+        "Runs cut short, which understate a peer": tables.cut_short_table(comparisons),
+    }
+
+
+def main(argv: list[str]) -> None:
+    """Print the report, and save it with the figure. Only a complete comparison replaces the figure in the docs."""
+    options = _parse(argv)
+    chosen = _load(options)
+    if not options.cached:
+        _run_peers(chosen, options)
+    comparisons = {name: _compare(name, problems, options) for name, problems in chosen.items()}
+    if not tables.solvers_in(comparisons):
+        _note("There are no runs to compare.")
+        return
+
+    sections = _sections(comparisons)
+    if "nist" in chosen and not options.peers_only:
+        digits = {problem.name: ours.fit_digits(problem) for problem in chosen["nist"]}
+        sections["NIST with default options"] = tables.fits_summary(digits)
+    missing = _missing_runs(comparisons)
+    if missing and not options.quick:
+        sections["Not compared"] = ", ".join(missing) + "."
+    units = f"Budgets are in n + 1 evaluations. Counts are summed over tau = {', '.join(map(str, TOLERANCES))}."
+    parts = [describe_machine(_PACKAGES), units, *(f"## {title}\n\n{body}" for title, body in sections.items())]
+    report = "\n\n".join(parts)
+    print(report)
+    (output_folder("profiles") / ("quick.md" if options.quick else "report.md")).write_text(report + "\n")
+
+    is_complete = len(chosen) == len(sets.SET_NAMES) and not (options.quick or options.peers_only or missing)
+    path = image_folder(is_draft=not is_complete) / "profiles.png"
+    draw_profiles(comparisons, path)
+    _note(f"Saved {path}.")

@@ -1,0 +1,45 @@
+"""What every benchmark needs to present its results."""
+
+import os
+import platform
+import statistics
+from collections.abc import Iterable, Sequence
+from importlib import metadata
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+CACHE = ROOT / ".cache"
+
+
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Lay out a table in padded columns, with floats to three significant digits."""
+    body = [[f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(header, *body, strict=True)]
+    lines = [header, ["-" * width for width in widths], *body]
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+
+
+def describe_machine(packages: Sequence[str] = ("jax", "numpy", "scipy")) -> str:
+    """Name the hardware, and the versions of Python and of those packages that are installed."""
+    versions = [f"{name} {found.version}" for name in packages for found in metadata.distributions(name=name)]
+    hardware = f"{platform.system()} {platform.machine()}, {os.cpu_count()} CPU cores"
+    return ", ".join([hardware, f"Python {platform.python_version()}", *versions])
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    """Average positive ratios, so that a factor of two counts the same in both directions."""
+    return statistics.geometric_mean(values)
+
+
+def output_folder(name: str) -> Path:
+    """Create and return the folder, outside version control, for the files of one benchmark."""
+    folder = CACHE / name
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def image_folder(is_draft: bool) -> Path:
+    """Create and return the folder for figures. Drafts, such as those of quick runs, stay out of the docs."""
+    folder = (CACHE if is_draft else ROOT / "docs") / "images"
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
