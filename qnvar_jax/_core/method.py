@@ -23,7 +23,41 @@ class Request(NamedTuple):
 
 
 class Method(abc.ABC):
+    """A hashable recipe that asks either for one trial point or for a set of probes.
+
+    Its state is a pytree of arrays with the attributes ``is_probing`` (which of the two it wants), ``status``,
+    ``num_steps``, ``base`` (its own estimate, a `Point`) and ``is_random`` (whether values at one point vary).
+    The state machine keeps the box, the budget and the best point, and turns NaN into +inf.
+    """
+
     @abc.abstractmethod
-    def num_probes(self, size: int) -> int: ...
+    def check_size(self, size: int) -> None:
+        """Raise an error if the problem has too many variables."""
+
     @abc.abstractmethod
-    def init(self, x: Array, settings: Settings) -> Any: ...
+    def init(self, x: Array, settings: Settings) -> Any:
+        """Return a state whose first trial is ``x``."""
+
+    @abc.abstractmethod
+    def restart(self, search: Any, x: Array, settings: Settings) -> Any:
+        """Like `init`, but keep the curvature and the count of steps."""
+
+    @abc.abstractmethod
+    def trial(self, search: Any, settings: Settings) -> Array:
+        """Return the next single point."""
+
+    @abc.abstractmethod
+    def tell_trial(self, search: Any, trial: Point, settings: Settings) -> Any:
+        """Learn from the trial point."""
+
+    @abc.abstractmethod
+    def probes(self, search: Any, settings: Settings) -> Request:
+        """Return the next set of points, of which at least one is wanted."""
+
+    @abc.abstractmethod
+    def tell_probes(self, search: Any, values: Array, settings: Settings) -> Any:
+        """Learn from the probes."""
+
+    @abc.abstractmethod
+    def derivatives(self, search: Any, x: Array) -> tuple[Array, Array | None]:
+        """Return the model's gradient at ``x`` and its inverse Hessian."""

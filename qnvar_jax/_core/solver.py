@@ -107,12 +107,12 @@ class Solver:
 
     def answer(self, state: State) -> Point:
         """Return the flat point and the value that `result` reports."""
-        return state.best
+        return select(state.search.is_random, state.search.base, state.best)
 
     def result(self, state: State) -> Result:
         """Return the outcome so far, in the user's structure."""
         x, value = self.answer(state)
-        gradient, inverse_hessian = self.method.derivatives(state.search, x, self.settings)
+        gradient, inverse_hessian = self.method.derivatives(state.search, x)
         history = state.history
         if history is not None:
             is_past = jnp.arange(self.history, dtype=jnp.int32) < jnp.minimum(state.num_steps + 1, self.history - 1)
