@@ -1,5 +1,6 @@
 """Small helpers for arrays and pytrees that may be traced."""
 
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -29,6 +30,26 @@ def namespace(tree: Any) -> ModuleType:
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     """Choose between two pytrees, at no cost for the leaves that they share."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def when(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """Apply ``change`` if the condition holds.
+
+    Unlike ``lax.cond`` this stays a real branch under ``vmap``, skipped when no lane needs it. A branch also stops
+    XLA from copying one long chain of scalar decisions into the kernel of every leaf, which is slow to compile.
+    """
+    return jax.lax.cond(any_lane(condition), lambda old: select(condition, change(old), old), lambda old: old, state)
+
+
+@jax.custom_batching.custom_vmap
+def any_lane(condition: Array) -> Array:
+    """Return the condition itself, or under ``vmap`` whether it holds in any lane."""
+    return condition
+
+
+@any_lane.def_vmap
+def _any_lane_batched(axis_size: int, in_batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return any_lane(jnp.any(condition)), False
 
 
 def scalar_like(vector: Array, value: Any, dtype: DTypeLike | None = None) -> Array:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qnvar_jax._core.arrays import any_lane
 from qnvar_jax._core.layout import Layout
 from qnvar_jax._core.method import Request
 from qnvar_jax._core.objective import Objective
@@ -27,4 +28,4 @@ def evaluate(
     is_chunked = chunk_size is not None and chunk_size < request.wanted.size
     every_value = functools.partial(jax.lax.map, value, batch_size=chunk_size) if is_chunked else jax.vmap(value)
     values = functools.partial(every_value, (request.points, indices))
-    return jax.lax.cond(jnp.any(request.wanted), values, lambda: jnp.zeros_like(request.points[:, 0]))
+    return jax.lax.cond(any_lane(jnp.any(request.wanted)), values, lambda: jnp.zeros_like(request.points[:, 0]))

@@ -45,7 +45,7 @@ def make_settings(
     eps = float(np.finfo(layout.dtype).eps)
     return Settings(
         box=make_box(bounds, layout),
-        max_evals=_count(1000 * (layout.size + 10) if max_evals is None else max_evals, "max_evals"),
+        max_evals=_count(2000 * (layout.size + 10) if max_evals is None else max_evals, "max_evals"),
         max_steps=_count(UNLIMITED if max_steps is None else max_steps, "max_steps"),
         ftol=_level(eps**0.8 if ftol is None else ftol, "ftol", layout, least=8 * eps),
         fatol=_level(0 if fatol is None else fatol, "fatol", layout),

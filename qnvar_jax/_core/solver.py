@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.arrays import scalar_like, select
+from qnvar_jax._core.arrays import scalar_like, select, when
 from qnvar_jax._core.evaluation import evaluate
 from qnvar_jax._core.layout import Layout
 from qnvar_jax._core.method import Method, Point, Request
@@ -163,12 +163,14 @@ class Solver:
         lowest = jnp.argmin(ranked)
         is_better = (values[lowest] < state.best.value) | (jnp.isnan(state.best.value) & ~jnp.isnan(values[lowest]))
         best = select(is_better, Point(request.points[lowest], values[lowest]), state.best)
-        if is_probing:
-            search = self.method.tell_probes(state.search, ranked, self.settings)
-        else:
-            search = self.method.tell_trial(state.search, Point(request.points[0], ranked[0]), self.settings)
+
+        def learn(search: Any) -> Any:
+            if is_probing:
+                return self.method.tell_probes(search, ranked, self.settings)
+            return self.method.tell_trial(search, Point(request.points[0], ranked[0]), self.settings)
+
         told = state._replace(
-            search=select(self._is_due(state, is_probing), search, state.search),
+            search=when(self._is_due(state, is_probing), learn, state.search),
             best=best,
             num_evals=state.num_evals + jnp.sum(request.wanted, dtype=jnp.int32),
         )

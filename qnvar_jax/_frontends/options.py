@@ -42,7 +42,7 @@ def make_solver(
         x0: A scalar, a list of numbers, an array or a pytree of arrays. Only its shapes and dtypes are read.
         method: `Sweep` by default; or `FullModel`, `SimplifiedModel` or `Subspace`.
         bounds: ``(lower, upper)`` or `Bounds`. No point outside them is evaluated.
-        max_evals: A hard limit on the points used; by default ``1000 (n + 10)``.
+        max_evals: A hard limit on the points used; by default ``2000 (n + 10)``.
         max_steps: A limit on the iterations; by default none.
         ftol: The gap allowed, relative to ``|f|``; by default ``eps**0.8``.
         fatol: The gap allowed, in the units of ``f``; by default 0.

@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.arrays import scalar_like, select
+from qnvar_jax._core.arrays import scalar_like, select, when
 from qnvar_jax._core.method import Method, Point, Request
 from qnvar_jax._core.settings import Settings, static_count
 from qnvar_jax._core.status import Status
@@ -86,10 +86,12 @@ class Sweep(Method):
         return jnp.where(search.phase == LINE, line_search.trial(search), x)
 
     def tell_trial(self, search: Search, trial: Point, settings: Settings) -> Search:
-        told = select(search.phase == LINE, _after_line(search, trial), _after_gauge(search, trial, settings))
-        told = select(search.phase == START, _after_start(search, trial), told)
+        is_gauge = (search.phase == GAUGE) | (search.phase == REPEAT)
+        told = when(search.phase == LINE, lambda search: _after_line(search, trial), search)
+        told = when(is_gauge, lambda search: _after_gauge(search, trial, settings), told)
+        told = when(search.phase == START, lambda search: _after_start(search, trial), told)
         is_due = told.is_settled & (told.phase == FORWARD)
-        told = select(is_due, stopping.judge(told, settings), told)
+        told = when(is_due, lambda search: stopping.judge(search, settings), told)
         if settings.box is None:
             return told
         radius = jnp.where(told.is_probing, told.radius, 0)
@@ -101,15 +103,7 @@ class Sweep(Method):
 
     def tell_probes(self, search: Search, values: Array, settings: Settings) -> Search:
         learned, is_ready = probing.learn(search, values, settings)
-        aimed = learned._replace(line=line_search.begin(learned, settings))
-        has_stepped = search.line.tries > 0
-        is_routine = (search.num_steps % GAUGE_EVERY == 0) & ((search.noise == 0) | (search.calibrations > 0))
-        wants_gauge = stopping.is_spent(aimed, settings) | is_routine
-        aimed = aimed._replace(
-            phase=jnp.where(wants_gauge, GAUGE, jnp.full_like(search.phase, LINE)),
-            num_steps=search.num_steps + has_stepped.astype(jnp.int32),
-        )
-        return select(is_ready, aimed, learned)
+        return when(is_ready, lambda learned: _aim(learned, search.calibrations > 0, settings), learned)
 
     def derivatives(self, search: Search, x: Array) -> tuple[Array, Array]:
         factor = search.model.factor
@@ -133,24 +127,37 @@ def _after_start(search: Search, start: Point) -> Search:
     )
 
 
+def _aim(search: Search, is_new_model: Array, settings: Settings) -> Search:
+    """End an iteration and aim the next. Gauge first if the model is new or spent, and now and then."""
+    aimed = search._replace(line=line_search.begin(search, settings))
+    is_routine = (search.num_steps % GAUGE_EVERY == 0) & ((search.noise == 0) | is_new_model)
+    return aimed._replace(
+        phase=jnp.where(stopping.is_spent(aimed, settings) | is_routine, GAUGE, jnp.full_like(search.phase, LINE)),
+        num_steps=search.num_steps + (search.line.tries > 0).astype(jnp.int32),
+    )
+
+
 def _after_line(search: Search, trial: Point) -> Search:
-    """Go on along the line, or move to its lowest point and probe there."""
     line, is_over = line_search.advance(search, trial)
-    is_noisy = search.noise > 0
+    return when(is_over, _move, search._replace(line=line))
+
+
+def _move(search: Search) -> Search:
+    """Move to the lowest point of a finished line search, and probe there unless the descent is stuck."""
+    line, is_noisy = search.line, search.noise > 0
     has_fallen = search.base.value - line.lowest.value > 2 * search.error
     failures = jnp.where(has_fallen, jnp.where(is_noisy, search.failures // 2, 0), search.failures + 1)
-    moved = search._replace(base=line.lowest, line=line, failures=failures, last_step=line.low * line.step)
+    moved = search._replace(base=line.lowest, failures=failures, last_step=line.low * line.step)
     is_stuck = jnp.where(is_noisy, failures >= MAX_NOISY_FAILURES, failures >= MAX_FAILURES)
     radius = probing.probe_radius(moved, moved.last_step)
-    has_escaped = jnp.any(jnp.abs(line.lowest.x) * jnp.finfo(radius.dtype).eps ** 2.5 > search.size + (search.size == 0).astype(radius.dtype) * jnp.abs(line.lowest.x))
+    has_escaped = jnp.any(moved.local_size * jnp.finfo(radius.dtype).eps ** 2.5 > search.size)
     has_plunged = line.lowest.value < jnp.minimum(search.audit.kicked.value, 0) - search.audit.span
-    moved = moved._replace(
+    return moved._replace(
         phase=jnp.where(is_noisy | is_stuck, GAUGE, jnp.full_like(search.phase, FORWARD)),
         radius=jnp.where((line.low > 0) | is_noisy, radius, search.radius * jnp.where(failures == 1, 1, 0.1).astype(radius.dtype)),
         is_settled=is_stuck,
         status=jnp.where(has_escaped & has_plunged, int(Status.UNBOUNDED), search.status),
     )
-    return select(is_over, moved, search._replace(line=line))
 
 
 def _after_gauge(search: Search, gauge: Point, settings: Settings) -> Search:

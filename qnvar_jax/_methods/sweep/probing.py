@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.arrays import select
+from qnvar_jax._core.arrays import select, when
 from qnvar_jax._core.method import Request
 from qnvar_jax._core.settings import Settings
 from qnvar_jax._math.active_set import room
@@ -52,19 +52,26 @@ def learn(search: Search, values: Array, settings: Settings) -> tuple[Search, Ar
     model = update_gradient(search.model, slope)
 
     reach = jnp.maximum(jnp.abs(forward), jnp.abs(change))
-    calibrated, is_calibrated = _calibrate(search, model, curvature, reach, has_first | has_second)
     blur = 4 * search.error / jnp.abs(ahead * behind)
     measured = jnp.where(has_both, jnp.clip(jnp.maximum(jnp.abs(curvature), blur), 1 / 16, 16), 1)
     measured = jnp.where(has_first | has_second, jnp.where(blur > 1, 1, measured), 16)
-    stepped = search._replace(model=_correct_curvature(search, model, jnp.where(search.size > 0, measured, 1)))
-    learned = select(is_calibrating, calibrated, stepped)._replace(is_walled=~jnp.all(jnp.isfinite(forward + change)))
+    measured = jnp.where(search.size > 0, measured, 1)
 
-    is_doubtful = is_calibrating | (search.failures > 0) | (search.noise > 0) | ~jnp.all(jnp.isfinite(change))
-    wants_backward = ~is_backward & is_doubtful
-    waiting = search.put(phase=BACKWARD, forward=change)
-    return select(wants_backward, waiting, learned.put(phase=FORWARD)), ~wants_backward & (
-        is_calibrated | ~is_calibrating
+    is_walled = ~jnp.all(jnp.isfinite(forward + change))
+    wants_backward = ~is_backward & (is_calibrating | (search.failures > 0) | (search.noise > 0) | is_walled)
+    learned = when(
+        ~wants_backward & ~is_calibrating,
+        lambda search: search._replace(model=_correct_curvature(search, model, measured)),
+        search,
     )
+    learned = when(
+        ~wants_backward & is_calibrating,
+        lambda search: _calibrate(search, model, curvature, reach, has_first | has_second),
+        learned,
+    )
+    phase = jnp.where(wants_backward, BACKWARD, jnp.full_like(search.phase, FORWARD))
+    learned = learned._replace(phase=phase, forward=change, is_walled=is_walled)
+    return learned, ~wants_backward & (learned.calibrations == 0)
 
 
 def _correct_curvature(search: Search, model: Model, measured: Array) -> Model:
@@ -80,7 +87,7 @@ def _correct_curvature(search: Search, model: Model, measured: Array) -> Model:
     return update_factor(update_hessian(model, curvature), step / stretch, gradient_change)
 
 
-def _calibrate(search: Search, model: Model, curvature: Array, reach: Array, is_finite: Array) -> tuple[Search, Array]:
+def _calibrate(search: Search, model: Model, curvature: Array, reach: Array, is_finite: Array) -> Search:
     """Give the columns the units of f, once every probe is long enough to show and short enough to be finite."""
     eps = jnp.finfo(reach.dtype).eps
     is_free = search.size > 0
@@ -98,7 +105,7 @@ def _calibrate(search: Search, model: Model, curvature: Array, reach: Array, is_
     size = jnp.where(is_faint | (search.num_steps > 0), search.size, jnp.maximum(search.size, length))
     done = search.put(model=model, size=size, calibrations=0, audit=search.audit._replace(span=span))
     resized = Model(search.model.gradient, search.model.factor * resize[None, :])
-    return select(is_done, done, search.put(model=resized, calibrations=search.calibrations - 1)), is_done
+    return select(is_done, done, search.put(model=resized, calibrations=search.calibrations - 1))
 
 
 def _offsets(search: Search, settings: Settings) -> tuple[Array, Array]:

@@ -103,7 +103,7 @@ class Search(NamedTuple):
     @property
     def local_size(self) -> Array:
         """The size of each variable now. One that tends to zero keeps a share of its first size."""
-        return jnp.where(self.size == 0, 0, jnp.maximum(jnp.abs(self.base.x), 1e-3 * self.size))
+        return jnp.where(self.size == 0, 0, jnp.maximum(jnp.abs(self.base.x), jnp.minimum(1e-3 * self.size, 1)))
 
     def put(self, **changes: object) -> "Search":
         """Replace fields, giving each Python number the dtype and sharding of the field that it replaces."""

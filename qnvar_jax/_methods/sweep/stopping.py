@@ -8,7 +8,7 @@ they do not, there is a kink, a saddle or a flat direction, and a longer kick st
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.arrays import select
+from qnvar_jax._core.arrays import select, when
 from qnvar_jax._core.method import Point
 from qnvar_jax._core.settings import Settings
 from qnvar_jax._core.status import Status
@@ -20,6 +20,7 @@ from qnvar_jax._methods.sweep.probing import CALIBRATION_RADIUS, CALIBRATION_SWE
 from qnvar_jax._methods.sweep.state import START, Search
 
 AGREEMENT = 30  # Two descents agree within this many tolerances.
+RISE_UNDONE = 1e-6  # Or within this share of the rise that the kick caused.
 NEAR_RISE = 1e4  # The short kick raises the model by this many tolerances.
 NEAR_STEPS = 8
 MAX_MISSES = 5
@@ -28,7 +29,9 @@ MAX_MISSES = 5
 def tolerance(search: Search, settings: Settings) -> Array:
     """Return the gap in f that counts as none."""
     resolution = jnp.where(search.noise > 0, 0, search.audit.resolution)
-    return jnp.maximum(jnp.maximum(settings.ftol * jnp.abs(search.base.value), settings.fatol), resolution)
+    # Round a degenerate minimum of value 0, neither of the relative tolerances is ever met.
+    floor = jnp.maximum(settings.fatol, jnp.minimum(search.audit.span, 1) * settings.xtol**2)
+    return jnp.maximum(jnp.maximum(settings.ftol * jnp.abs(search.base.value), floor), resolution)
 
 
 def is_spent(search: Search, settings: Settings) -> Array:
@@ -64,10 +67,11 @@ def is_rough(search: Search, change: Array, settings: Settings) -> Array:
 def judge(search: Search, settings: Settings) -> Search:
     """Compare a settled descent with the anchor. End the run, or kick off another descent."""
     audit, base, gap = search.audit, search.base, tolerance(search, settings)
-    margin = jnp.maximum(AGREEMENT * gap, 3 * search.noise)
-    is_progress = base.value < audit.anchor.value - margin
-    agrees = jnp.abs(base.value - audit.anchor.value) <= AGREEMENT * gap
-    was_uphill = audit.kicked.value - audit.anchor.value > 2 * AGREEMENT * gap
+    rise = jnp.nan_to_num(audit.kicked.value - audit.anchor.value, posinf=0, neginf=0)
+    margin = jnp.maximum(AGREEMENT * gap, RISE_UNDONE * jnp.minimum(rise, audit.span))
+    is_progress = base.value < audit.anchor.value - jnp.maximum(margin, 3 * search.noise)
+    agrees = jnp.abs(base.value - audit.anchor.value) <= margin
+    was_uphill = rise > 2 * margin
 
     unit = jnp.where(search.size > 0, search.local_size, 1)
     came_back = norm((base.x - audit.anchor.x) / unit) <= 0.05 * norm((audit.kicked.x - audit.anchor.x) / unit)
@@ -84,16 +88,16 @@ def judge(search: Search, settings: Settings) -> Search:
 
     is_near = is_progress & ~audit.is_near & (search.noise == 0) & (gap > 0)
     judged = search._replace(
-        base=anchor, audit=audit._replace(anchor=anchor, misses=misses, is_near=is_near, kicked_at=search.num_steps)
+        status=status, audit=audit._replace(anchor=anchor, misses=misses, is_near=is_near, kicked_at=search.num_steps)
     )
-    return select(status == search.status, _kick(judged, gap, settings), search._replace(status=status))
+    return when(status == int(Status.RUNNING), lambda search: _kick(search._replace(base=anchor), gap, settings), judged)
 
 
 def _kick(search: Search, gap: Array, settings: Settings) -> Search:
     audit, direction = search.audit, scatter(search)
     near_radius = jnp.sqrt(2 * NEAR_RISE * gap)
     near = matmul(search.model.factor, direction * near_radius / norm(direction))
-    size = jnp.maximum(search.local_size, search.size * 0.1)
+    size = jnp.clip(0.1 * search.size, search.local_size, 100 * search.local_size)
     share = jnp.clip(1e3 * settings.xtol, 1e-3, 0.03) * 6 ** audit.misses.astype(gap.dtype)
     share = jnp.where(audit.anchor.value == jnp.inf, 3 * share, share)
     x = displaced(search.base.x, jnp.where(audit.is_near, near, jnp.minimum(share, 2) * size * direction), settings)
