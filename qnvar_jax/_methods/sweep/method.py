@@ -59,6 +59,7 @@ class Sweep(Method):
             failures=count,
             is_settled=no,
             is_walled=no,
+            rounding=zero,
             noise=zero + settings.noise,
             is_random=no,
             line=Line(zeros, x, zero, zero, zero, unknown, count),
@@ -128,9 +129,9 @@ def _after_start(search: Search, start: Point) -> Search:
 
 
 def _aim(search: Search, is_new_model: Array, settings: Settings) -> Search:
-    """End an iteration and aim the next. Gauge first if the model is new or spent, and now and then."""
+    """End an iteration and aim the next. Gauge first if the model is new, failing or spent, and now and then."""
     aimed = search._replace(line=line_search.begin(search, settings))
-    is_routine = (search.num_steps % GAUGE_EVERY == 0) & ((search.noise == 0) | is_new_model)
+    is_routine = is_new_model | ((search.num_steps % GAUGE_EVERY == 0) | (search.failures > 0)) & (search.noise == 0)
     return aimed._replace(
         phase=jnp.where(stopping.is_spent(aimed, settings) | is_routine, GAUGE, jnp.full_like(search.phase, LINE)),
         num_steps=search.num_steps + (search.line.tries > 0).astype(jnp.int32),
@@ -163,15 +164,17 @@ def _move(search: Search) -> Search:
 def _after_gauge(search: Search, gauge: Point, settings: Settings) -> Search:
     """Read the change next to the base as resolution or as noise. New noise is measured again at the base itself."""
     change = jnp.where(gauge.value < jnp.inf, jnp.abs(gauge.value - search.base.value), 0)
+    eps = jnp.finfo(change.dtype).eps
     is_repeat, was_noisy = search.phase == REPEAT, search.noise > 0
     is_rough = stopping.is_rough(search, change, settings)
-    is_random = search.is_random | (is_repeat & (change > 1e3 * jnp.finfo(change.dtype).eps * jnp.abs(gauge.value)))
+    is_random = search.is_random | (is_repeat & (change > 1e3 * eps * jnp.abs(gauge.value)))
     noise = jnp.where(was_noisy, 0.6 * search.noise + 0.4 * change, jnp.where(is_rough, change, 0))
     noise = jnp.where(is_repeat & ~is_random, search.noise, jnp.maximum(noise, settings.noise))
     is_first = search.line.tries == 0
     wants_repeat = ~is_repeat & ~is_random & (noise > 0) & (~was_noisy | (search.num_steps == 0) & is_first)
     gauged = search._replace(
         base=select(is_random & (gauge.value < jnp.inf), gauge, search.base),
+        rounding=jnp.where(noise > 0, 0, change * (eps / settings.xtol)),
         noise=noise,
         is_random=is_random,
         audit=search.audit._replace(resolution=jnp.where(is_repeat, search.audit.resolution, change)),

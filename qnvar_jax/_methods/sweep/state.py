@@ -69,6 +69,7 @@ class Search(NamedTuple):
         failures: The line searches in a row that found nothing.
         is_settled: Whether the descent can go no further.
         is_walled: Whether a probe of the last sweep had no finite value.
+        rounding: The change in f when x is rounded, by the latest gauge.
         noise: The error in a value, or 0 if none has been seen.
         is_random: Whether values at one point vary.
     """
@@ -84,6 +85,7 @@ class Search(NamedTuple):
     failures: Array
     is_settled: Array
     is_walled: Array
+    rounding: Array
     noise: Array
     is_random: Array
     line: Line
@@ -98,7 +100,8 @@ class Search(NamedTuple):
     @property
     def error(self) -> Array:
         """The error in a value near the base: noise, or else rounding."""
-        return jnp.maximum(self.noise, jnp.finfo(self.noise.dtype).eps * jnp.abs(self.base.value))
+        rounding = jnp.maximum(self.rounding, jnp.finfo(self.noise.dtype).eps * jnp.abs(self.base.value))
+        return jnp.maximum(self.noise, rounding)
 
     @property
     def local_size(self) -> Array:

@@ -19,7 +19,7 @@ from qnvar_jax._methods.sweep.line_search import predicted_fall
 from qnvar_jax._methods.sweep.probing import CALIBRATION_RADIUS, CALIBRATION_SWEEPS
 from qnvar_jax._methods.sweep.state import START, Search
 
-AGREEMENT = 30  # Two descents agree within this many tolerances.
+AGREEMENT = 10  # Two descents agree within this many tolerances.
 RISE_UNDONE = 1e-6  # Or within this share of the rise that the kick caused.
 NEAR_RISE = 1e4  # The short kick raises the model by this many tolerances.
 NEAR_STEPS = 8
