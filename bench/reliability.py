@@ -116,7 +116,11 @@ def main(argv: list[str]) -> None:
         is_smooth, is_wrong, is_claimed, is_reached = claims(solver, *(([3], 2) if is_quick else ([2, 7, 20], 10))).T
         tallies = [(is_wrong & is_claimed, is_smooth), (is_wrong & is_claimed, ~is_smooth), (is_claimed, is_reached)]
         rows.append([name, *(f"{np.sum(hits & among)} of {np.sum(among)}" for hits, among in tallies)])
-    print(report.markdown_table(["Solver", "Wrong success, smooth", "Wrong success, nonsmooth", "Success when reached"], rows))
+    print(
+        report.markdown_table(
+            ["Solver", "Wrong success, smooth", "Wrong success, nonsmooth", "Success when reached"], rows
+        )
+    )
     rows = []
     for size in [10] if is_quick else [10, 40]:
         errors, agreements, costs = zip(*(box_least_squares(size, seed) for seed in range(10)), strict=True)

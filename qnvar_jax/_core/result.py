@@ -40,7 +40,7 @@ class Result:
         num_evals: The number of points used.
         num_steps: The number of iterations.
         grad: The model's gradient, like ``x``.
-        hess_inv: The model's inverse Hessian over the flattened ``x``, or ``None`` for `Subspace`.
+        hess_inv: The model's inverse Hessian over the flattened ``x``.
         active_bounds: Like ``x``: -1 on the lower bound, +1 on the upper, else 0.
         history: A `History` if the ``history`` option asked for one, else ``None``.
     """
@@ -77,9 +77,9 @@ class Result:
             tally = ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
             return f"Result({status.size} runs: {tally}; lowest fun={np.fmin.reduce(values, axis=None):.6g})"
         with np.printoptions(precision=6, threshold=8, edgeitems=2, linewidth=200):
-            x = str(jax.tree.map(lambda leaf: " ".join(str(np.asarray(leaf)).split()), self.x)).replace("'[", "[")
-        x = x.replace("]'", "]")
+            x = str(jax.tree.map(lambda leaf: " ".join(str(np.asarray(leaf)).split()), self.x)).replace("'", "")
+        x = x if len(x) < 120 else x[:116] + " ..."
         return (
-            f"Result(status={Status(int(status)).name}, fun={values:.6g}, x={x if len(x) < 120 else x[:116] + ' ...'}, "
+            f"Result(status={Status(int(status)).name}, fun={values:.6g}, x={x}, "
             f"num_evals={self.num_evals}, num_steps={self.num_steps})"
         )

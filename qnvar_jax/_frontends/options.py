@@ -40,7 +40,7 @@ def make_solver(
 
     Args:
         x0: A scalar, a list of numbers, an array or a pytree of arrays. Only its shapes and dtypes are read.
-        method: `Sweep` by default; or `FullModel`, `SimplifiedModel` or `Subspace`.
+        method: `Sweep` by default.
         bounds: ``(lower, upper)`` or `Bounds`. No point outside them is evaluated.
         max_evals: A hard limit on the points used; by default ``2000 (n + 10)``.
         max_steps: A limit on the iterations; by default none.
@@ -61,9 +61,7 @@ def make_solver(
         raise TypeError(f"Unknown option {name!r}. {hint}")
     method = Sweep() if method is None else method
     if not isinstance(method, Method):
-        raise TypeError(
-            f"method must be an instance: Sweep(), FullModel(), SimplifiedModel() or Subspace(), but got {method!r}."
-        )
+        raise TypeError(f"method must be an instance such as Sweep(), but got {method!r}.")
     layout = Layout.of(x0)
     method.check_size(layout.size)
     settings = make_settings(

@@ -12,7 +12,7 @@ from qnvar_jax._core.method import Point
 from qnvar_jax._core.settings import Settings
 from qnvar_jax._math.active_set import bent_newton_step
 from qnvar_jax._math.model import newton_step
-from qnvar_jax._math.products import dot
+from qnvar_jax._math.products import dot, norm
 from qnvar_jax._methods.sweep.state import Line, Search
 
 ALMOST_LINEAR = 0.85
@@ -48,6 +48,10 @@ def advance(search: Search, point: Point) -> tuple[Line, Array]:
     linear_fall = line.length * predicted_fall(search)
     ratio = (search.base.value - point.value) / linear_fall
     is_lower = point.value < line.lowest.value + jnp.where(line.low == 0, 3 * search.noise, 0)
+    # A search that fails twice is at a ridge. A short step over it, though uphill, shows the model the other side.
+    is_near = point.value - search.record < 10 * search.radius * norm(search.model.gradient)
+    crosses_ridge = (search.failures > 0) & (line.low == 0) & (line.tries >= 2) & (search.noise == 0) & is_near
+    is_lower = is_lower | crosses_ridge
     low, high = jnp.where(is_lower, line.length, line.low), jnp.where(is_lower, line.high, line.length)
 
     vertex = line.length / (2 * jnp.maximum(1 - ratio, 1e-3))

@@ -16,7 +16,7 @@ from qnvar_jax._methods.sweep import line_search, probing, stopping
 from qnvar_jax._methods.sweep.state import FORWARD, GAUGE, LINE, REPEAT, START, Audit, Line, Search
 
 GAUGE_EVERY = 16
-MAX_FAILURES = 3
+MAX_FAILURES = 8
 MAX_NOISY_FAILURES = 20
 
 
@@ -56,6 +56,7 @@ class Sweep(Method):
             last_step=zeros,
             forward=zeros,
             calibrations=count + probing.CALIBRATION_SWEEPS,
+            record=unknown.value,
             failures=count,
             is_settled=no,
             is_walled=no,
@@ -116,7 +117,7 @@ class Sweep(Method):
 
 def _first_size(x: Array, settings: Settings) -> Array:
     """Return the user's scale, else ``|x|``, else 1; never more than the box is wide."""
-    has_size = jnp.abs(x) > jnp.finfo(x.dtype).eps ** 2
+    has_size = jnp.abs(x) > jnp.finfo(x.dtype).tiny ** 0.5
     size = jnp.where(has_size, jnp.abs(x), 1) if settings.scale is None else jnp.zeros_like(x) + settings.scale
     return size if settings.box is None else jnp.minimum(size, settings.box.upper - settings.box.lower)
 
@@ -124,7 +125,11 @@ def _first_size(x: Array, settings: Settings) -> Array:
 def _after_start(search: Search, start: Point) -> Search:
     """Probe round the first point of a descent; one without a finite value has settled at once."""
     return search.put(
-        base=start, phase=FORWARD, is_settled=start.value == jnp.inf, audit=search.audit._replace(kicked=start)
+        base=start,
+        record=start.value,
+        phase=FORWARD,
+        is_settled=start.value == jnp.inf,
+        audit=search.audit._replace(kicked=start),
     )
 
 
@@ -146,16 +151,18 @@ def _after_line(search: Search, trial: Point) -> Search:
 def _move(search: Search) -> Search:
     """Move to the lowest point of a finished line search, and probe there unless the descent is stuck."""
     line, is_noisy = search.line, search.noise > 0
-    has_fallen = search.base.value - line.lowest.value > 2 * search.error
+    has_fallen = jnp.where(is_noisy, search.base.value, search.record) - line.lowest.value > 2 * search.error
     failures = jnp.where(has_fallen, jnp.where(is_noisy, search.failures // 2, 0), search.failures + 1)
     moved = search._replace(base=line.lowest, failures=failures, last_step=line.low * line.step)
-    is_stuck = jnp.where(is_noisy, failures >= MAX_NOISY_FAILURES, failures >= MAX_FAILURES)
+    is_blind = (failures > 1) & (line.low == 0)
+    is_stuck = jnp.where(is_noisy, failures >= MAX_NOISY_FAILURES, (failures >= MAX_FAILURES) | is_blind)
     radius = probing.probe_radius(moved, moved.last_step)
     has_escaped = jnp.any(moved.local_size * jnp.finfo(radius.dtype).eps ** 2.5 > search.size)
     has_plunged = line.lowest.value < jnp.minimum(search.audit.kicked.value, 0) - search.audit.span
     return moved._replace(
         phase=jnp.where(is_noisy | is_stuck, GAUGE, jnp.full_like(search.phase, FORWARD)),
-        radius=jnp.where((line.low > 0) | is_noisy, radius, search.radius * jnp.where(failures == 1, 1, 0.1).astype(radius.dtype)),
+        radius=jnp.where((line.low > 0) | is_noisy, radius, search.radius),
+        record=jnp.minimum(search.record, line.lowest.value),
         is_settled=is_stuck,
         status=jnp.where(has_escaped & has_plunged, int(Status.UNBOUNDED), search.status),
     )

@@ -58,7 +58,8 @@ def learn(search: Search, values: Array, settings: Settings) -> tuple[Search, Ar
     measured = jnp.where(search.size > 0, measured, 1)
 
     is_walled = ~jnp.all(jnp.isfinite(forward + change))
-    wants_backward = ~is_backward & (is_calibrating | (search.failures > 0) | (search.noise > 0) | is_walled)
+    is_in_doubt = (search.failures > 0) & jnp.all(search.last_step == 0)
+    wants_backward = ~is_backward & (is_calibrating | is_in_doubt | (search.noise > 0) | is_walled)
     learned = when(
         ~wants_backward & ~is_calibrating,
         lambda search: search._replace(model=_correct_curvature(search, model, measured)),
@@ -93,13 +94,15 @@ def _calibrate(search: Search, model: Model, curvature: Array, reach: Array, is_
     is_free = search.size > 0
     visible = jnp.maximum(eps**0.65 * jnp.abs(search.base.value), 10 * search.noise)
     is_faint = is_free & (reach <= visible)
-    resize = jnp.where(is_faint, 20, jnp.where(is_free & ~is_finite, 1 / 20, jnp.ones_like(reach)))
+    length = jnp.max(jnp.abs(model.factor), axis=1)
+    # A start that is tiny by accident hides the variable's size, so halfway through try a size of 1.
+    wider = jnp.where(search.calibrations == CALIBRATION_SWEEPS // 2, jnp.maximum(20, 1 / length), 20)
+    resize = jnp.where(is_faint, wider, jnp.where(is_free & ~is_finite, 1 / 20, jnp.ones_like(reach)))
     is_done = jnp.all(resize == 1) | (search.calibrations == 1)
 
     stiffness = jnp.maximum(jnp.abs(curvature), jnp.abs(model.gradient))
     span = jnp.max(jnp.where(is_faint, 0, stiffness))
     # A variable that f ignores gets its first size back, so that it stays where it is.
-    length = jnp.max(jnp.abs(model.factor), axis=1)
     ignored = (length / search.local_size) ** 2 * jnp.where(span > 0, span, 1)
     model = update_hessian(model, jnp.where(is_faint | (stiffness == 0), ignored, stiffness))
     size = jnp.where(is_faint | (search.num_steps > 0), search.size, jnp.maximum(search.size, length))

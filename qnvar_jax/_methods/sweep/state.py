@@ -66,7 +66,8 @@ class Search(NamedTuple):
         last_step: The step that led to the base, in z, or zero if it can teach nothing.
         forward: The change in f at each forward probe, while the backward ones are awaited.
         calibrations: How many sweeps may still be spent on finding the first scales; 0 once the model is ready.
-        failures: The line searches in a row that found nothing.
+        record: The lowest value of this descent.
+        failures: The line searches in a row that did not beat it.
         is_settled: Whether the descent can go no further.
         is_walled: Whether a probe of the last sweep had no finite value.
         rounding: The change in f when x is rounded, by the latest gauge.
@@ -82,6 +83,7 @@ class Search(NamedTuple):
     last_step: Array
     forward: Array
     calibrations: Array
+    record: Array
     failures: Array
     is_settled: Array
     is_walled: Array

@@ -90,7 +90,9 @@ def judge(search: Search, settings: Settings) -> Search:
     judged = search._replace(
         status=status, audit=audit._replace(anchor=anchor, misses=misses, is_near=is_near, kicked_at=search.num_steps)
     )
-    return when(status == int(Status.RUNNING), lambda search: _kick(search._replace(base=anchor), gap, settings), judged)
+    return when(
+        status == int(Status.RUNNING), lambda search: _kick(search._replace(base=anchor), gap, settings), judged
+    )
 
 
 def _kick(search: Search, gap: Array, settings: Settings) -> Search:

@@ -1,0 +1,44 @@
+"""The default method on the paper's problems and on box-constrained least squares."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import qnvar_jax as qnvar
+from qnvar_jax import problems
+
+NAMES = ["woods", "rosenbrock", "powell", "sparsqur", "dixmaana", "blasting1", "blasting2", "p1", "p2", "p3"]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_paper_problem_ends_at_a_listed_minimum(name):
+    problem = getattr(problems, name)()
+    for start in problem.starts:
+        result = qnvar.minimize(problem.fun, start)
+        assert result.success
+        assert min(abs(result.fun - minimum) for minimum in (problem.minimum, *problem.local_minima)) <= 1e-9
+
+
+def test_unbounded_blasting_problem_ends_at_a_local_minimiser():
+    problem = problems.blasting3()
+    for start in problem.starts:
+        result = qnvar.minimize(problem.fun, start)
+        assert result.success
+        np.testing.assert_allclose(result.x, problems.nearest_blasting3_minimizer(result.x), rtol=0, atol=1e-6)
+
+
+def squared_residual(x, matrix, target):
+    return jnp.sum((matrix @ x - target) ** 2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_box_least_squares_matches_scipy(seed):
+    generator = np.random.default_rng(seed)
+    matrix = generator.normal(size=(60, 40))
+    target = matrix @ generator.uniform(-2.5, 2.5, 40)
+    exact = scipy.optimize.lsq_linear(matrix, target, bounds=(-1, 1), method="bvls", tol=1e-14)
+    result = qnvar.minimize(squared_residual, np.zeros(40), (matrix, target), bounds=(-1, 1), max_evals=200 * 41)
+    assert result.success
+    np.testing.assert_allclose(result.x, exact.x, atol=1e-4)
+    np.testing.assert_array_equal(result.active_bounds, exact.active_mask)
