@@ -1,0 +1,42 @@
+"""The host side of ``callback`` and ``progress``."""
+
+from collections.abc import Callable
+from typing import Any
+
+from tqdm import tqdm
+
+from qnvar_jax._core.result import Result
+
+
+class Monitor:
+    """Shows the steps of one run to a callback and on a progress bar."""
+
+    def __init__(self, callback: Callable[[Result], Any] | None = None, progress: bool = False) -> None:
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of the Result so far, but got {type(callback).__name__}.")
+        self._callback = callback
+        self._progress = bool(progress)
+        self._bar: tqdm | None = None
+
+    @property
+    def is_active(self) -> bool:
+        """Whether anybody is watching. If not, there is no need to build a result to report."""
+        return self._callback is not None or self._progress
+
+    def report(self, result: Result) -> bool:
+        """Show the result so far. Return whether the callback asks to stop, by a true value or ``StopIteration``."""
+        if self._progress:
+            if self._bar is None:
+                self._bar = tqdm(desc="minimize", unit=" evals")
+            self._bar.set_postfix_str(f"fun={float(result.fun):.6g}, steps={int(result.num_steps)}", refresh=False)
+            self._bar.update(int(result.num_evals) - self._bar.n)
+        try:
+            return self._callback is not None and bool(self._callback(result))
+        except StopIteration:
+            return True
+
+    def close(self) -> None:
+        """Finish the progress bar. A later report opens a new one."""
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
