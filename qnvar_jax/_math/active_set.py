@@ -76,6 +76,7 @@ def bent_newton_step(model: Model, x: Array, box: Box) -> tuple[Array, Array]:
         return step + share * rest, jnp.clip(end, *box), onward, free, share < 1  # Each bend empties a row of free.
 
     rest = jnp.where(is_blocked, 0, -model.gradient)
-    start = (jnp.zeros_like(x), x, rest, jnp.where(is_blocked[None, :], 0, model.factor), jnp.any(rest != 0))
+    free = jnp.where(is_blocked[None, :], 0, model.factor)
+    start: tuple[Array, ...] = (jnp.zeros_like(x), x, rest, free, jnp.any(rest != 0))
     step, end, *_ = jax.lax.while_loop(lambda carry: carry[-1], follow, start)
     return step, end
