@@ -4,12 +4,16 @@ from qnvar_jax._core.bounds import Bounds
 from qnvar_jax._core.result import History, Result
 from qnvar_jax._core.solver import Solver, State
 from qnvar_jax._core.status import Status
+from qnvar_jax._frontends.ask_tell import AskTell
+from qnvar_jax._frontends.blackbox import minimize_blackbox
 from qnvar_jax._frontends.minimize import minimize
 from qnvar_jax._frontends.options import make_solver
+from qnvar_jax._frontends.scipy import scipy_method
 from qnvar_jax._math.model import Model, newton_step, update_factor, update_gradient, update_hessian
 from qnvar_jax._methods.sweep import Sweep
 
 __all__ = [
+    "AskTell",
     "Bounds",
     "History",
     "Model",
@@ -20,7 +24,9 @@ __all__ = [
     "Sweep",
     "make_solver",
     "minimize",
+    "minimize_blackbox",
     "newton_step",
+    "scipy_method",
     "update_factor",
     "update_gradient",
     "update_hessian",

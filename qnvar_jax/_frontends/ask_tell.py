@@ -1,0 +1,152 @@
+"""The state machine for callers who evaluate the points themselves."""
+
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from qnvar_jax._core.method import Point, Request
+from qnvar_jax._core.objective import check_scalar
+from qnvar_jax._core.result import Result
+from qnvar_jax._core.solver import Solver, State
+from qnvar_jax._core.status import Status
+from qnvar_jax._frontends.monitor import Monitor
+from qnvar_jax._frontends.options import flat_start, make_solver
+
+
+class _Round(NamedTuple):
+    """A state, what it asks for, and the values told so far. It is replaced whole, so Ctrl-C cannot tear it."""
+
+    state: State
+    points: np.ndarray
+    wanted: np.ndarray
+    told: dict[int, float]
+
+    @classmethod
+    def of(cls, state: State, request: Request) -> "_Round":
+        wanted = np.asarray(request.wanted)
+        return cls(state, np.asarray(request.points)[wanted], wanted, {})
+
+
+class AskTell:
+    """Minimise with a loop of your own: `ask` for points, evaluate them in any way, and `tell` the values.
+
+    Points and results are NumPy values in the structure of ``x0``. They are float64 unless ``x0`` is float32,
+    whether or not JAX's 64-bit mode is on.
+
+    Args:
+        x0: The start: a scalar, a list of numbers, an array or a pytree of arrays.
+        callback: Called with the `Result` so far after each step. A true return value stops the run.
+        progress: Whether to show a progress bar.
+        **options: Those of `make_solver`.
+    """
+
+    def __init__(
+        self, x0: Any, *, callback: Callable[[Result], Any] | None = None, progress: bool = False, **options: Any
+    ) -> None:
+        with jax.enable_x64(True):
+            self._solver = make_solver(x0, **options)
+            self._round = _Round.of(*_begin(self._solver, flat_start(self._solver, x0)))
+        self._monitor = Monitor(callback, progress)
+
+    @property
+    def done(self) -> bool:
+        """Whether the run has ended."""
+        return len(self._round.points) == 0
+
+    @property
+    def result(self) -> Result:
+        """The outcome so far, counting the values of an unfinished round."""
+        with jax.enable_x64(True):
+            return _to_numpy(_result(self._solver, self._state_so_far()))
+
+    def ask(self) -> list[Any]:
+        """Return fresh copies of this round's points, which may be evaluated in parallel. None are left once done."""
+        return [_to_numpy(self._solver.layout.unflatten(point)) for point in self._round.points]
+
+    def tell(self, values: Iterable[Any]) -> None:
+        """Take one value for each point of `ask`, in the same order. Tell NaN for an evaluation that failed."""
+        self._check_running()
+        count = len(self._round.points)
+        told = dict(enumerate(map(_to_float, values if np.iterable(values) else [values])))
+        if len(told) != count:
+            raise ValueError(f"tell needs one value for each of the {count} points of ask, but got {len(told)}.")
+        self._record(told)
+
+    def tell_one(self, index: int, value: Any) -> None:
+        """Take the value of point ``index`` of `ask`, in any order. The last one to arrive ends the round."""
+        self._check_running()
+        if index not in range(len(self._round.points)):
+            raise IndexError(f"ask gave {len(self._round.points)} points, so there is no point {index!r}.")
+        self._record({int(index): _to_float(value)})
+
+    def stop(self) -> None:
+        """End the run with status ``STOPPED``, unless it has ended. Every value told so far counts."""
+        if not self.done:
+            state = self._state_so_far()._replace(status=np.int32(Status.STOPPED))  # type: ignore[arg-type]
+            self._round = _Round(state, self._round.points[:0], self._round.wanted, {})
+        self._monitor.close()
+
+    def _check_running(self) -> None:
+        if self.done:
+            raise RuntimeError("The run has ended and takes no more values. Check `done`, and read `result`.")
+
+    def _record(self, told: dict[int, float]) -> None:
+        self._round.told.update(told)
+        if len(self._round.told) < len(self._round.points):
+            return
+        before = self._round.state
+        values = np.full(self._round.wanted.size, np.nan, self._solver.layout.dtype)
+        values[self._round.wanted] = self._told_values()
+        with jax.enable_x64(True):
+            self._round = _Round.of(*_advance(self._solver, before, values))
+        is_report_due = self._monitor.is_active and int(self._round.state.num_steps) > int(before.num_steps)
+        if (is_report_due and self._monitor.report(self.result)) or self.done:
+            self.stop()
+
+    def _told_values(self) -> np.ndarray:
+        """Return a value for each point of the round, in the working dtype, with NaN for those not told."""
+        values = [self._round.told.get(index, np.nan) for index in range(len(self._round.points))]
+        with np.errstate(over="ignore"):
+            return np.array(values).astype(self._solver.layout.dtype)
+
+    def _state_so_far(self) -> State:
+        """Count the values of an unfinished round and keep the lowest, though the method has yet to see them."""
+        state, points, _, told = self._round
+        if not told:
+            return state
+        candidates = [jax.device_get(state.best), *map(Point, points, self._told_values())]
+        best = min(candidates, key=lambda point: (np.isnan(point.value), point.value))
+        return state._replace(best=best, num_evals=np.int32(int(state.num_evals) + len(told)))  # type: ignore[arg-type]
+
+
+@jax.jit
+def _begin(solver: Solver, x0: Array) -> tuple[State, Request]:
+    state = solver.init_flat(x0)
+    return state, solver.ask(state)
+
+
+@jax.jit
+def _advance(solver: Solver, state: State, values: Array) -> tuple[State, Request]:
+    state = solver.tell(state, values)
+    return state, solver.ask(state)
+
+
+_result = jax.jit(Solver.result)
+
+
+def _to_numpy(tree: Any) -> Any:
+    """Copy each leaf to a writable NumPy array, or to a NumPy scalar if it has no axes."""
+    return jax.tree.map(lambda leaf: np.array(leaf)[()], tree)
+
+
+def _to_float(value: Any) -> float:
+    if isinstance(value, numbers.Real):
+        return float(value)
+    if hasattr(value, "__array__") or isinstance(value, list | tuple):
+        value = np.asarray(value)
+    check_scalar(value)
+    return float(value.item())

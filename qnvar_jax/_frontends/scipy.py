@@ -1,0 +1,137 @@
+"""A custom method for ``scipy.optimize.minimize``."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qnvar_jax._core.bounds import Bounds
+from qnvar_jax._core.result import Result
+from qnvar_jax._frontends.ask_tell import AskTell
+from qnvar_jax._frontends.blackbox import drive
+from qnvar_jax._frontends.options import make_solver
+
+if TYPE_CHECKING:  # SciPy's optimisers are slow to import, so they load on first use.
+    from scipy.optimize import OptimizeResult
+
+_STOPPED_BY_CALLBACK = 99
+_SHARED_OPTIONS = {*inspect.signature(make_solver).parameters, "progress"} - {"x0", "unknown"}
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    maxfev: int | None = None,
+    maxiter: int | None = None,
+    disp: bool = False,
+    workers: int | Executor | None = None,
+    **options: Any,
+) -> "OptimizeResult":
+    """Pass this as ``method`` to ``scipy.optimize.minimize``; the arguments after ``tol`` go in its ``options``.
+
+    Every exception propagates, Ctrl-C too, with the best `Result` so far as its attribute ``partial_result``.
+
+    Args:
+        fun: Any Python function, called as in `minimize_blackbox`.
+        x0: The start, a vector.
+        args: Further arguments of ``fun``.
+        bounds: ``scipy.optimize.Bounds``, `Bounds`, or one ``(low, high)`` pair a variable with ``None`` for no bound.
+        constraints: Must be empty.
+        callback: Called after each step, with an ``OptimizeResult`` if its one parameter is named
+            ``intermediate_result`` and else with a copy of ``x``. It may raise ``StopIteration`` to end the run.
+        tol: The default for ``ftol`` and ``xtol``.
+        maxfev: A hard limit on the calls of ``fun``.
+        maxiter: A limit on the steps.
+        disp: Whether to print the outcome.
+        workers: As in `minimize_blackbox`.
+        **options: ``progress`` and those of `make_solver`. Others, such as ``jac``, are ignored, with a warning
+            if they look like a misspelling.
+
+    Returns:
+        An ``OptimizeResult`` with ``x``, ``fun``, ``success``, ``message``, ``nfev``, ``nit``, the model's ``jac`` and
+        ``hess_inv``, any ``history``, and a ``status`` that is a value of `Status`, or 99 after ``StopIteration``.
+    """
+    is_unconstrained = constraints is None or (isinstance(constraints, list | tuple | dict) and not constraints)
+    if not is_unconstrained:
+        raise ValueError("scipy_method takes bounds but no constraints. Add a penalty to fun, or use COBYQA or SLSQP.")
+    translated = {"max_evals": maxfev, "max_steps": maxiter, "ftol": tol, "xtol": tol}
+    relay = None if callback is None else _Relay(callback)
+    run = AskTell(x0, bounds=_read_bounds(bounds, np.size(x0)), callback=relay, **translated | _known(options))
+    drive(run, fun, args, workers)
+    outcome = _to_scipy(run.result)
+    if relay is not None and relay.has_stopped:
+        outcome.update(status=_STOPPED_BY_CALLBACK, success=False, message="`callback` raised `StopIteration`.")
+    if disp:
+        print(f"{outcome.message}\nfun={outcome.fun:.6g} after {outcome.nit} steps and {outcome.nfev} evaluations.")
+    return outcome
+
+
+class _Relay:
+    """Calls a SciPy callback in the form that its signature asks for, and returns whether it ended the run."""
+
+    def __init__(self, callback: Callable[..., Any]) -> None:
+        self.callback = callback
+        self.has_stopped = False
+        try:
+            self.takes_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+        except ValueError:  # Some built-in functions have no signature.
+            self.takes_result = False
+
+    def __call__(self, result: Result) -> bool:
+        try:
+            if self.takes_result:
+                self.callback(intermediate_result=_to_scipy(result))
+            else:
+                self.callback(np.array(result.x))
+        except StopIteration:
+            self.has_stopped = True
+        return self.has_stopped
+
+
+def _read_bounds(bounds: Any, size: int) -> Any:
+    """Turn SciPy's pairs into `Bounds`. As in SciPy, a single pair serves every variable."""
+    if bounds is None or isinstance(bounds, Bounds) or hasattr(bounds, "lb"):
+        return bounds
+    pairs = list(bounds)
+    if len(pairs) not in (1, size) or not all(np.iterable(pair) and len(pair) == 2 for pair in pairs):
+        raise ValueError(f"bounds must be one (low, high) pair for each of the {size} variables, but got {bounds!r}.")
+    sides = zip(*pairs * (size // len(pairs)), strict=True)
+    return Bounds(*([np.asarray(limit).item() for limit in side] for side in sides))
+
+
+def _known(options: dict[str, Any]) -> dict[str, Any]:
+    """Keep our own options. SciPy may pass new keywords, so only a near miss earns a warning."""
+    from scipy.optimize import OptimizeWarning
+
+    spellings = [*_SHARED_OPTIONS, "maxfev", "maxiter", "workers"]
+    for name in options.keys() - _SHARED_OPTIONS:
+        for guess in difflib.get_close_matches(name, spellings, 1, cutoff=0.75):
+            warnings.warn(f"Unknown option {name!r} is ignored. Did you mean {guess!r}?", OptimizeWarning, stacklevel=4)
+    return {name: value for name, value in options.items() if name in _SHARED_OPTIONS}
+
+
+def _to_scipy(result: Result) -> "OptimizeResult":
+    from scipy.optimize import OptimizeResult
+
+    optional = {"hess_inv": result.hess_inv, "history": result.history}
+    return OptimizeResult(
+        x=result.x,
+        fun=float(result.fun),
+        success=bool(result.success),
+        status=int(result.status),
+        message=result.message,
+        nfev=int(result.num_evals),
+        nit=int(result.num_steps),
+        jac=result.grad,
+        **{name: value for name, value in optional.items() if value is not None},
+    )
