@@ -5,8 +5,10 @@ from qnvar_jax._core.result import History, Result
 from qnvar_jax._core.solver import Solver, State
 from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.ask_tell import AskTell
+from qnvar_jax._frontends.batch import minimize_batch
 from qnvar_jax._frontends.blackbox import minimize_blackbox
 from qnvar_jax._frontends.minimize import minimize
+from qnvar_jax._frontends.multistart import MultistartResult, multistart, sample_starts
 from qnvar_jax._frontends.options import make_solver
 from qnvar_jax._frontends.scipy import scipy_method
 from qnvar_jax._math.model import Model, newton_step, update_factor, update_gradient, update_hessian
@@ -17,6 +19,7 @@ __all__ = [
     "Bounds",
     "History",
     "Model",
+    "MultistartResult",
     "Result",
     "Solver",
     "State",
@@ -24,8 +27,11 @@ __all__ = [
     "Sweep",
     "make_solver",
     "minimize",
+    "minimize_batch",
     "minimize_blackbox",
+    "multistart",
     "newton_step",
+    "sample_starts",
     "scipy_method",
     "update_factor",
     "update_gradient",

@@ -1,0 +1,90 @@
+"""The search for the best of many local minima."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnvar_jax._core.arrays import is_traced
+from qnvar_jax._core.bounds import make_box, read_bounds
+from qnvar_jax._core.layout import Layout, lists_to_arrays
+from qnvar_jax._core.result import Result
+from qnvar_jax._core.settings import static_count
+from qnvar_jax._frontends.batch import minimize_batch
+
+
+class MultistartResult(NamedTuple):
+    """The outcome of `multistart`.
+
+    Attributes:
+        best: The run with the lowest value, NaN aside. Of runs that tie, a converged one is preferred.
+        runs: Every run, one row a start.
+    """
+
+    best: Result
+    runs: Result
+
+    def minima(self, tolerance: float = 1e-2) -> list[Result]:
+        """List the distinct minima that runs converged to, lowest first. Not for use under ``jit``.
+
+        Two runs found the same one if every variable agrees to ``tolerance`` times its size in the lower one,
+        or times 1 if that is more.
+        """
+        runs = jax.device_get(self.runs)
+        points = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(runs.x)], axis=1)
+        left = np.flatnonzero(runs.success)
+        left = left[np.argsort(runs.fun[left], kind="stable")]
+        found = []
+        while left.size:
+            lowest, left = left[0], left[1:]
+            found.append(_row(runs, lowest))
+            reach = tolerance * np.maximum(np.abs(points[lowest]), 1)
+            left = left[np.any(np.abs(points[left] - points[lowest]) > reach, axis=1)]
+        return found
+
+
+def multistart(fun: Callable[..., Any], x0s: Any, args: Any = (), **options: Any) -> MultistartResult:
+    """Minimise from each start and pick the best run. It takes the arguments of `minimize_batch`."""
+    runs = minimize_batch(fun, x0s, args, **options)
+    return MultistartResult(_best(runs), runs)
+
+
+@jax.jit
+def _best(runs: Result) -> Result:
+    return _row(runs, jnp.lexsort((~runs.success, runs.fun))[0])  # NaN sorts last.
+
+
+def _row(runs: Result, index: Any) -> Result:
+    return jax.tree.map(lambda rows: rows[index], runs)
+
+
+def sample_starts(key: Array, bounds: Any, num_starts: int) -> Any:
+    """Spread starts over a finite box as a Latin hypercube: each variable visits each of its slices once.
+
+    Args:
+        key: A JAX PRNG key.
+        bounds: ``(lower, upper)`` or `Bounds`. At least one of the two must be shaped like a start.
+        num_starts: How many.
+
+    Returns:
+        Starts with the structure of the bounds and a leading axis of length ``num_starts``.
+    """
+    count, sides = static_count(num_starts, "num_starts"), read_bounds(bounds)
+    arrays = [
+        lists_to_arrays(list(side) if type(side) is tuple and np.isscalar(side[0]) else side, "bounds")
+        for side in sides
+    ]
+    layouts = [Layout.of(side, "bounds") for side in arrays if side is not None]
+    layout = max(layouts, key=lambda side: (side.size, side.structure.num_nodes, side.shapes), default=None)
+    box = None if layout is None else make_box(sides, layout)
+    if layout is None or box is None or not (is_traced(box) or np.isfinite(box).all()):
+        raise ValueError("bounds must be finite for every variable: starts cannot be spread over an infinite range.")
+    order_key, offset_key = jax.random.split(key)
+    slices = jnp.broadcast_to(jnp.arange(count, dtype=layout.dtype)[:, None], (count, layout.size))
+    slices = jax.random.permutation(order_key, slices, independent=True)
+    share = (slices + jax.random.uniform(offset_key, slices.shape, layout.dtype)) / count
+    lower, upper = box.lower[None, :], box.upper[None, :]
+    return layout.unflatten(jnp.clip((1 - share) * lower + share * upper, lower, upper))
