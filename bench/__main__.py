@@ -5,12 +5,9 @@ import sys
 
 BENCHMARKS = {
     "profiles": "Evaluations needed, against other derivative-free solvers",
-    "paper": "The problems of Li, Xie and Zhang",
     "reliability": "How often the reported status is right",
     "throughput": "Starts solved per second in a batch",
-    "scaling": "Cost as the number of variables grows",
     "blackbox": "Plain Python objectives and parallel workers",
-    "safeguards": "What each safeguard gains",
 }
 
 

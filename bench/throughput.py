@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import nlopt
 import numpy as np
 import optimistix
+from tqdm import tqdm
 
 import qnvar_jax as qnvar
 from bench import report
@@ -74,9 +75,9 @@ def _bfgs(case: Case, starts: np.ndarray) -> tuple[np.ndarray, float, float]:
 
 
 def _newuoa(case: Case, starts: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """Run the first 64 starts only, as a loop's rate does not depend on their number."""
+    """Run the first 32 starts only, as a loop's rate does not depend on their number."""
     began, values = time.perf_counter(), []
-    for start in starts[:64]:
+    for start in starts[:32]:
         solver = nlopt.opt(nlopt.LN_NEWUOA, start.size)
         solver.set_min_objective(lambda x, _: float(case.fun(x, np)))
         solver.set_xtol_rel(1e-8)
@@ -94,7 +95,7 @@ def main(argv: list[str]) -> None:
     names = list(CASES)[: 1 if parser.parse_args(argv).quick else None]
     jax.config.update("jax_enable_x64", True)
     rows, ratios = [], []
-    for name in names:
+    for name in tqdm(names, leave=False):
         case = CASES[name]
         starts = case.centre * np.random.default_rng(0).uniform(0.7, 1.3, (1024, case.centre.size))
         gaps = np.array([case.fun(start, np) for start in starts]) - case.minimum

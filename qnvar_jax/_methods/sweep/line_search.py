@@ -28,6 +28,9 @@ def begin(search: Search, settings: Settings) -> Line:
         step, end = bent_newton_step(search.model, x, settings.box)
     # Where the slopes are mostly noise, ever shorter steps average it away.
     length = jnp.where(search.noise > 0, 1 / (1 + search.failures.astype(x.dtype) / 2), 1)
+    # A young model's step can leap onto a plateau, so the first trial moves no variable by more than half its size.
+    share = jnp.max(jnp.abs(end - x) / jnp.where(search.size > 0, jnp.maximum(search.size, jnp.abs(x)), 1))
+    length = jnp.minimum(length, 0.5 / share)
     return Line(step, end, length, zero, zero + jnp.inf, search.base, jnp.zeros_like(search.failures))
 
 
