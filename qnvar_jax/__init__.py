@@ -9,6 +9,7 @@ from qnvar_jax._frontends.batch import minimize_batch
 from qnvar_jax._frontends.blackbox import minimize_blackbox
 from qnvar_jax._frontends.minimize import minimize
 from qnvar_jax._frontends.multistart import MultistartResult, multistart, sample_starts
+from qnvar_jax._frontends.optax import OptaxState, as_optax
 from qnvar_jax._frontends.options import make_solver
 from qnvar_jax._frontends.scipy import scipy_method
 from qnvar_jax._math.model import Model, newton_step, update_factor, update_gradient, update_hessian
@@ -20,11 +21,13 @@ __all__ = [
     "History",
     "Model",
     "MultistartResult",
+    "OptaxState",
     "Result",
     "Solver",
     "State",
     "Status",
     "Sweep",
+    "as_optax",
     "make_solver",
     "minimize",
     "minimize_batch",

@@ -145,7 +145,7 @@ def _aim(search: Search, is_new_model: Array, settings: Settings) -> Search:
 
 def _after_line(search: Search, trial: Point) -> Search:
     line, is_over = line_search.advance(search, trial)
-    return when(is_over, _move, search._replace(line=line))
+    return when(is_over, _move, search._replace(line=line, is_walled=search.is_walled | (trial.value == jnp.inf)))
 
 
 def _move(search: Search) -> Search:

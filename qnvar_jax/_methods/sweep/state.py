@@ -69,7 +69,7 @@ class Search(NamedTuple):
         record: The lowest value of this descent.
         failures: The line searches in a row that did not beat it.
         is_settled: Whether the descent can go no further.
-        is_walled: Whether a probe of the last sweep had no finite value.
+        is_walled: Whether a point of the last sweep, or a trial since, had no finite value.
         rounding: The change in f when x is rounded, by the latest gauge.
         noise: The error in a value, or 0 if none has been seen.
         is_random: Whether values at one point vary.

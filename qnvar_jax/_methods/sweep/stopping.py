@@ -76,7 +76,10 @@ def judge(search: Search, settings: Settings) -> Search:
     unit = jnp.where(search.size > 0, search.local_size, 1)
     came_back = norm((base.x - audit.anchor.x) / unit) <= 0.05 * norm((audit.kicked.x - audit.anchor.x) / unit)
     is_smooth = came_back & (search.num_steps - audit.kicked_at <= NEAR_STEPS)
-    is_clear = ~search.is_walled & (search.noise <= gap)
+    # If even the short kick left f as it was, f moves in jumps. Treat them as noise, sized by the calibration.
+    is_terraced = audit.is_near & (audit.kicked.value == audit.anchor.value)
+    noise = jnp.where(is_terraced, 0.1 * CALIBRATION_RADIUS**2 * audit.span, search.noise)
+    is_clear = ~search.is_walled & (noise <= gap)
     is_confirmed = (agrees & was_uphill & is_clear & (is_smooth | ~audit.is_near)) | jnp.all(search.size == 0)
 
     misses = jnp.where(is_progress, 0, audit.misses + jnp.where(audit.is_near, 0, 1).astype(audit.misses.dtype))
@@ -86,9 +89,11 @@ def judge(search: Search, settings: Settings) -> Search:
     status = jnp.where(is_stalled & (anchor.value == jnp.inf), int(Status.NONFINITE_START), status)
     status = jnp.where(is_confirmed, int(Status.CONVERGED), status)
 
-    is_near = is_progress & ~audit.is_near & (search.noise == 0) & (gap > 0)
+    is_near = is_progress & ~audit.is_near & (noise == 0) & (gap > 0)
     judged = search._replace(
-        status=status, audit=audit._replace(anchor=anchor, misses=misses, is_near=is_near, kicked_at=search.num_steps)
+        noise=noise,
+        status=status,
+        audit=audit._replace(anchor=anchor, misses=misses, is_near=is_near, kicked_at=search.num_steps),
     )
     return when(
         status == int(Status.RUNNING), lambda search: _kick(search._replace(base=anchor), gap, settings), judged

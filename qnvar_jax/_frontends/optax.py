@@ -1,0 +1,176 @@
+"""The state machine as an optax optimiser."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from qnvar_jax._core.arrays import scalar_like, when
+from qnvar_jax._core.method import Method
+from qnvar_jax._core.objective import Objective
+from qnvar_jax._core.settings import UNLIMITED
+from qnvar_jax._core.solver import Solver, State
+from qnvar_jax._core.status import Status
+from qnvar_jax._frontends.closure import open_closure
+from qnvar_jax._frontends.fingerprint import fingerprint
+from qnvar_jax._frontends.options import flat_start, make_solver
+from qnvar_jax._math.box import Box, project
+
+
+class OptaxState(NamedTuple):
+    """The state of `as_optax`. Inside a chain, read a field with ``optax.tree.get(state, "value")``.
+
+    Attributes:
+        value: The loss at the parameters that the last update leads to, on its batch. NaN before the first.
+        converged: Whether the status is ``CONVERGED``.
+        status: A `Status`, which is ``RUNNING`` while further updates on this batch may help.
+        num_evals: The points that the search has used. Each update checks two more: its start and its end.
+        num_steps: The iterations so far.
+        position: The flat parameters to which ``value`` belongs.
+        digest: A checksum of the objective, its data and the options at the last update.
+        machine: The leaves of the solver's `State`, unnamed so that each name above is found only once.
+    """
+
+    value: Array
+    converged: Array
+    status: Array
+    num_evals: Array
+    num_steps: Array
+    position: Array
+    digest: Array
+    machine: tuple[Array, ...]
+
+
+def as_optax(
+    fun: Callable[..., Any] | None = None,
+    *,
+    method: Method | None = None,
+    bounds: Any = None,
+    max_evals: Any = None,
+    max_steps: Any = None,
+    ftol: Any = None,
+    fatol: Any = None,
+    xtol: Any = None,
+    scale: Any = None,
+    noise: Any = None,
+    chunk_size: int | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Return an optax optimiser that needs the values of the loss and no gradient.
+
+    Call ``update(zeros, state, params, value_fn=loss, **extras)``. It runs one iteration and returns a displacement
+    that does not raise the loss. The gradients are ignored, and ``loss(params, ...)`` gets the extras that its
+    signature names. If the batch or the parameters have changed since the last update, the curvature is kept and
+    every old value is forgotten.
+
+    The options are those of `make_solver`, spelled out because ``optax.inject_hyperparams`` reads this signature.
+    ``max_evals`` and ``max_steps`` count over all updates, and by default there is no limit.
+
+    Args:
+        fun: The loss to use when an update gets no ``value_fn``, as with Flax's ``TrainState``.
+    """
+    if fun is not None and not callable(fun):
+        raise TypeError(f"fun must be the loss function, but got {fun!r}. as_optax takes no learning rate.")
+
+    def solver_and_point(params: Any) -> tuple[Solver, Array]:
+        # Strong types keep a list of scalars a list, as the updates must have the structure of the parameters.
+        params = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), params)
+        solver = make_solver(
+            params,
+            method=method,
+            bounds=bounds,
+            max_evals=UNLIMITED if max_evals is None else max_evals,
+            max_steps=max_steps,
+            ftol=ftol,
+            fatol=fatol,
+            xtol=xtol,
+            scale=scale,
+            noise=noise,
+            chunk_size=chunk_size,
+        )
+        return solver, flat_start(solver, params)
+
+    def init(params: Any) -> OptaxState:
+        return _init(*solver_and_point(params))
+
+    def update(
+        updates: Any, state: Any, params: Any = None, *, value_fn: Callable[..., Any] | None = None, **extras: Any
+    ) -> tuple[Any, OptaxState]:
+        loss = fun if value_fn is None else value_fn
+        if not callable(loss):
+            raise TypeError(
+                "as_optax needs the loss as a function of the parameters. Call "
+                "update(zeros, state, params, value_fn=loss), or bind it once with as_optax(loss)."
+            )
+        if params is None:
+            raise ValueError("as_optax needs the parameters. Call update(zeros, state, params, value_fn=loss).")
+        return _update(*solver_and_point(params), Objective.of(_call, (loss, _named_by(loss, extras))), state)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _named_by(loss: Callable[..., Any], extras: dict[str, Any]) -> dict[str, Any]:
+    """Return the extras that the loss names after its first parameter."""
+    parameters = list(inspect.signature(loss).parameters.values())[1:] if extras else []
+    names = [each.name for each in parameters if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)]
+    return {name: extras[name] for name in names if name in extras}
+
+
+def _call(params: Any, loss: Callable[..., Any], extras: dict[str, Any]) -> Any:
+    return loss(params, **extras)
+
+
+@jax.jit
+def _init(solver: Solver, x: Array) -> OptaxState:
+    return _pack(solver.init_flat(x), x, scalar_like(x, jnp.nan), scalar_like(x, 0, jnp.uint32))
+
+
+@jax.jit
+def _update(solver: Solver, x: Array, objective: Objective, old: OptaxState) -> tuple[Any, OptaxState]:
+    solver, x, objective, old = jax.lax.stop_gradient((solver, x, objective, old))
+    layout, box = solver.layout, solver.settings.box
+    objective, program = open_closure(objective, layout, x)
+
+    def value_at(point: Array) -> Array:
+        # The barriers keep XLA from rounding the two uses differently.
+        return jax.lax.optimization_barrier(objective.value(layout, jax.lax.optimization_barrier(point)))
+
+    # The value alone cannot tell two batches apart: a count of errors is often the same on both.
+    digest, value = fingerprint(str(program), (objective, solver.settings)), value_at(project(x, box))
+    is_unchanged = (digest == old.digest) & jnp.all(x == old.position) & (value == old.value)
+    state = jax.tree.structure(jax.eval_shape(solver.init_flat, x)).unflatten(old.machine)
+    state = when(~is_unchanged, lambda state: solver.restart(state, layout.unflatten(x)), state)
+    state = jax.lax.while_loop(
+        lambda state: state.is_running & (state.num_steps == old.num_steps),
+        lambda state: solver.run_round(state, objective),
+        state,
+    )
+
+    step = _displacement(x, solver.answer(state).x, box)
+    new_value = value_at(x + step)
+    is_no_worse = (new_value <= value) | (jnp.isnan(value) & ~jnp.isnan(new_value))
+    step = jnp.where(is_no_worse, step, _displacement(x, project(x, box), box))
+    return layout.unflatten(step), _pack(state, x + step, jnp.where(is_no_worse, new_value, value), digest)
+
+
+def _displacement(x: Array, target: Array, box: Box | None) -> Array:
+    """Return ``target - x``, changed in its last digit where adding it to ``x`` would round out of the box."""
+    step = target - x
+    overshoot = (x + step) - project(x + step, box)
+    return jnp.where(overshoot == 0, step, jnp.nextafter(step, -overshoot * jnp.inf))
+
+
+def _pack(state: State, position: Array, value: Array, digest: Array) -> OptaxState:
+    return OptaxState(
+        value=value,
+        converged=state.status == int(Status.CONVERGED),
+        status=state.status,
+        num_evals=state.num_evals,
+        num_steps=state.num_steps,
+        position=position,
+        digest=digest,
+        machine=tuple(jax.tree.leaves(state)),
+    )

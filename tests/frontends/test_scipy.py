@@ -1,0 +1,98 @@
+"""scipy_method, by itself and under SciPy's global optimisers."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+from scipy import optimize
+
+import qnvar_jax as qnvar
+
+minimize = functools.partial(optimize.minimize, method=qnvar.scipy_method)
+solve = functools.partial(minimize, optimize.rosen, [-1.2, 1.0])
+BOX = [(-3, 3), (-3, 3)]
+
+
+def wells(x):
+    return np.sum((x - 0.5) ** 2 + 2 * (1 - np.cos(2 * np.pi * (x - 0.5))))
+
+
+def test_a_full_result_in_float64_with_x64_off():
+    with jax.enable_x64(False):
+        result = solve()
+    assert isinstance(result, optimize.OptimizeResult) and result.success is True and result.status == 0
+    assert result.x.dtype == np.float64 and result.fun < 1e-14 and result.nfev > result.nit > 0
+    assert result.message == qnvar.Status.CONVERGED.message and result.hess_inv.shape == (2, 2)
+    np.testing.assert_allclose(result.jac, 0, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [[(None, 0.5), (0, None)], np.array([[-2, 0.5], [0, 2]]), [(-2, 0.5)], optimize.Bounds(-2, [0.5, np.inf])],
+)
+def test_every_spelling_of_bounds(bounds):
+    np.testing.assert_allclose(solve(bounds=bounds).x, [0.5, 0.25], atol=1e-5)
+
+
+@pytest.mark.parametrize("bounds", [[(1, 0), (0, 1)], [(0, 1)] * 3, (0, 1)])
+def test_bad_bounds(bounds):
+    with pytest.raises(ValueError, match="bounds must"):
+        solve(bounds=bounds)
+
+
+@pytest.mark.parametrize("constraints", [{"type": "eq", "fun": sum}, [optimize.LinearConstraint([1, 1], 0, 1)]])
+def test_constraints_are_refused(constraints):
+    with pytest.raises(ValueError, match="no constraints"):
+        solve(constraints=constraints)
+
+
+def test_limits_and_tolerance():
+    assert solve(options={"maxiter": 3}).nit == 3
+    assert solve(options={"maxfev": 9}).nfev == 9
+    loose = qnvar.minimize_blackbox(optimize.rosen, [-1.2, 1.0], ftol=1e-3, xtol=1e-3)
+    assert solve().fun < solve(tol=1e-3).fun == loose.fun
+
+
+def test_unknown_options_are_tolerated_and_misspellings_named():
+    assert solve(jac=optimize.rosen_der, options={"added_later": 1}).success
+    with pytest.warns(optimize.OptimizeWarning, match="'maxfev'"):
+        solve(options={"maxfevs": 5})
+
+
+def test_both_forms_of_callback():
+    points, results = [], []
+    result = solve(callback=points.append)
+    solve(callback=lambda intermediate_result: results.append(intermediate_result))
+    assert len(points) == result.nit
+    np.testing.assert_array_equal(points, [entry.x for entry in results])
+
+
+def test_stop_iteration():
+    result = solve(callback=lambda x: next(iter(())))
+    assert (result.status, result.success, result.nit) == (99, False, 1)
+
+
+def test_ctrl_c_reaches_the_caller_with_the_result():
+    def interrupt(x):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        solve(callback=interrupt)
+    assert caught.value.partial_result.num_steps == 1
+
+
+def test_basinhopping():
+    local = {"method": qnvar.scipy_method}
+    result = optimize.basinhopping(wells, [2.4, -1.4], niter=30, stepsize=1, minimizer_kwargs=local, rng=0)
+    assert result.fun < 1e-12
+
+
+def test_dual_annealing():
+    local = {"method": qnvar.scipy_method, "bounds": BOX}
+    assert optimize.dual_annealing(wells, BOX, maxiter=50, minimizer_kwargs=local, rng=0).fun < 1e-12
+
+
+def test_differential_evolution_polish():
+    evolve = functools.partial(optimize.differential_evolution, optimize.rosen, BOX, maxiter=3, rng=0)
+    assert evolve(polish=minimize).fun < 1e-12 < evolve(polish=False).fun
