@@ -60,7 +60,8 @@ def _leaf_axes(fun: Any, args: tuple[Any, ...], args_axes: Any, count: int) -> t
     """Return the mapped axis of each leaf of the `Objective`."""
     try:
         prefix = tuple(args_axes) if isinstance(args_axes, list) else args_axes
-        axes = jax.tree.structure(args).flatten_up_to(jax.tree.broadcast(prefix, args, is_leaf=lambda a: a is None))
+        structure: Any = jax.tree.structure(args)
+        axes = structure.flatten_up_to(jax.tree.broadcast(prefix, args, is_leaf=lambda a: a is None))
     except (TypeError, ValueError) as error:
         raise ValueError(f"args_axes must be an axis or None, or one for each of {len(args)} args.") from error
     for leaf, axis in zip(jax.tree.leaves(args), axes, strict=True):

@@ -84,7 +84,7 @@ def _partial_jvp(function: Callable[[Any], Any], tree: Any, tree_dot: Any) -> An
     moving = {index: tangent for index, tangent in enumerate(jax.tree.leaves(tree_dot)) if _is_moving(tangent)}
 
     def of_moving(moved: dict[int, Array]) -> Any:
-        return function(structure.unflatten(moved.get(index, leaf) for index, leaf in enumerate(leaves)))
+        return function(jax.tree.unflatten(structure, [moved.get(index, leaf) for index, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))[1]
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from qnvar_jax._core.method import Method
@@ -13,7 +12,7 @@ from qnvar_jax._core.objective import Objective
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver, State
 from qnvar_jax._frontends.implicit import solve_differentiably
-from qnvar_jax._frontends.monitor import Monitor
+from qnvar_jax._frontends.monitor import Monitor, watch
 from qnvar_jax._frontends.options import flat_start, make_solver
 from qnvar_jax._methods.sweep import Sweep
 
@@ -79,30 +78,6 @@ def _solve(
 
 def _run(monitor: Monitor, solver: Solver, objective: Objective, x0: Array, key: Array | None) -> Result:
     def advance(before: State) -> State:
-        state = solver.run_round(before, objective, key)
-        return _watch(monitor, solver, before, state) if monitor.is_active else state
+        return watch(monitor, solver, before, solver.run_round(before, objective, key))
 
     return solver.result(jax.lax.while_loop(lambda state: state.is_running, advance, solver.init_flat(x0)))
-
-
-def _watch(monitor: Monitor, solver: Solver, before: State, state: State) -> State:
-    """Visit the host if this round ended a step or the run, and stop if the callback says so."""
-    has_stepped, has_ended = state.num_steps > before.num_steps, before.is_running & ~state.is_running
-
-    def on_host(result: Result, has_stepped: Array, has_ended: Array) -> np.bool_:
-        should_stop = True
-        try:
-            should_stop = bool(has_stepped) and monitor.report(jax.tree.map(np.asarray, result))
-        finally:
-            if should_stop or has_ended:
-                monitor.close()
-        return np.bool_(should_stop)
-
-    def visit() -> Array:
-        # Unlike io_callback, this is allowed in a vmapped loop. The state depends on its answer, so it always runs.
-        answer = jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(
-            on_host, answer, solver.result(state), has_stepped, has_ended, vmap_method="sequential"
-        )
-
-    return solver.stop(state, jax.lax.cond(has_stepped | has_ended, visit, lambda: has_stepped))

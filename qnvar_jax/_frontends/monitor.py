@@ -3,9 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import numpy as np
+from jax import Array
 from tqdm import tqdm
 
 from qnvar_jax._core.result import Result
+from qnvar_jax._core.solver import Solver, State
 
 
 class Monitor:
@@ -40,3 +44,28 @@ class Monitor:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
+
+
+def watch(monitor: Monitor, solver: Solver, before: State, state: State) -> State:
+    """From compiled code, visit the host if this round ended a step or the run, and stop if the callback says so."""
+    if not monitor.is_active:
+        return state
+    has_stepped, has_ended = state.num_steps > before.num_steps, before.is_running & ~state.is_running
+
+    def on_host(result: Result, has_stepped: Array, has_ended: Array) -> np.bool_:
+        should_stop = True
+        try:
+            should_stop = bool(has_stepped) and monitor.report(jax.tree.map(np.asarray, result))
+        finally:
+            if should_stop or has_ended:
+                monitor.close()
+        return np.bool_(should_stop)
+
+    def visit() -> Array:
+        # Unlike io_callback, this is allowed in a vmapped loop. The state depends on its answer, so it always runs.
+        answer = jax.ShapeDtypeStruct((), bool)
+        return jax.pure_callback(
+            on_host, answer, solver.result(state), has_stepped, has_ended, vmap_method="sequential"
+        )
+
+    return solver.stop(state, jax.lax.cond(has_stepped | has_ended, visit, lambda: has_stepped))

@@ -1,5 +1,6 @@
 """The state machine as an optax optimiser."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,11 +13,13 @@ from jax import Array
 from qnvar_jax._core.arrays import scalar_like, when
 from qnvar_jax._core.method import Method
 from qnvar_jax._core.objective import Objective
+from qnvar_jax._core.result import History, Result
 from qnvar_jax._core.settings import UNLIMITED
 from qnvar_jax._core.solver import Solver, State
 from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.closure import open_closure
 from qnvar_jax._frontends.fingerprint import fingerprint
+from qnvar_jax._frontends.monitor import Monitor, watch
 from qnvar_jax._frontends.options import flat_start, make_solver
 from qnvar_jax._math.box import Box, project
 
@@ -30,6 +33,7 @@ class OptaxState(NamedTuple):
         status: A `Status`, which is ``RUNNING`` while further updates on this batch may help.
         num_evals: The points that the search has used. Each update checks two more: its start and its end.
         num_steps: The iterations so far.
+        history: A `History` if the ``history`` option asked for one, else ``None``.
         position: The flat parameters to which ``value`` belongs.
         digest: A checksum of the objective, its data and the options at the last update.
         machine: The leaves of the solver's `State`, unnamed so that each name above is found only once.
@@ -40,6 +44,7 @@ class OptaxState(NamedTuple):
     status: Array
     num_evals: Array
     num_steps: Array
+    history: History | None
     position: Array
     digest: Array
     machine: tuple[Array, ...]
@@ -58,6 +63,9 @@ def as_optax(
     scale: Any = None,
     noise: Any = None,
     chunk_size: int | None = None,
+    history: int | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Return an optax optimiser that needs the values of the loss and no gradient.
 
@@ -71,6 +79,9 @@ def as_optax(
 
     Args:
         fun: The loss to use when an update gets no ``value_fn``, as with Flax's ``TrainState``.
+        callback: Called on the host after each step, as in `minimize`. Once it stops the run, updates on the same
+            batch are zero.
+        progress: Whether to show a progress bar.
     """
     if fun is not None and not callable(fun):
         raise TypeError(f"fun must be the loss function, but got {fun!r}. as_optax takes no learning rate.")
@@ -90,6 +101,7 @@ def as_optax(
             scale=scale,
             noise=noise,
             chunk_size=chunk_size,
+            history=0 if history is None else history,
         )
         return solver, flat_start(solver, params)
 
@@ -107,7 +119,8 @@ def as_optax(
             )
         if params is None:
             raise ValueError("as_optax needs the parameters. Call update(zeros, state, params, value_fn=loss).")
-        return _update(*solver_and_point(params), Objective.of(_call, (loss, _named_by(loss, extras))), state)
+        objective = Objective.of(_call, (loss, _named_by(loss, extras)))
+        return _update(*solver_and_point(params), objective, state, callback, progress)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -125,13 +138,20 @@ def _call(params: Any, loss: Callable[..., Any], extras: dict[str, Any]) -> Any:
 
 @jax.jit
 def _init(solver: Solver, x: Array) -> OptaxState:
-    return _pack(solver.init_flat(x), x, scalar_like(x, jnp.nan), scalar_like(x, 0, jnp.uint32))
+    return _pack(solver, solver.init_flat(x), x, scalar_like(x, jnp.nan), scalar_like(x, 0, jnp.uint32))
 
 
-@jax.jit
-def _update(solver: Solver, x: Array, objective: Objective, old: OptaxState) -> tuple[Any, OptaxState]:
+@functools.partial(jax.jit, static_argnames=("callback", "progress"))
+def _update(
+    solver: Solver,
+    x: Array,
+    objective: Objective,
+    old: OptaxState,
+    callback: Callable[[Result], Any] | None,
+    progress: bool,
+) -> tuple[Any, OptaxState]:
     solver, x, objective, old = jax.lax.stop_gradient((solver, x, objective, old))
-    layout, box = solver.layout, solver.settings.box
+    layout, box, monitor = solver.layout, solver.settings.box, Monitor(callback, progress)
     objective, program = open_closure(objective, layout, x)
 
     def value_at(point: Array) -> Array:
@@ -141,11 +161,11 @@ def _update(solver: Solver, x: Array, objective: Objective, old: OptaxState) -> 
     # The value alone cannot tell two batches apart: a count of errors is often the same on both.
     digest, value = fingerprint(str(program), (objective, solver.settings)), value_at(project(x, box))
     is_unchanged = (digest == old.digest) & jnp.all(x == old.position) & (value == old.value)
-    state = jax.tree.structure(jax.eval_shape(solver.init_flat, x)).unflatten(old.machine)
+    state = jax.tree.unflatten(jax.tree.structure(jax.eval_shape(solver.init_flat, x)), old.machine)
     state = when(~is_unchanged, lambda state: solver.restart(state, layout.unflatten(x)), state)
     state = jax.lax.while_loop(
         lambda state: state.is_running & (state.num_steps == old.num_steps),
-        lambda state: solver.run_round(state, objective),
+        lambda state: watch(monitor, solver, state, solver.run_round(state, objective)),
         state,
     )
 
@@ -153,7 +173,7 @@ def _update(solver: Solver, x: Array, objective: Objective, old: OptaxState) -> 
     new_value = value_at(x + step)
     is_no_worse = (new_value <= value) | (jnp.isnan(value) & ~jnp.isnan(new_value))
     step = jnp.where(is_no_worse, step, _displacement(x, project(x, box), box))
-    return layout.unflatten(step), _pack(state, x + step, jnp.where(is_no_worse, new_value, value), digest)
+    return layout.unflatten(step), _pack(solver, state, x + step, jnp.where(is_no_worse, new_value, value), digest)
 
 
 def _displacement(x: Array, target: Array, box: Box | None) -> Array:
@@ -163,13 +183,14 @@ def _displacement(x: Array, target: Array, box: Box | None) -> Array:
     return jnp.where(overshoot == 0, step, jnp.nextafter(step, -overshoot * jnp.inf))
 
 
-def _pack(state: State, position: Array, value: Array, digest: Array) -> OptaxState:
+def _pack(solver: Solver, state: State, position: Array, value: Array, digest: Array) -> OptaxState:
     return OptaxState(
         value=value,
         converged=state.status == int(Status.CONVERGED),
         status=state.status,
         num_evals=state.num_evals,
         num_steps=state.num_steps,
+        history=solver.result(state).history if solver.history else None,
         position=position,
         digest=digest,
         machine=tuple(jax.tree.leaves(state)),

@@ -102,8 +102,8 @@ def _read_bounds(bounds: Any, size: int) -> Any:
     """Turn SciPy's pairs into `Bounds`. As in SciPy, a single pair serves every variable."""
     if bounds is None or isinstance(bounds, Bounds) or hasattr(bounds, "lb"):
         return bounds
-    pairs = list(bounds)
-    if len(pairs) not in (1, size) or not all(np.iterable(pair) and len(pair) == 2 for pair in pairs):
+    pairs = [tuple(pair) if np.iterable(pair) else () for pair in bounds]
+    if len(pairs) not in (1, size) or not all(len(pair) == 2 for pair in pairs):
         raise ValueError(f"bounds must be one (low, high) pair for each of the {size} variables, but got {bounds!r}.")
     sides = zip(*pairs * (size // len(pairs)), strict=True)
     return Bounds(*([np.asarray(limit).item() for limit in side] for side in sides))

@@ -148,3 +148,16 @@ def test_nnx_optimizer_fits_a_model():
     for _ in range(15):
         step(model, optimizer, inputs)
     np.testing.assert_allclose(model.kernel[...][:, 0], WEIGHTS, atol=1e-3)
+
+
+def test_history_and_a_callback_that_stops():
+    optimizer = qnvar.as_optax(
+        lambda x: jnp.sum((x - 3) ** 4), history=4, callback=lambda result: result.num_steps == 2
+    )
+    params = jnp.ones(2)
+    state = optimizer.init(params)
+    for _ in range(4):
+        updates, state = optimizer.update(params, state, params)
+        params = optax.apply_updates(params, updates)
+    assert (state.status, state.num_steps) == (int(qnvar.Status.STOPPED), 2)
+    assert state.history.fun[0] == 32 > state.history.fun[1] > state.history.fun[2]
