@@ -109,10 +109,13 @@ def main(argv: list[str]) -> None:
     """Print how often each solver's claim of success is wrong or missing, then the box-constrained fits."""
     parser = argparse.ArgumentParser(prog="python -m bench reliability", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one size and few runs")
-    is_quick = parser.parse_args(argv).quick
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS), help="the peers are slow")
+    flags = parser.parse_args(argv)
+    is_quick = flags.quick
     jax.config.update("jax_enable_x64", True)
     rows = []
-    for name, solver in SOLVERS.items():
+    for name in flags.solvers:
+        solver = SOLVERS[name]
         is_smooth, is_wrong, is_claimed, is_reached = claims(solver, *(([3], 2) if is_quick else ([2, 7, 20], 10))).T
         tallies = [(is_wrong & is_claimed, is_smooth), (is_wrong & is_claimed, ~is_smooth), (is_claimed, is_reached)]
         rows.append([name, *(f"{np.sum(hits & among)} of {np.sum(among)}" for hits, among in tallies)])
