@@ -13,19 +13,24 @@ from qnvar_jax._frontends.optax import OptaxState, as_optax
 from qnvar_jax._frontends.options import make_solver
 from qnvar_jax._frontends.scipy import scipy_method
 from qnvar_jax._math.model import Model, newton_step, update_factor, update_gradient, update_hessian
+from qnvar_jax._methods.subspace import Subspace
 from qnvar_jax._methods.sweep import Sweep
+from qnvar_jax._methods.variational import FullModel, SimplifiedModel
 
 __all__ = [
     "AskTell",
     "Bounds",
+    "FullModel",
     "History",
     "Model",
     "MultistartResult",
     "OptaxState",
     "Result",
+    "SimplifiedModel",
     "Solver",
     "State",
     "Status",
+    "Subspace",
     "Sweep",
     "as_optax",
     "make_solver",

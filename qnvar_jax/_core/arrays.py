@@ -38,7 +38,33 @@ def when(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
     Unlike ``lax.cond`` this stays a real branch under ``vmap``, skipped when no lane needs it. A branch also stops
     XLA from copying one long chain of scalar decisions into the kernel of every leaf, which is slow to compile.
     """
-    return jax.lax.cond(any_lane(condition), lambda old: select(condition, change(old), old), lambda old: old, state)
+
+    def changed(old: Tree) -> Tree:
+        return _own_lanes(condition, change(old), old)
+
+    return jax.lax.cond(any_lane(condition), changed, lambda old: old, state)
+
+
+def _own_lanes(condition: Array, new: Tree, old: Tree) -> Tree:
+    """Inside a branch, undo the change in those lanes that took it only for the sake of others."""
+    leaves, structure = jax.tree.flatten(new)
+    changed = {i: (a, b) for i, (a, b) in enumerate(zip(leaves, jax.tree.leaves(old), strict=True)) if a is not b}
+    kept = _first_where_mapped(condition, changed)
+    return structure.unflatten(kept.get(index, leaf) for index, leaf in enumerate(leaves))
+
+
+@jax.custom_batching.custom_vmap
+def _first_where_mapped(condition: Array, pairs: dict[int, tuple[Array, Array]]) -> dict[int, Array]:
+    return {index: new for index, (new, _) in pairs.items()}
+
+
+@_first_where_mapped.def_vmap
+def _first_where_batched(axis_size: int, in_batched: list[Any], condition: Array, pairs: Any) -> tuple[Any, Any]:
+    def choose(condition: Array, pairs: dict[int, tuple[Array, Array]]) -> dict[int, Array]:
+        return {index: jax.lax.select(condition, *pair) for index, pair in pairs.items()}
+
+    axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(in_batched))
+    return jax.vmap(choose, axes)(condition, pairs), dict.fromkeys(pairs, True)
 
 
 @jax.custom_batching.custom_vmap

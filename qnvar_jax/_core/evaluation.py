@@ -1,7 +1,5 @@
 """Evaluating a request with a JAX objective."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -25,7 +23,11 @@ def evaluate(
         point, index = row
         return value_at(objective, layout, point, None if key is None else jax.random.fold_in(key, index))
 
-    is_chunked = chunk_size is not None and chunk_size < request.wanted.size
-    every_value = functools.partial(jax.lax.map, value, batch_size=chunk_size) if is_chunked else jax.vmap(value)
-    values = functools.partial(every_value, (request.points, indices))
+    def values() -> Array:
+        if chunk_size == 1:
+            return jax.lax.map(value, (request.points, indices))
+        if chunk_size is not None and chunk_size < request.wanted.size:
+            return jax.lax.map(value, (request.points, indices), batch_size=chunk_size)
+        return jax.vmap(value)((request.points, indices))
+
     return jax.lax.cond(any_lane(jnp.any(request.wanted)), values, lambda: jnp.zeros_like(request.points[:, 0]))

@@ -1,7 +1,7 @@
 """What a method must provide to plug into the state machine."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
@@ -29,6 +29,8 @@ class Method(abc.ABC):
     ``num_steps``, ``base`` (its own estimate, a `Point`) and ``is_random`` (whether values at one point vary).
     The state machine keeps the box, the budget and the best point, and turns NaN into +inf.
     """
+
+    is_plain: ClassVar[bool] = False  # Whether it needs no library call, so that a small run fits one kernel.
 
     @abc.abstractmethod
     def check_size(self, size: int) -> None:

@@ -40,7 +40,7 @@ class Result:
         num_evals: The number of points used.
         num_steps: The number of iterations.
         grad: The model's gradient, like ``x``.
-        hess_inv: The model's inverse Hessian over the flattened ``x``.
+        hess_inv: The model's inverse Hessian over the flattened ``x``, or ``None`` for `Subspace`.
         active_bounds: Like ``x``: -1 on the lower bound, +1 on the upper, else 0.
         history: A `History` if the ``history`` option asked for one, else ``None``.
     """

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from qnvar_jax._core.kernel import as_one_kernel
+from qnvar_jax._core.loop import is_small
 from qnvar_jax._core.method import Point, Request
 from qnvar_jax._core.objective import check_scalar
 from qnvar_jax._core.result import Result
@@ -131,6 +133,10 @@ def _begin(solver: Solver, x0: Array) -> tuple[State, Request]:
 
 @jax.jit
 def _advance(solver: Solver, state: State, values: Array) -> tuple[State, Request]:
+    return (as_one_kernel(_tell_and_ask) if is_small(solver) else _tell_and_ask)(solver, state, values)
+
+
+def _tell_and_ask(solver: Solver, state: State, values: Array) -> tuple[State, Request]:
     state = solver.tell(state, values)
     return state, solver.ask(state)
 

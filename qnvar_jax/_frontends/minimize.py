@@ -7,10 +7,11 @@ from typing import Any
 import jax
 from jax import Array
 
+from qnvar_jax._core.loop import fits_one_kernel, run_in_one_kernel, run_to_end
 from qnvar_jax._core.method import Method
 from qnvar_jax._core.objective import Objective
 from qnvar_jax._core.result import Result
-from qnvar_jax._core.solver import Solver, State
+from qnvar_jax._core.solver import Solver
 from qnvar_jax._frontends.implicit import solve_differentiably
 from qnvar_jax._frontends.monitor import Monitor, watch
 from qnvar_jax._frontends.options import flat_start, make_solver
@@ -77,7 +78,6 @@ def _solve(
 
 
 def _run(monitor: Monitor, solver: Solver, objective: Objective, x0: Array, key: Array | None) -> Result:
-    def advance(before: State) -> State:
-        return watch(monitor, solver, before, solver.run_round(before, objective, key))
-
-    return solver.result(jax.lax.while_loop(lambda state: state.is_running, advance, solver.init_flat(x0)))
+    if not monitor.is_active and fits_one_kernel(solver, objective, x0, key):
+        return solver.result(run_in_one_kernel(solver, objective, x0))
+    return solver.result(run_to_end(solver, objective, x0, key, functools.partial(watch, monitor, solver)))

@@ -40,7 +40,7 @@ def make_solver(
 
     Args:
         x0: A scalar, a list of numbers, an array or a pytree of arrays. Only its shapes and dtypes are read.
-        method: `Sweep` by default.
+        method: `Sweep` (the default), `Subspace`, `FullModel` or `SimplifiedModel`.
         bounds: ``(lower, upper)`` or `Bounds`. No point outside them is evaluated.
         max_evals: A hard limit on the points used; by default ``2000 (n + 10)``.
         max_steps: A limit on the iterations; by default none.

@@ -5,26 +5,33 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._math.box import Box
-from qnvar_jax._math.model import Model
+from qnvar_jax._math.factor import row_extent
+from qnvar_jax._math.model import Model, turn
 from qnvar_jax._math.products import dot, matmul, norm, outer
 
 
-def room(x: Array, moves: Array, box: Box) -> Array:
-    """Return the multiple of each column of ``moves`` at which each variable meets a bound."""
-    distance = jnp.where(moves > 0, (box.upper - x)[:, None], (x - box.lower)[:, None])
-    return jnp.where(moves == 0, jnp.inf, distance / jnp.abs(moves))
+def room(x: Array, move: Array, box: Box) -> Array:
+    """Return the multiple of ``move`` at which each variable meets a bound."""
+    return jnp.where(move == 0, jnp.inf, jnp.where(move > 0, box.upper - x, x - box.lower) / jnp.abs(move))
 
 
-def pin(model: Model, step: Array, x: Array, radius: Array, box: Box) -> tuple[Model, Array]:
+def column_room(x: Array, factor: Array, box: Box) -> Array:
+    """Return the multiple of each column of a factor that fits in the box."""
+    if factor.ndim == 1:
+        return room(x, factor, box)
+    return jnp.min(room(x[:, None], factor, Box(box.lower[:, None], box.upper[:, None])), axis=0)
+
+
+def pin(model: Model, step: Array, x: Array, radius: Array, box: Box) -> tuple[Model, Array, Array]:
     """Give each variable within ``radius`` of a bound a column of its own, so that no other probe moves it.
 
     One Householder reflection of the other columns does it for one variable, in O(n^2). That keeps ``G``, but for
     the coupling between pinned variables, which is dropped.
 
     Returns:
-        The model, and the last ``step`` in the new columns, without its part along the pinned ones.
+        The model, the last ``step`` in the new columns without its part along the pinned ones, and which those are.
     """
-    is_near = jnp.minimum(x - box.lower, box.upper - x) < radius * jnp.max(jnp.abs(model.factor), axis=1)
+    is_near = jnp.minimum(x - box.lower, box.upper - x) < radius * row_extent(model.factor)
     index = jnp.arange(x.size)
 
     def is_shared(factor: Array) -> Array:
@@ -34,23 +41,21 @@ def pin(model: Model, step: Array, x: Array, radius: Array, box: Box) -> tuple[M
         return jnp.any((factor != 0) & (is_near & ~is_shared(factor))[:, None], axis=0)
 
     def pin_one(carry: tuple[Model, Array, Array]) -> tuple[Model, Array, Array]:
-        (gradient, factor), step, count = carry
-        variable = jnp.argmax(is_shared(factor))
-        row = jnp.where(is_pinned(factor), 0, factor[variable])
-        is_own = index == jnp.argmax(jnp.abs(row))
-        row = row / jnp.max(jnp.abs(row))
-        normal = jnp.where(is_own, row + row * norm(row), row)
-        normal = jnp.nan_to_num(normal * jnp.sqrt(2 / dot(normal, normal)))
-        factor = factor - outer(matmul(factor, normal), normal)
-        factor = jnp.where((index == variable)[:, None] & ~is_own[None, :], 0, factor)
-        return Model(gradient - dot(gradient, normal) * normal, factor), step - dot(step, normal) * normal, count + 1
+        model, step, count = carry
+        variable = jnp.argmax(is_shared(model.factor))
+        row = jnp.where(is_pinned(model.factor), 0, model.factor[variable])
+        own = jnp.argmax(jnp.abs(row))
+        (gradient, factor), step = turn(model, step, row, own)
+        factor = jnp.where((index == variable)[:, None] & (index != own)[None, :], 0, factor)
+        return Model(gradient, factor), step, count + 1
 
     model, step, _ = jax.lax.while_loop(
         lambda carry: jnp.any(is_shared(carry[0].factor)) & (carry[2] < x.size),
         pin_one,
         (model, step, jnp.zeros_like(x[0], dtype=jnp.int32)),
     )
-    return model, jnp.where(is_pinned(model.factor), 0, step)
+    pinned = is_pinned(model.factor)
+    return model, jnp.where(pinned, 0, step), pinned
 
 
 def bent_newton_step(model: Model, x: Array, box: Box) -> tuple[Array, Array]:
@@ -59,13 +64,13 @@ def bent_newton_step(model: Model, x: Array, box: Box) -> tuple[Array, Array]:
     Returns:
         The whole step in ``z``, and its end in ``x``, with each variable that met a bound exactly on it.
     """
-    is_blocked = jnp.min(room(x, model.factor * -jnp.sign(model.gradient)[None, :], box), axis=0) == 0
+    is_blocked = column_room(x, model.factor * -jnp.sign(model.gradient)[None, :], box) == 0
     index = jnp.arange(x.size)
 
     def follow(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         step, end, rest, free, _ = carry
         move = matmul(free, rest)
-        limits = room(end, move[:, None], box)[:, 0]
+        limits = room(end, move, box)
         variable = jnp.argmin(limits)
         share = jnp.minimum(limits[variable], 1)
         end = jnp.where(limits <= share, jnp.where(move > 0, box.upper, box.lower), end + share * move)

@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._math.products import dot, matmul, outer
+from qnvar_jax._math.factor import stretch_columns, times
+from qnvar_jax._math.products import dot, matmul, norm, outer
 
 
 class Model(NamedTuple):
@@ -66,7 +67,7 @@ def update_hessian(model: Model, curvature: Array, direction: Array | None = Non
     is_convex = (ratio > 0) & jnp.isfinite(ratio)
     stretch = jax.lax.rsqrt(jnp.where(is_convex, ratio, 1))
     if direction is None:
-        return Model(model.gradient * stretch, model.factor * stretch[None, :])
+        return Model(model.gradient * stretch, stretch_columns(model.factor, stretch))
     change = jnp.where(is_convex, (stretch - 1) / dot(direction, direction) * direction, 0)
     return _change_basis(model, direction, change)
 
@@ -92,7 +93,19 @@ def update_factor(model: Model, step: Array, gradient_change: Array) -> Model:
 @jax.jit
 def newton_step(model: Model) -> Array:
     """Return the move in ``x`` to the model's minimiser, ``-inv(G) g``."""
-    return -matmul(model.factor, model.gradient)
+    return -times(model.factor, model.gradient)
+
+
+def turn(model: Model, step: Array, direction: Array, column: Array) -> tuple[Model, Array]:
+    """Reflect the columns so that one of them lies along ``direction``. That leaves ``g`` and ``G`` as they are.
+
+    Other columns in which ``direction`` is zero do not change. Returns the model, and ``step`` in the new columns.
+    """
+    direction = direction / jnp.max(jnp.abs(direction))
+    is_chosen = jnp.arange(direction.size) == column
+    normal = jnp.where(is_chosen, direction + jnp.copysign(norm(direction), direction), direction)
+    normal = jnp.nan_to_num(normal * jnp.sqrt(2 / dot(normal, normal)))
+    return _change_basis(model, normal, -normal), step - dot(step, normal) * normal
 
 
 def _change_basis(model: Model, left: Array, right: Array) -> Model:

@@ -18,6 +18,7 @@ from jax import Array
 from jax.scipy.linalg import cho_factor, cho_solve
 from jax.scipy.sparse.linalg import gmres
 
+from qnvar_jax._math.model import Model
 from qnvar_jax._math.products import dot, matmul, outer
 
 LinearSolver = Literal["direct", "gmres"]
@@ -150,6 +151,21 @@ def next_nu(nu: Array | float, gradient_change: Array, hessian_change: Array) ->
     is_gradient_larger = gradient_change >= 1.1 * hessian_change
     is_hessian_larger = gradient_change < 0.9 * hessian_change
     return jnp.where(is_gradient_larger, 1.1 * nu, jnp.where(is_hessian_larger, 0.9 * nu, nu))
+
+
+def refactor(model: Quadratic, factor: Array, is_mixable: Array) -> Model:
+    """Fold a quadratic in the coordinates of ``factor`` back into a factored model, which is positive definite.
+
+    The eigenvalues lose their signs and stay within a factor of 100 of the old model's. A column that is not
+    mixable keeps its direction, and its coupling to the others is dropped.
+    """
+    is_diagonal = jnp.diag(jnp.ones_like(is_mixable))
+    is_kept = (is_mixable[:, None] & is_mixable[None, :]) | is_diagonal
+    eigenvalues, vectors = jnp.linalg.eigh(jnp.where(is_kept, model.hessian, 0))
+    stretch = jax.lax.rsqrt(jnp.clip(jnp.abs(eigenvalues), 0.01, 100))
+    root = jnp.where(is_kept, matmul(vectors * stretch[None, :], vectors.T), 0)
+    root = jnp.where(jnp.all(jnp.isfinite(root)), root, is_diagonal.astype(root.dtype))
+    return Model(matmul(root, model.gradient), matmul(factor, root))
 
 
 def _weigh(rows: Array, weight: Array | None) -> Array:

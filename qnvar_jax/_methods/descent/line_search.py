@@ -9,23 +9,16 @@ from jax import Array
 
 from qnvar_jax._core.arrays import select
 from qnvar_jax._core.method import Point
-from qnvar_jax._core.settings import Settings
-from qnvar_jax._math.active_set import bent_newton_step
-from qnvar_jax._math.model import newton_step
 from qnvar_jax._math.products import dot, norm
-from qnvar_jax._methods.sweep.state import Line, Search
+from qnvar_jax._methods.descent.state import Line, Search
 
 ALMOST_LINEAR = 0.85
 MAX_TRIES = 12
 
 
-def begin(search: Search, settings: Settings) -> Line:
-    """Aim at the model's minimiser within the box."""
+def begin(search: Search, step: Array, end: Array) -> Line:
+    """Start a search along ``step`` (in z), which leads to ``end`` (in x)."""
     x, zero = search.base.x, jnp.zeros_like(search.radius)
-    if settings.box is None:
-        step, end = -search.model.gradient, x + newton_step(search.model)
-    else:
-        step, end = bent_newton_step(search.model, x, settings.box)
     # Where the slopes are mostly noise, ever shorter steps average it away.
     length = jnp.where(search.noise > 0, 1 / (1 + search.failures.astype(x.dtype) / 2), 1)
     # A young model's step can leap onto a plateau, so the first trial moves no variable by more than half its size.

@@ -1,6 +1,6 @@
-"""What the sweep carries from one round to the next."""
+"""What a descent carries from one round to the next."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -56,11 +56,12 @@ class Audit(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The state of a sweep.
+    """The state of a run.
 
     Attributes:
         base: The point at which the model stands.
         model: The gradient and the factor.
+        memory: Whatever else the method keeps.
         size: The size of each variable at the start.
         radius: The length of a probe, in z.
         last_step: The step that led to the base, in z, or zero if it can teach nothing.
@@ -77,6 +78,7 @@ class Search(NamedTuple):
 
     base: Point
     model: Model
+    memory: Any
     size: Array
     phase: Array
     radius: Array
@@ -109,6 +111,11 @@ class Search(NamedTuple):
     def local_size(self) -> Array:
         """The size of each variable now. One that tends to zero keeps a share of its first size."""
         return jnp.where(self.size == 0, 0, jnp.maximum(jnp.abs(self.base.x), jnp.minimum(1e-3 * self.size, 1)))
+
+    @property
+    def unit(self) -> Array:
+        """The local size, to divide by: 1 for a fixed variable."""
+        return jnp.where(self.size > 0, self.local_size, 1)
 
     def put(self, **changes: object) -> "Search":
         """Replace fields, giving each Python number the dtype and sharding of the field that it replaces."""

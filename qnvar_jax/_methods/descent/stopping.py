@@ -13,11 +13,12 @@ from qnvar_jax._core.method import Point
 from qnvar_jax._core.settings import Settings
 from qnvar_jax._core.status import Status
 from qnvar_jax._math.box import project
+from qnvar_jax._math.factor import diagonal_like, times
 from qnvar_jax._math.model import Model
-from qnvar_jax._math.products import matmul, norm
-from qnvar_jax._methods.sweep.line_search import predicted_fall
-from qnvar_jax._methods.sweep.probing import CALIBRATION_RADIUS, CALIBRATION_SWEEPS
-from qnvar_jax._methods.sweep.state import START, Search
+from qnvar_jax._math.products import norm
+from qnvar_jax._methods.descent.calibration import CALIBRATION_RADIUS, CALIBRATION_SWEEPS
+from qnvar_jax._methods.descent.line_search import predicted_fall
+from qnvar_jax._methods.descent.state import START, Search
 
 AGREEMENT = 10  # Two descents agree within this many tolerances.
 RISE_UNDONE = 1e-6  # Or within this share of the rise that the kick caused.
@@ -57,13 +58,6 @@ def displaced(x: Array, move: Array, settings: Settings) -> Array:
     return project(jnp.where(project(x + move, settings.box) == x + move, x + move, x - move), settings.box)
 
 
-def is_rough(search: Search, change: Array, settings: Settings) -> Array:
-    """Return whether f changed more over the tolerance in x than any slope or rounding explains."""
-    growth = jnp.max(search.local_size / jnp.where(search.size > 0, search.size, 1))
-    explained = 100 * settings.xtol * (search.audit.span * jnp.maximum(growth, 1) ** 2 + jnp.abs(search.base.value))
-    return change > explained
-
-
 def judge(search: Search, settings: Settings) -> Search:
     """Compare a settled descent with the anchor. End the run, or kick off another descent."""
     audit, base, gap = search.audit, search.base, tolerance(search, settings)
@@ -73,7 +67,7 @@ def judge(search: Search, settings: Settings) -> Search:
     agrees = jnp.abs(base.value - audit.anchor.value) <= margin
     was_uphill = rise > 2 * margin
 
-    unit = jnp.where(search.size > 0, search.local_size, 1)
+    unit = search.unit
     came_back = norm((base.x - audit.anchor.x) / unit) <= 0.05 * norm((audit.kicked.x - audit.anchor.x) / unit)
     is_smooth = came_back & (search.num_steps - audit.kicked_at <= NEAR_STEPS)
     # If even the short kick left f as it was, f moves in jumps. Treat them as noise, sized by the calibration.
@@ -103,12 +97,14 @@ def judge(search: Search, settings: Settings) -> Search:
 def _kick(search: Search, gap: Array, settings: Settings) -> Search:
     audit, direction = search.audit, scatter(search)
     near_radius = jnp.sqrt(2 * NEAR_RISE * gap)
-    near = matmul(search.model.factor, direction * near_radius / norm(direction))
+    near = times(search.model.factor, direction * near_radius / norm(direction))
     size = jnp.clip(0.1 * search.size, search.local_size, 100 * search.local_size)
     share = jnp.clip(1e3 * settings.xtol, 1e-3, 0.03) * 6 ** audit.misses.astype(gap.dtype)
     share = jnp.where(audit.anchor.value == jnp.inf, 3 * share, share)
     x = displaced(search.base.x, jnp.where(audit.is_near, near, jnp.minimum(share, 2) * size * direction), settings)
-    fresh = Model(jnp.zeros_like(x), jnp.diag(size * jnp.clip(share / CALIBRATION_RADIUS, 1, 30)))
+    fresh = Model(
+        jnp.zeros_like(x), diagonal_like(search.model.factor, size * jnp.clip(share / CALIBRATION_RADIUS, 1, 30))
+    )
     return search.put(
         base=Point(x, search.base.value),
         model=select(audit.is_near, search.model, fresh),

@@ -1,0 +1,97 @@
+"""Compiling a small run into a single CPU kernel.
+
+XLA makes a kernel of every few operations. A round of a small problem has hundreds, and compiling and launching
+them costs far more than the arithmetic. XLA can also emit a whole loop as one native function, and does so for
+tiny loops of its own accord; here we ask for that. It cannot emit library calls or large arrays that way and does
+not fall back, so we ask only for programs, and versions of XLA, that are known to work.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+
+MAX_ELEMENTS = 2500  # From 4,096 on, XLA hands reductions to a library.
+BLOCK = 256
+
+_PLAIN_PRIMITIVES = frozenset(
+    """
+    abs add add_any and argmax argmin atan atan2 bitcast_convert_type broadcast_in_dim ceil clamp concatenate cond
+    convert_element_type copy cos cosh cumsum custom_jvp_call custom_vmap_call div dot_general dynamic_slice
+    dynamic_update_slice eq erf erf_inv exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p
+    logistic lt max min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
+    rem reshape rev round rsqrt scan select_n shift_left shift_right_logical sign sin sinh slice split sqrt square
+    squeeze stack stop_gradient sub tan tanh transpose unstack while xor
+    """.split()  # noqa: SIM905
+)
+_PLAIN_DTYPES = frozenset(["bool", "int32", "int64", "uint32", "uint64", "float32", "float64"])
+
+
+def is_available() -> bool:
+    """Return whether JAX has one device, a CPU, and a tested XLA. With more, it might shard the kernel's inside."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1 and jax.__version_info__ < (0, 13)
+
+
+def is_plain(program: Jaxpr) -> bool:
+    """Return whether a program is all small arrays and operations that need no library."""
+    return all(map(_is_small, program.constvars)) and all(map(_is_plain_equation, program.eqns))
+
+
+def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a plain function that compiles to one kernel. Under ``vmap`` the kernel runs the lanes in turn."""
+
+    @jax.custom_batching.custom_vmap
+    def kernel(*arguments: Any) -> Any:
+        # XLA aborts on an argument that the kernel does not use, so each is also returned, and kept by the barrier.
+        leaves, structure = jax.tree.flatten(jax.jit(lambda *inputs: (function(*inputs), inputs))(*arguments))
+        leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
+        return jax.lax.optimization_barrier(structure.unflatten(leaves))[0]
+
+    @kernel.def_vmap
+    def in_turn(axis_size: int, in_batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        (leaves, structure), is_mapped = jax.tree.flatten(arguments), jax.tree.leaves(in_batched)
+        mapped, shared = ({i: leaf for i, leaf in enumerate(leaves) if is_mapped[i] == side} for side in (True, False))
+
+        def run_block(block: dict[int, Any], shared: dict[int, Any]) -> Any:
+            def run_lane(lane: dict[int, Any]) -> Any:
+                return function(*structure.unflatten(map((lane | shared).get, range(len(leaves)))))
+
+            return jax.lax.map(run_lane, block)
+
+        outputs = in_blocks(lambda block: as_one_kernel(run_block)(block, shared), mapped, axis_size)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return kernel
+
+
+def in_blocks(function: Callable[[Any], Any], rows: Any, count: int) -> Any:
+    """Apply a function of many rows to equal blocks of at most `BLOCK`. The last row pads the last block."""
+    if count <= BLOCK:
+        return function(rows)
+    num_blocks = math.ceil(count / BLOCK)
+    width = math.ceil(count / num_blocks)
+
+    def cut(leaf: Any) -> Any:
+        padding = jnp.repeat(leaf[-1:], num_blocks * width - count, axis=0)
+        return jnp.concatenate([leaf, padding]).reshape(num_blocks, width, *leaf.shape[1:])
+
+    outputs = jax.lax.map(function, jax.tree.map(cut, rows))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], outputs)
+
+
+def _is_small(variable: Any) -> bool:
+    return 0 < variable.aval.size <= MAX_ELEMENTS and str(variable.aval.dtype) in _PLAIN_DTYPES
+
+
+def _is_plain_equation(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    if name not in _PLAIN_PRIMITIVES or not all(map(_is_small, [*equation.invars, *equation.outvars])):
+        return False
+    if name == "dot_general":  # A product of two matrices goes to a library.
+        ranks = sorted(variable.aval.ndim for variable in equation.invars)
+        return ranks in ([1, 1], [1, 2]) and equation.outvars[0].aval.ndim < 2
+    return all(map(is_plain, jaxprs_in_params(equation.params)))

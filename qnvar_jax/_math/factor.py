@@ -1,0 +1,41 @@
+"""Operations on the factor ``L``, which is a matrix or, for large problems, a vector that holds its diagonal."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._math.products import matmul
+
+
+def times(factor: Array, step: Array) -> Array:
+    """Return ``L step``, the move in ``x`` for a step in ``z``."""
+    return factor * step if factor.ndim == 1 else matmul(factor, step)
+
+
+def stretch_columns(factor: Array, stretch: Array) -> Array:
+    """Return ``L diag(stretch)``."""
+    return factor * (stretch if factor.ndim == 1 else stretch[None, :])
+
+
+def diagonal_like(factor: Array, diagonal: Array) -> Array:
+    """Return a diagonal factor in the form of ``factor``."""
+    return diagonal if factor.ndim == 1 else jnp.diag(diagonal)
+
+
+def row_extent(factor: Array) -> Array:
+    """Return the most that one column moves each variable."""
+    return jnp.abs(factor) if factor.ndim == 1 else jnp.max(jnp.abs(factor), axis=1)
+
+
+def column_extent(factor: Array, unit: Array) -> Array:
+    """Return the most that each column moves one variable, in multiples of that variable's ``unit``."""
+    return jnp.abs(factor) / unit if factor.ndim == 1 else jnp.max(jnp.abs(factor) / unit[:, None], axis=0)
+
+
+def solve(factor: Array, vectors: Array, *, transpose: bool = False) -> Array:
+    """Apply ``inv(L)``, or its transpose, to each row. A fixed variable has a zero row and column, and gets 0."""
+    unit = row_extent(factor)
+    is_fixed, unit = unit == 0, jnp.where(unit > 0, unit, 1)
+    balanced = factor / unit[:, None] + jnp.diag(is_fixed.astype(factor.dtype))
+    if transpose:
+        return jnp.linalg.solve(balanced.T, vectors.T).T / jnp.broadcast_to(unit, vectors.shape)
+    return jnp.linalg.solve(balanced, (vectors / jnp.broadcast_to(unit, vectors.shape)).T).T

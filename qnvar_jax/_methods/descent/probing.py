@@ -1,0 +1,90 @@
+"""One sweep: a probe along each column of the factor, or two, and the slopes and curvatures that they measure."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._core.settings import Settings
+from qnvar_jax._math.active_set import column_room
+from qnvar_jax._math.factor import column_extent
+from qnvar_jax._math.products import dot, norm
+from qnvar_jax._methods.descent.state import BACKWARD, FORWARD, Search
+
+
+class Measurement(NamedTuple):
+    """What a sweep shows along each column.
+
+    Attributes:
+        slope: The slope at the base, or 0 where none was measured or it leads into a wall.
+        curvature: That of the parabola through three values.
+        trusted_curvature: The same, held positive and near the model's. It is 1 where the probes cannot tell.
+        reach: The largest change in f.
+        has_slope: Whether either probe had a finite value.
+    """
+
+    slope: Array
+    curvature: Array
+    trusted_curvature: Array
+    reach: Array
+    has_slope: Array
+
+
+def probe_radius(search: Search, step: Array) -> Array:
+    """Return a radius well inside the last step, yet long enough that errors in f do not swamp the slopes."""
+    length = norm(step)
+    balanced = 3 * jnp.sqrt(search.error)
+    # At a kink the balanced radius would straddle the ridge, so take only what resolves the slope.
+    exact = jnp.maximum(1e-4 * length, jnp.fmin(balanced, 1e3 * search.error / length))
+    return jnp.where(search.noise > 0, jnp.maximum(0.1 * length, 2 * balanced), exact)
+
+
+def offsets(search: Search, settings: Settings) -> Array:
+    """Return the signed length along each column of the probes that are due."""
+    return jnp.where(search.phase == FORWARD, *_both_offsets(search, settings))
+
+
+def measure(search: Search, change: Array, settings: Settings) -> Measurement:
+    """Read the changes in f at the latest probes, together with the forward ones if these went backward."""
+    is_backward, is_free = search.phase == BACKWARD, search.size > 0
+    forward = jnp.where(is_backward, search.forward, change)
+    ahead, behind = _both_offsets(search, settings)
+    first, second = forward / ahead, jnp.where(is_backward, change / behind, jnp.inf)
+    has_first, has_second = jnp.isfinite(first * first), jnp.isfinite(second * second)
+    has_both, has_slope = has_first & has_second, has_first | has_second
+
+    # A parabola through three values; with two, the model's own curvature of 1 stands in.
+    assumed = jnp.where(search.calibrations > 0, 0, jnp.ones_like(first))
+    curvature = jnp.where(has_both, 2 * (first - second) / (ahead - behind), assumed)
+    side = jnp.where(has_first, ahead, behind)
+    slope = jnp.where(has_first, first, second) - curvature * side / 2
+    faces_wall = is_backward & ~has_both & (slope * side > 0)
+
+    blur = 4 * search.error / jnp.abs(ahead * behind)
+    trusted = jnp.where(has_both, jnp.clip(jnp.maximum(jnp.abs(curvature), blur), 1 / 16, 16), 1)
+    trusted = jnp.where(has_slope, jnp.where(blur > 1, 1, trusted), 16)
+    return Measurement(
+        slope=jnp.where(has_slope & ~faces_wall & is_free, slope, 0),
+        curvature=curvature,
+        trusted_curvature=jnp.where(is_free, trusted, 1),
+        reach=jnp.maximum(jnp.abs(forward), jnp.abs(change)),
+        has_slope=has_slope,
+    )
+
+
+def shows_curvature(search: Search, gradient_change: Array) -> Array:
+    """Return whether the gradient changed along the last step by more than errors in f explain."""
+    step, rise = search.last_step, dot(search.last_step, gradient_change)
+    return (rise * search.radius > 3 * search.error * norm(step)) & (rise > 1e-6 * dot(step, step))
+
+
+def _both_offsets(search: Search, settings: Settings) -> tuple[Array, Array]:
+    """Return the signed length of the forward and of the backward probe along each column."""
+    x, factor = search.base.x, search.model.factor
+    share = column_extent(factor, search.unit)
+    radius = jnp.maximum(search.radius, 30 * jnp.finfo(x.dtype).eps / jnp.where(share > 0, share, 1))
+    if settings.box is None:
+        return radius, -radius
+    ahead, behind = (jnp.minimum(radius, column_room(x, sign * factor, settings.box)) for sign in (1, -1))
+    longer, shorter = jnp.where(ahead >= behind, ahead, -behind), jnp.where(ahead >= behind, -behind, ahead)
+    return longer, jnp.where(2 * jnp.abs(shorter) >= jnp.abs(longer), shorter, longer / 2)

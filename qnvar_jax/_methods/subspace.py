@@ -1,0 +1,113 @@
+"""The method for many variables."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._core.arrays import scalar_like, select, when
+from qnvar_jax._core.method import Request
+from qnvar_jax._core.settings import Settings, static_count
+from qnvar_jax._math.active_set import room
+from qnvar_jax._math.box import project
+from qnvar_jax._math.limited_memory import Pairs, limited_newton_step, remember
+from qnvar_jax._math.model import Model, update_gradient, update_hessian
+from qnvar_jax._math.products import dot
+from qnvar_jax._methods.descent import probing
+from qnvar_jax._methods.descent.method import Descent
+from qnvar_jax._methods.descent.state import FORWARD, Search
+
+
+class Memory(NamedTuple):
+    """The secant pairs in x, and the ``values`` of a sweep that has reached the free variable number ``done``."""
+
+    pairs: Pairs
+    values: Array
+    done: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Subspace(Descent):
+    """The sweep with memory linear in n: a diagonal factor, corrected in the subspace of the last few steps.
+
+    It probes one variable at a time, so an iteration still costs about ``n + 2`` evaluations. It suits smooth
+    problems of moderate conditioning. At kinks and in narrow valleys `Sweep` needs far fewer iterations.
+
+    Attributes:
+        num_pairs: How many steps it remembers.
+        probes_per_round: How many points it asks for at once.
+    """
+
+    num_pairs: int = 16
+    probes_per_round: int = 64
+
+    def __post_init__(self) -> None:
+        static_count(self.num_pairs, "num_pairs")
+        static_count(self.probes_per_round, "probes_per_round")
+
+    def check_size(self, size: int) -> None:
+        """Any size will do."""
+
+    def first_factor(self, size: Array) -> Array:
+        return size
+
+    def first_memory(self, model: Model) -> Memory:
+        zeros = jnp.zeros_like(model.factor)
+        rows = jnp.repeat(zeros[None], self.num_pairs, axis=0)
+        return Memory(Pairs(rows, rows), zeros, scalar_like(zeros, 0, jnp.int32))
+
+    def arrange(self, search: Search, settings: Settings) -> Search:
+        return search._replace(memory=search.memory._replace(done=jnp.zeros_like(search.memory.done)))
+
+    def probes(self, search: Search, settings: Settings) -> Request:
+        x, variables = search.base.x, self._due_variables(search)
+        moved = x + probing.offsets(search, settings) * search.model.factor
+        points = jnp.where(variables[:, None] == jnp.arange(x.size, dtype=jnp.int32)[None], moved[None], x[None])
+        return Request(points, (variables < x.size) | (jnp.arange(variables.size) == 0))
+
+    def tell_probes(self, search: Search, values: Array, settings: Settings) -> Search:
+        done = search.memory.done + values.size
+        is_complete = done >= jnp.sum(search.size > 0, dtype=jnp.int32)
+        values = search.memory.values.at[self._due_variables(search)].set(values, mode="drop")
+        search = search._replace(memory=search.memory._replace(values=values, done=jnp.where(is_complete, 0, done)))
+        return when(is_complete, lambda search: Descent.tell_probes(self, search, values, settings), search)
+
+    def correct(self, search: Search, slope: Array, curvature: Array) -> Search:
+        """Make the rank-one updates of g and G along each variable, and remember the last step."""
+        step, gradient_change, factor = search.last_step, slope - search.model.gradient, search.model.factor
+        is_usable = probing.shows_curvature(search, gradient_change)
+        # Without measured curvatures, the last step sets the scale of the whole diagonal.
+        overall = jnp.clip(dot(gradient_change, gradient_change) / dot(step, gradient_change), 1 / 16, 16)
+        curvature = jnp.where(is_usable & (search.phase == FORWARD), overall, curvature)
+        pairs = remember(search.memory.pairs, step * factor, gradient_change * _reciprocal(factor))
+        return search._replace(
+            model=update_hessian(update_gradient(search.model, slope), curvature),
+            memory=search.memory._replace(pairs=select(is_usable, pairs, search.memory.pairs)),
+        )
+
+    def aim(self, search: Search, settings: Settings) -> tuple[Array, Array]:
+        """Take the Newton step in the variables that no bound holds. If it fails, fall back on the diagonal."""
+        x, (gradient, factor), (steps, gradient_changes) = search.base.x, search.model, search.memory.pairs
+        free = factor if settings.box is None else jnp.where(room(x, -gradient * factor, settings.box) == 0, 0, factor)
+        pairs = Pairs(steps * _reciprocal(free)[None], gradient_changes * free[None])
+
+        def within_box(step: Array) -> tuple[Array, Array]:
+            end = project(x + free * step, settings.box)
+            return jnp.where(end == x + factor * step, step, (end - x) * _reciprocal(factor)), end
+
+        step, end = within_box(limited_newton_step(jnp.where(free > 0, gradient, 0), pairs))
+        is_downhill = (dot(step, gradient) < 0) & jnp.all(jnp.isfinite(end))
+        return select(is_downhill, (step, end), within_box(-gradient))
+
+    def derivatives(self, search: Search, x: Array) -> tuple[Array, None]:
+        return search.model.gradient * _reciprocal(search.model.factor), None
+
+    def _due_variables(self, search: Search) -> Array:
+        """Return the next free variables to probe, padded with n."""
+        ranks = search.memory.done + 1 + jnp.arange(min(self.probes_per_round, search.size.size), dtype=jnp.int32)
+        return jnp.sum(jnp.cumsum(search.size > 0, dtype=jnp.int32)[None] < ranks[:, None], axis=1, dtype=jnp.int32)
+
+
+def _reciprocal(factor: Array) -> Array:
+    return jnp.where(factor > 0, 1 / factor, 0)
