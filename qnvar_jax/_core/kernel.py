@@ -44,10 +44,15 @@ def is_plain(program: Jaxpr) -> bool:
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Return a plain function that compiles to one kernel. Under ``vmap`` the kernel runs the lanes in turn."""
 
+    # XLA aborts on an argument that the kernel does not use. So each is also returned, and the three barriers stop
+    # JAX and XLA from folding it in as a constant, passing it round the kernel or dropping it.
+    @jax.jit
+    def using_all(arguments: tuple[Any, ...]) -> Any:
+        return function(*arguments), jax.lax.optimization_barrier(arguments)
+
     @jax.custom_batching.custom_vmap
     def kernel(*arguments: Any) -> Any:
-        # XLA aborts on an argument that the kernel does not use, so each is also returned, and kept by the barrier.
-        leaves, structure = jax.tree.flatten(jax.jit(lambda *inputs: (function(*inputs), inputs))(*arguments))
+        leaves, structure = jax.tree.flatten(using_all(jax.lax.optimization_barrier(arguments)))
         leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
         return jax.lax.optimization_barrier(structure.unflatten(leaves))[0]
 

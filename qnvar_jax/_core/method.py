@@ -26,7 +26,7 @@ class Method(abc.ABC):
     """A hashable recipe that asks either for one trial point or for a set of probes.
 
     Its state is a pytree of arrays with the attributes ``is_probing`` (which of the two it wants), ``status``,
-    ``num_steps``, ``base`` (its own estimate, a `Point`) and ``is_random`` (whether values at one point vary).
+    ``num_steps``, ``estimate`` (its own best `Point`) and ``is_random`` (whether values at one point vary).
     The state machine keeps the box, the budget and the best point, and turns NaN into +inf.
     """
 

@@ -107,7 +107,7 @@ class Solver:
 
     def answer(self, state: State) -> Point:
         """Return the flat point and the value that `result` reports."""
-        return select(state.search.is_random, state.search.base, state.best)
+        return select(state.search.is_random, state.search.estimate, state.best)
 
     def result(self, state: State) -> Result:
         """Return the outcome so far, in the user's structure."""

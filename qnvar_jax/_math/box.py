@@ -25,6 +25,13 @@ def project(points: Array, box: Box | None) -> Array:
     return jnp.clip(points, jnp.broadcast_to(box.lower, points.shape), jnp.broadcast_to(box.upper, points.shape))
 
 
+def displace(x: Array, move: Array, box: Box | None) -> Array:
+    """Return ``x + move``, with the move reversed in each variable that it would take out of the box."""
+    if box is None:
+        return x + move
+    return project(jnp.where(project(x + move, box) == x + move, x + move, x - move), box)
+
+
 def active_bounds(x: Array, box: Box | None) -> Array:
     """Return -1 where ``x`` is on its lower bound, +1 where it is on its upper bound alone, and 0 elsewhere."""
     if box is None:

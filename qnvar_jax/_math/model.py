@@ -108,6 +108,24 @@ def turn(model: Model, step: Array, direction: Array, column: Array) -> tuple[Mo
     return _change_basis(model, normal, -normal), step - dot(step, normal) * normal
 
 
+def mix(model: Model, step: Array, is_mixable: Array, round_number: Array) -> tuple[Model, Array]:
+    """Turn pairs of columns by 45 degrees, which leaves ``g`` and ``G`` as they are. Any two meet within n rounds.
+
+    The curvatures along the new columns then reveal the coupling within each pair. Returns the model, and ``step``
+    in the new columns.
+    """
+    index = jnp.arange(step.size, dtype=jnp.int32)
+    partner = (round_number - index) % (jnp.max(jnp.where(is_mixable, index, 0)) + 1)
+    is_paired = is_mixable & is_mixable[partner] & (partner != index)
+    cosine = jnp.where(is_paired, 0.5**0.5, jnp.ones_like(step))
+    sine = jnp.where(is_paired, jnp.where(index < partner, cosine, -cosine), 0)
+
+    def rotate(rows: Array) -> Array:
+        return rows * jnp.broadcast_to(cosine, rows.shape) + rows[..., partner] * jnp.broadcast_to(sine, rows.shape)
+
+    return jax.tree.map(rotate, (model, step))
+
+
 def _change_basis(model: Model, left: Array, right: Array) -> Model:
     """Multiply ``L`` by ``I + left right'`` and restate the gradient in the new columns."""
     return Model(

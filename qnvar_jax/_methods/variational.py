@@ -105,8 +105,8 @@ class _Variational(Dense):
             p, q = matmul(factor, search.last_step) / memory.unit, solve(factor, change, transpose=True) * memory.unit
             inverse = _SECANT_UPDATES[self.step](memory.inverse, p, jnp.where(shows_curvature(search, change), q, 0))
             # After a failed search, B starts again from the model.
-            has_failed = (search.failures > 0) & jnp.all(search.last_step == 0)
-            memory = memory._replace(inverse=jnp.where(has_failed, _scaled_inverse(model, memory.unit), inverse))
+            inverse = jnp.where(search.is_in_doubt, _scaled_inverse(model, memory.unit), inverse)
+            memory = memory._replace(inverse=inverse)
         return search._replace(model=model, memory=memory)
 
     def aim(self, search: Search, settings: Settings) -> tuple[Array, Array]:

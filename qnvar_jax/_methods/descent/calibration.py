@@ -10,7 +10,8 @@ from qnvar_jax._math.model import Model, update_gradient, update_hessian
 from qnvar_jax._methods.descent.probing import Measurement
 from qnvar_jax._methods.descent.state import Search
 
-CALIBRATION_RADIUS = 0.01
+CALIBRATION_RADIUS = 0.03
+WIDEST_RADIUS = 0.3
 CALIBRATION_SWEEPS = 8
 
 
@@ -21,12 +22,18 @@ def first_size(x: Array, settings: Settings) -> Array:
     return size if settings.box is None else jnp.minimum(size, settings.box.upper - settings.box.lower)
 
 
+def first_radius(search: Search) -> Array:
+    """Return a radius, as a share of each size, at which a curvature like ``|f|`` would show above the noise."""
+    wide = jnp.minimum(3 * jnp.sqrt(search.errors.noise / jnp.abs(search.base.value)), WIDEST_RADIUS)
+    return jnp.fmax(wide, search.radius)
+
+
 def calibrate(search: Search, measured: Measurement) -> Search:
     """Give the columns the units of f, once every probe is long enough to show and short enough to be finite."""
     model, curvature, reach = update_gradient(search.model, measured.slope), measured.curvature, measured.reach
     eps = jnp.finfo(reach.dtype).eps
     is_free = search.size > 0
-    visible = jnp.maximum(eps**0.65 * jnp.abs(search.base.value), 10 * search.noise)
+    visible = jnp.maximum(eps**0.65 * jnp.abs(search.base.value), 10 * search.errors.noise)
     is_faint = is_free & (reach <= visible)
     length = row_extent(model.factor)
     # A start that is tiny by accident hides the variable's size, so halfway through try a size of 1.

@@ -1,7 +1,7 @@
-"""The search along the Newton step, one trial a round.
+"""The search along a step, one trial a round.
 
 It looks for a length at which f has fallen, but no longer almost linearly. On a convex function the slope has
-then changed, at a kink too, so the factor update always has curvature to learn from.
+then changed, at a kink too, so the secant update always has curvature to learn from.
 """
 
 import jax.numpy as jnp
@@ -9,22 +9,23 @@ from jax import Array
 
 from qnvar_jax._core.arrays import select
 from qnvar_jax._core.method import Point
-from qnvar_jax._math.products import dot, norm
+from qnvar_jax._math.products import dot
 from qnvar_jax._methods.descent.state import Line, Search
 
-ALMOST_LINEAR = 0.85
+ALMOST_LINEAR = 0.75
 MAX_TRIES = 12
+FIRST_REACH = 0.5  # The first trial moves no variable by more than this share of its size.
+UPHILL = 0.3  # A step over a ridge may give back this share of the recent pace.
+DAMPING = 0.25  # Under noise, each failure shortens the first trial, which averages the slopes.
 
 
 def begin(search: Search, step: Array, end: Array) -> Line:
     """Start a search along ``step`` (in z), which leads to ``end`` (in x)."""
-    x, zero = search.base.x, jnp.zeros_like(search.radius)
-    # Where the slopes are mostly noise, ever shorter steps average it away.
-    length = jnp.where(search.noise > 0, 1 / (1 + search.failures.astype(x.dtype) / 2), 1)
-    # A young model's step can leap onto a plateau, so the first trial moves no variable by more than half its size.
-    share = jnp.max(jnp.abs(end - x) / jnp.where(search.size > 0, jnp.maximum(search.size, jnp.abs(x)), 1))
-    length = jnp.minimum(length, 0.5 / share)
-    return Line(step, end, length, zero, zero + jnp.inf, search.base, jnp.zeros_like(search.failures))
+    zero = jnp.zeros_like(search.radius)
+    length = jnp.where(search.is_noisy, 1 / (1 + DAMPING * search.failures.astype(zero.dtype)), 1)
+    # A young model's step can leap onto a plateau.
+    length = jnp.minimum(length, FIRST_REACH / search.share_of_size(end - search.base.x))
+    return Line(step, end, length, zero, zero + jnp.inf, search.base, zero + jnp.inf, jnp.zeros_like(search.failures))
 
 
 def predicted_fall(search: Search) -> Array:
@@ -40,23 +41,25 @@ def trial(search: Search) -> Array:
 
 def advance(search: Search, point: Point) -> tuple[Line, Array]:
     """Take a trial's value. Return the next line, and whether the search is over and ends at its ``lowest``."""
-    line = search.line
+    line, has_no_step = search.line, search.line.low == 0
     linear_fall = line.length * predicted_fall(search)
     ratio = (search.base.value - point.value) / linear_fall
-    is_lower = point.value < line.lowest.value + jnp.where(line.low == 0, 3 * search.noise, 0)
-    # A search that fails twice is at a ridge. A short step over it, though uphill, shows the model the other side.
-    is_near = point.value - search.record < 10 * search.radius * norm(search.model.gradient)
-    crosses_ridge = (search.failures > 0) & (line.low == 0) & (line.tries >= 2) & (search.noise == 0) & is_near
-    is_lower = is_lower | crosses_ridge
-    low, high = jnp.where(is_lower, line.length, line.low), jnp.where(is_lower, line.high, line.length)
+    is_lower = point.value < line.lowest.value + jnp.where(has_no_step, 3 * search.errors.noise, 0)
+    # If f rises in proportion to the length, the base is at a ridge. Stopping short would leave the probes astride
+    # it, so step over: that shows the model the other side.
+    steepness = (point.value - search.base.value) / line.length
+    is_ridge = has_no_step & ~search.is_noisy & (steepness > 0.3 * line.steepness)
+    is_taken = is_lower | (is_ridge & (point.value - search.record < UPHILL * search.pace))
+    low, high = jnp.where(is_taken, line.length, line.low), jnp.where(is_taken, line.high, line.length)
 
     vertex = line.length / (2 * jnp.maximum(1 - ratio, 1e-3))
-    longer = jnp.minimum(vertex, line.length * jnp.where(line.tries < 2, 8, 64).astype(vertex.dtype))
-    shorter = jnp.clip(vertex, line.length * jnp.where(line.tries < 2, 0.1, 0.02).astype(vertex.dtype), high / 2)
+    longer = jnp.minimum(vertex, jnp.where(line.tries < 2, 8 * line.length, 64 * line.length))
+    shorter = jnp.clip(vertex, jnp.where(line.tries < 2, 0.1 * line.length, 0.02 * line.length), high / 2)
     length = jnp.where(low == 0, shorter, jnp.where(high == jnp.inf, longer, low + (high - low) / 3))
 
-    is_lost_in_error = ~(linear_fall > 10 * search.error)
-    is_good = is_lower & (ratio < ALMOST_LINEAR)
+    is_lost_in_error = ~(linear_fall > 4 * search.error) & (is_taken | ~search.is_noisy)
+    is_good = is_taken & (ratio < ALMOST_LINEAR)
     is_bracketed = (low > 0) & (high < 1.5 * low)
-    is_over = is_good | is_bracketed | (line.tries >= MAX_TRIES) | (is_lost_in_error & (is_lower | (search.noise == 0)))
-    return Line(line.step, line.end, length, low, high, select(is_lower, point, line.lowest), line.tries + 1), is_over
+    is_over = is_good | is_bracketed | is_lost_in_error | (line.tries >= MAX_TRIES)
+    lowest = select(is_taken, point, line.lowest)
+    return Line(line.step, line.end, length, low, high, lowest, steepness, line.tries + 1), is_over

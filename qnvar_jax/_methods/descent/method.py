@@ -11,10 +11,11 @@ from qnvar_jax._core.method import Method, Point
 from qnvar_jax._core.settings import Settings
 from qnvar_jax._core.status import Status
 from qnvar_jax._math.model import Model
-from qnvar_jax._methods.descent import calibration, gauge, line_search, probing, stopping
-from qnvar_jax._methods.descent.state import BACKWARD, FORWARD, GAUGE, LINE, REPEAT, START, Audit, Line, Search
+from qnvar_jax._methods.descent import calibration, line_search, noise, probing, stopping
+from qnvar_jax._methods.descent.state import BACKWARD, FORWARD, GAUGE, LINE, REPEAT, START, Audit, Errors, Line, Search
 
 GAUGE_EVERY = 16
+NOISY_GAUGE_EVERY = 3  # While slopes stand well clear of the noise; otherwise after every step.
 MAX_FAILURES = 8
 MAX_NOISY_FAILURES = 20
 
@@ -63,14 +64,13 @@ class Descent(Method):
             forward=zeros,
             calibrations=count + calibration.CALIBRATION_SWEEPS,
             record=unknown.value,
+            pace=zero,
             failures=count,
             is_settled=no,
             is_walled=no,
-            rounding=zero,
-            noise=zero + settings.noise,
-            is_random=no,
-            line=Line(zeros, x, zero, zero, zero, unknown, count),
-            audit=Audit(unknown, unknown, count, no, count, zero, zero),
+            line=Line(zeros, x, zero, zero, zero, unknown, zero, count),
+            errors=Errors(zero, zero + settings.noise, zero, no, no),
+            audit=Audit(unknown, unknown.value, unknown, count, no, count, count, zero, zero),
             status=count + int(Status.RUNNING),
             num_steps=count,
         )
@@ -89,12 +89,11 @@ class Descent(Method):
         return select(is_trusted & jnp.all((search.size > 0) == (fresh.size > 0)), kept, fresh)
 
     def trial(self, search: Search, settings: Settings) -> Array:
-        return jnp.where(search.phase == LINE, line_search.trial(search), gauge.trial(search, settings))
+        return when(search.phase != LINE, lambda _: noise.trial(search, settings), line_search.trial(search))
 
     def tell_trial(self, search: Search, trial: Point, settings: Settings) -> Search:
-        is_gauge = (search.phase == GAUGE) | (search.phase == REPEAT)
         told = when(search.phase == LINE, lambda search: _after_line(search, trial), search)
-        told = when(is_gauge, lambda search: gauge.read(search, trial, settings), told)
+        told = when(search.phase >= GAUGE, lambda search: _after_gauge(search, trial, settings), told)
         told = when(search.phase == START, lambda search: _after_start(search, trial), told)
         told = when(told.is_settled & told.is_probing, lambda search: stopping.judge(search, settings), told)
         return when(told.is_probing, lambda search: self.arrange(search, settings), told)
@@ -103,8 +102,7 @@ class Descent(Method):
         change = jnp.where(search.size > 0, values - search.base.value, 0)
         measured = probing.measure(search, change, settings)
         is_calibrating, is_walled = search.calibrations > 0, ~jnp.all(jnp.isfinite(measured.reach))
-        is_in_doubt = (search.failures > 0) & jnp.all(search.last_step == 0)
-        needs_both = is_calibrating | is_in_doubt | (search.noise > 0) | is_walled | self.is_two_sided
+        needs_both = is_calibrating | search.is_in_doubt | probing.is_swamped(search) | is_walled | self.is_two_sided
         is_complete = (search.phase == BACKWARD) | ~needs_both
 
         def correct(search: Search) -> Search:
@@ -116,29 +114,33 @@ class Descent(Method):
 
         told = when(is_complete & ~is_calibrating, correct, search)
         told = when(is_complete & is_calibrating, calibrate, told)
-        phase = jnp.where(is_complete, FORWARD, jnp.full_like(search.phase, BACKWARD))
-        told = told._replace(phase=phase, forward=change, is_walled=is_walled)
+        told = told._replace(
+            phase=told.either_phase(is_complete, FORWARD, BACKWARD), forward=change, is_walled=is_walled
+        )
         is_ready = is_complete & (told.calibrations == 0)
         return when(is_ready, lambda search: self._begin_line(search, is_calibrating, settings), told)
 
     def _begin_line(self, search: Search, is_new_model: Array, settings: Settings) -> Search:
         """End an iteration and aim the next. Gauge first if the model is new, failing or spent, and now and then."""
         aimed = search._replace(line=line_search.begin(search, *self.aim(search, settings)))
-        is_routine = ((search.num_steps % GAUGE_EVERY == 0) | (search.failures > 0)) & (search.noise == 0)
+        is_routine = ((search.num_steps % GAUGE_EVERY == 0) | (search.failures > 1)) & ~search.is_noisy
         wants_gauge = is_new_model | is_routine | stopping.is_spent(aimed, settings)
         return aimed._replace(
-            phase=jnp.where(wants_gauge, GAUGE, jnp.full_like(search.phase, LINE)),
+            phase=search.either_phase(wants_gauge, GAUGE, LINE),
             num_steps=search.num_steps + (search.line.tries > 0).astype(jnp.int32),
         )
 
 
 def _after_start(search: Search, start: Point) -> Search:
-    """Probe round the first point of a descent; one without a finite value has settled at once."""
+    """Begin a descent. The very first point is measured twice, and one without a finite value has settled at once."""
+    is_finite = start.value < jnp.inf
+    is_opening = (search.calibrations > 0) & (search.audit.anchor.value == jnp.inf)
     return search.put(
         base=start,
         record=start.value,
-        phase=FORWARD,
-        is_settled=start.value == jnp.inf,
+        pace=0,
+        phase=search.either_phase(is_opening & is_finite, REPEAT, FORWARD),
+        is_settled=~is_finite,
         audit=search.audit._replace(kicked=start),
     )
 
@@ -149,20 +151,41 @@ def _after_line(search: Search, trial: Point) -> Search:
 
 
 def _move(search: Search) -> Search:
-    """Move to the lowest point of a finished line search, and probe there unless the descent is stuck."""
-    line, is_noisy = search.line, search.noise > 0
+    """Move to the end of a finished line search, and probe there unless the descent is stuck."""
+    line, is_noisy = search.line, search.is_noisy
     has_fallen = jnp.where(is_noisy, search.base.value, search.record) - line.lowest.value > 2 * search.error
     failures = jnp.where(has_fallen, jnp.where(is_noisy, search.failures // 2, 0), search.failures + 1)
-    moved = search._replace(base=line.lowest, failures=failures, last_step=line.low * line.step)
+    errors = noise.carry_over(search, line.lowest.value, failures)
+    failures = jnp.where(search.errors.is_ripple & ~errors.is_ripple, 0, failures)
+    moved = search._replace(base=line.lowest, errors=errors, failures=failures, last_step=line.low * line.step)
+
     is_blind = (failures > 1) & (line.low == 0)
     is_stuck = jnp.where(is_noisy, failures >= MAX_NOISY_FAILURES, (failures >= MAX_FAILURES) | is_blind)
-    radius = probing.probe_radius(moved, moved.last_step)
-    has_escaped = jnp.any(moved.local_size * jnp.finfo(radius.dtype).eps ** 2.5 > search.size)
+    is_stuck = is_stuck | stopping.is_overdue(moved)
+    is_gauge_due = (
+        is_noisy & ~errors.is_ripple & (probing.is_swamped(moved) | (search.num_steps % NOISY_GAUGE_EVERY == 0))
+    )
+    has_escaped = jnp.any(moved.local_size * jnp.finfo(line.low.dtype).eps ** 2.5 > search.size)
     has_plunged = line.lowest.value < jnp.minimum(search.audit.kicked.value, 0) - search.audit.span
     return moved._replace(
-        phase=jnp.where(is_noisy | is_stuck, GAUGE, jnp.full_like(search.phase, FORWARD)),
-        radius=jnp.where((line.low > 0) | is_noisy, radius, search.radius),
+        phase=search.either_phase(is_gauge_due | is_stuck, GAUGE, FORWARD),
+        radius=jnp.where((line.low > 0) | is_noisy, probing.probe_radius(moved), search.radius),
         record=jnp.minimum(search.record, line.lowest.value),
+        pace=jnp.maximum(0.3 * search.pace, search.record - line.lowest.value),
         is_settled=is_stuck,
         status=jnp.where(has_escaped & has_plunged, int(Status.UNBOUNDED), search.status),
+    )
+
+
+def _after_gauge(search: Search, point: Point, settings: Settings) -> Search:
+    """Go on to whatever the gauge interrupted. New noise is first measured again, at the base itself."""
+    gauged, is_opening = noise.read(search, point, settings), search.calibrations > 0
+    is_aimed = (search.line.tries == 0) & ~is_opening
+    is_settled = search.is_settled | (is_aimed & stopping.is_spent(gauged, settings))
+    is_new_noise = gauged.is_noisy & ~search.is_noisy & ~gauged.errors.is_ripple & (search.phase == GAUGE)
+    radius = jnp.where(search.is_noisy & ~is_aimed, probing.probe_radius(gauged), search.radius)
+    return gauged._replace(
+        phase=jnp.where(is_new_noise, REPEAT, search.either_phase(is_aimed & ~is_settled, LINE, FORWARD)),
+        radius=jnp.where(is_opening, calibration.first_radius(gauged), radius),
+        is_settled=is_settled,
     )

@@ -11,6 +11,8 @@ from qnvar_jax._math.factor import column_extent
 from qnvar_jax._math.products import dot, norm
 from qnvar_jax._methods.descent.state import BACKWARD, FORWARD, Search
 
+CLEAR_OF_NOISE = 200  # One-sided probes will do while a step gains this many times the noise for each variable.
+
 
 class Measurement(NamedTuple):
     """What a sweep shows along each column.
@@ -30,13 +32,22 @@ class Measurement(NamedTuple):
     has_slope: Array
 
 
-def probe_radius(search: Search, step: Array) -> Array:
+def is_swamped(search: Search) -> Array:
+    """Return whether noise calls for wide probes on both sides."""
+    count = jnp.sum(search.size > 0, dtype=search.size.dtype)
+    is_clear = dot(search.last_step, search.last_step) > CLEAR_OF_NOISE * count * search.errors.noise
+    return search.is_noisy & ~(is_clear & (search.failures == 0))
+
+
+def probe_radius(search: Search) -> Array:
     """Return a radius well inside the last step, yet long enough that errors in f do not swamp the slopes."""
-    length = norm(step)
-    balanced = 3 * jnp.sqrt(search.error)
-    # At a kink the balanced radius would straddle the ridge, so take only what resolves the slope.
-    exact = jnp.maximum(1e-4 * length, jnp.fmin(balanced, 1e3 * search.error / length))
-    return jnp.where(search.noise > 0, jnp.maximum(0.1 * length, 2 * balanced), exact)
+    length, balanced = norm(search.last_step), 3 * jnp.sqrt(search.error)
+    # At a kink the balanced radius would straddle the ridge, so take only what gives the slope a few digits.
+    resolving = jnp.finfo(length.dtype).eps ** -0.25 * search.error / jnp.maximum(length, norm(search.model.gradient))
+    exact = jnp.maximum(1e-4 * length, jnp.fmin(balanced, resolving))
+    # As failures mount and steps average the noise away, the bias of wide probes matters more.
+    wide = jnp.maximum(0.1 * length, 2 * balanced / jnp.sqrt(jnp.sqrt(1 + search.failures.astype(length.dtype))))
+    return jnp.where(is_swamped(search), wide, jnp.where(search.is_noisy, balanced, exact))
 
 
 def offsets(search: Search, settings: Settings) -> Array:

@@ -1,8 +1,8 @@
 """The test that earns CONVERGED: two descents from different points must end at the same value.
 
-When a descent settles, the next begins from a point kicked away from the lowest so far. The first kick is short and
-keeps the model: at a smooth minimum f rises as the model says, and a few steps lead back to the same point. If
-they do not, there is a kink, a saddle or a flat direction, and a longer kick starts a descent with a new model.
+When a descent settles, the next begins from a point kicked away from the lowest so far. If f looks smooth there, the
+first kick is short and keeps the model, and a few steps lead back to the same point. If they do not, there is a kink,
+a saddle or a flat direction, and a longer kick starts a descent with a new model.
 """
 
 import jax.numpy as jnp
@@ -12,11 +12,11 @@ from qnvar_jax._core.arrays import select, when
 from qnvar_jax._core.method import Point
 from qnvar_jax._core.settings import Settings
 from qnvar_jax._core.status import Status
-from qnvar_jax._math.box import project
-from qnvar_jax._math.factor import diagonal_like, times
+from qnvar_jax._math.box import displace
+from qnvar_jax._math.factor import diagonal_like, row_extent, times
 from qnvar_jax._math.model import Model
 from qnvar_jax._math.products import norm
-from qnvar_jax._methods.descent.calibration import CALIBRATION_RADIUS, CALIBRATION_SWEEPS
+from qnvar_jax._methods.descent.calibration import CALIBRATION_SWEEPS
 from qnvar_jax._methods.descent.line_search import predicted_fall
 from qnvar_jax._methods.descent.state import START, Search
 
@@ -24,22 +24,33 @@ AGREEMENT = 10  # Two descents agree within this many tolerances.
 RISE_UNDONE = 1e-6  # Or within this share of the rise that the kick caused.
 NEAR_RISE = 1e4  # The short kick raises the model by this many tolerances.
 NEAR_STEPS = 8
+RESTART_RADIUS = 0.01
 MAX_MISSES = 5
+MAX_DOUBT = 2
 
 
 def tolerance(search: Search, settings: Settings) -> Array:
     """Return the gap in f that counts as none."""
-    resolution = jnp.where(search.noise > 0, 0, search.audit.resolution)
+    resolution = jnp.where(search.is_noisy, 0, search.audit.resolution)
     # Round a degenerate minimum of value 0, neither of the relative tolerances is ever met.
     floor = jnp.maximum(settings.fatol, jnp.minimum(search.audit.span, 1) * settings.xtol**2)
     return jnp.maximum(jnp.maximum(settings.ftol * jnp.abs(search.base.value), floor), resolution)
 
 
 def is_spent(search: Search, settings: Settings) -> Array:
-    """Return whether the model promises nothing more. At a kink it promises too little, hence the margin."""
+    """Return whether the model promises nothing more. At a kink it promises too little, hence the tenth."""
     is_small = jnp.all(jnp.abs(search.line.end - search.base.x) <= 0.01 * settings.xtol * search.local_size)
-    floor = jnp.where(search.noise > 0, 0, search.error)
-    return is_small | ~(predicted_fall(search) > jnp.maximum(0.03 * tolerance(search, settings), floor))
+    gap = tolerance(search, settings)
+    undone = jnp.minimum(_undone(search), search.audit.widest_margin)
+    is_back = jnp.abs(search.base.value - search.audit.anchor.value) < undone
+    least = jnp.where(search.is_noisy, 0, jnp.maximum(search.error, jnp.where(is_back, 0.1 * undone, 0)))
+    return is_small | ~(predicted_fall(search) > jnp.maximum(0.1 * gap, least))
+
+
+def is_overdue(search: Search) -> Array:
+    """Return whether the descent after a short kick has neither come back nor beaten the anchor in time."""
+    audit = search.audit
+    return audit.is_near & (search.num_steps - audit.kicked_at >= NEAR_STEPS) & (search.base.value > audit.anchor.value)
 
 
 def scatter(search: Search) -> Array:
@@ -51,65 +62,79 @@ def scatter(search: Search) -> Array:
     return jnp.where(uniform < 0.5, uniform - 1, uniform)
 
 
-def displaced(x: Array, move: Array, settings: Settings) -> Array:
-    """Return ``x + move``, with the move reversed in each variable that it would take out of the box."""
-    if settings.box is None:
-        return x + move
-    return project(jnp.where(project(x + move, settings.box) == x + move, x + move, x - move), settings.box)
-
-
 def judge(search: Search, settings: Settings) -> Search:
     """Compare a settled descent with the anchor. End the run, or kick off another descent."""
     audit, base, gap = search.audit, search.base, tolerance(search, settings)
-    rise = jnp.nan_to_num(audit.kicked.value - audit.anchor.value, posinf=0, neginf=0)
-    margin = jnp.maximum(AGREEMENT * gap, RISE_UNDONE * jnp.minimum(rise, audit.span))
-    is_progress = base.value < audit.anchor.value - jnp.maximum(margin, 3 * search.noise)
-    agrees = jnp.abs(base.value - audit.anchor.value) <= margin
-    was_uphill = rise > 2 * margin
-
-    unit = search.unit
-    came_back = norm((base.x - audit.anchor.x) / unit) <= 0.05 * norm((audit.kicked.x - audit.anchor.x) / unit)
-    is_smooth = came_back & (search.num_steps - audit.kicked_at <= NEAR_STEPS)
-    # If even the short kick left f as it was, f moves in jumps. Treat them as noise, sized by the calibration.
+    margin = jnp.minimum(jnp.maximum(AGREEMENT * gap, _undone(search)), audit.widest_margin)
+    is_progress = base.value < audit.anchor.value - jnp.maximum(margin, 3 * search.errors.noise)
+    # If even the short kick left f as it was, f moves in jumps. Treat them as noise.
     is_terraced = audit.is_near & (audit.kicked.value == audit.anchor.value)
-    noise = jnp.where(is_terraced, 0.1 * CALIBRATION_RADIUS**2 * audit.span, search.noise)
-    is_clear = ~search.is_walled & (noise <= gap)
-    is_confirmed = (agrees & was_uphill & is_clear & (is_smooth | ~audit.is_near)) | jnp.all(search.size == 0)
+    noise = jnp.where(is_terraced, 0.1 * RESTART_RADIUS**2 * audit.span, search.errors.noise)
 
-    misses = jnp.where(is_progress, 0, audit.misses + jnp.where(audit.is_near, 0, 1).astype(audit.misses.dtype))
-    anchor = select(base.value < audit.anchor.value, base, audit.anchor)
-    is_stalled = misses >= MAX_MISSES
-    status = jnp.where(is_stalled, int(Status.STALLED), search.status)
-    status = jnp.where(is_stalled & (anchor.value == jnp.inf), int(Status.NONFINITE_START), status)
+    agrees = (jnp.abs(base.value - audit.anchor.value) <= margin) & (_rise(search) > 2 * margin)
+    supports = agrees & ~search.is_walled & (noise <= gap) & (~audit.is_near | _came_back(search))
+    # A run that creeps from one false stop to the next would sooner or later agree with itself by chance.
+    is_disproof = is_progress & (audit.anchor.value < jnp.inf)
+    doubt = jnp.minimum(audit.doubt + is_disproof.astype(jnp.int32), MAX_DOUBT) - supports.astype(jnp.int32)
+    is_confirmed = (supports & (doubt <= 0)) | jnp.all(search.size == 0)
+
+    misses = jnp.where(is_progress, 0, audit.misses + (~audit.is_near).astype(jnp.int32))
+    is_lowest = base.value < audit.anchor.value
+    anchor = select(is_lowest, base, audit.anchor)
+    status = jnp.where(misses >= MAX_MISSES, int(Status.STALLED), search.status)
+    status = jnp.where((misses >= MAX_MISSES) & (anchor.value == jnp.inf), int(Status.NONFINITE_START), status)
     status = jnp.where(is_confirmed, int(Status.CONVERGED), status)
 
-    is_near = is_progress & ~audit.is_near & (noise == 0) & (gap > 0)
-    judged = search._replace(
-        noise=noise,
-        status=status,
-        audit=audit._replace(anchor=anchor, misses=misses, is_near=is_near, kicked_at=search.num_steps),
+    # Over the tolerance in x, f changes to first order at a kink and to second order at a smooth minimum.
+    second_order = settings.xtol * jnp.sqrt(settings.xtol) * audit.span + settings.ftol * jnp.abs(base.value)
+    looks_smooth = (audit.resolution <= second_order) & (noise == 0) & (gap > 0)
+    widest_margin = jnp.maximum(1e3 * gap, 100 * jnp.finfo(gap.dtype).eps * audit.span)
+    audit = audit._replace(
+        anchor=anchor,
+        widest_margin=jnp.where(is_lowest, widest_margin, audit.widest_margin),
+        kicked_at=search.num_steps,
+        is_near=is_progress & ~audit.is_near & looks_smooth,
+        misses=misses,
+        doubt=doubt,
     )
+    judged = search._replace(errors=search.errors._replace(noise=noise), audit=audit, status=status)
     return when(
         status == int(Status.RUNNING), lambda search: _kick(search._replace(base=anchor), gap, settings), judged
     )
 
 
+def _rise(search: Search) -> Array:
+    return jnp.nan_to_num(search.audit.kicked.value - search.audit.anchor.value, posinf=0, neginf=0)
+
+
+def _undone(search: Search) -> Array:
+    return RISE_UNDONE * jnp.minimum(_rise(search), search.audit.span)
+
+
+def _came_back(search: Search) -> Array:
+    """Return whether a few steps undid the kick, measured both by the variables' sizes and by the model."""
+    audit, extent = search.audit, jnp.where(search.size > 0, row_extent(search.model.factor), 1)
+    left, kick = search.base.x - audit.anchor.x, audit.kicked.x - audit.anchor.x
+    by_size, by_model = (norm(left / unit) <= 0.05 * norm(kick / unit) for unit in (search.unit, extent))
+    return by_size & by_model & (search.num_steps - audit.kicked_at <= NEAR_STEPS)
+
+
 def _kick(search: Search, gap: Array, settings: Settings) -> Search:
     audit, direction = search.audit, scatter(search)
-    near_radius = jnp.sqrt(2 * NEAR_RISE * gap)
-    near = times(search.model.factor, direction * near_radius / norm(direction))
+    along = times(search.model.factor, direction / norm(direction))
+    near_radius = jnp.minimum(jnp.sqrt(2 * NEAR_RISE * gap), 0.1 / search.share_of_size(along))
+
     size = jnp.clip(0.1 * search.size, search.local_size, 100 * search.local_size)
     share = jnp.clip(1e3 * settings.xtol, 1e-3, 0.03) * 6 ** audit.misses.astype(gap.dtype)
     share = jnp.where(audit.anchor.value == jnp.inf, 3 * share, share)
-    x = displaced(search.base.x, jnp.where(audit.is_near, near, jnp.minimum(share, 2) * size * direction), settings)
-    fresh = Model(
-        jnp.zeros_like(x), diagonal_like(search.model.factor, size * jnp.clip(share / CALIBRATION_RADIUS, 1, 30))
-    )
+    move = jnp.where(audit.is_near, near_radius * along, jnp.minimum(share, 2) * size * direction)
+    widths = size * jnp.clip(share / RESTART_RADIUS, 1, 30)
+    fresh = Model(jnp.zeros_like(size), diagonal_like(search.model.factor, widths))
     return search.put(
-        base=Point(x, search.base.value),
+        base=Point(displace(search.base.x, move, settings.box), search.base.value),
         model=select(audit.is_near, search.model, fresh),
         phase=START,
-        radius=jnp.where(audit.is_near, 0.01 * near_radius, CALIBRATION_RADIUS),
+        radius=jnp.where(audit.is_near, 0.01 * near_radius, RESTART_RADIUS),
         calibrations=jnp.where(audit.is_near, search.calibrations * 0, CALIBRATION_SWEEPS),
         last_step=0,
         failures=0,
