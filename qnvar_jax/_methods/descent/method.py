@@ -70,7 +70,7 @@ class Descent(Method):
             is_walled=no,
             line=Line(zeros, x, zero, zero, zero, unknown, zero, count),
             errors=Errors(zero, zero + settings.noise, zero, no, no),
-            audit=Audit(unknown, unknown.value, unknown, count, no, count, count, zero, zero),
+            audit=Audit(unknown, unknown, count, no, count, count, zero, zero),
             status=count + int(Status.RUNNING),
             num_steps=count,
         )
@@ -135,7 +135,7 @@ def _after_start(search: Search, start: Point) -> Search:
     """Begin a descent. The very first point is measured twice, and one without a finite value has settled at once."""
     is_finite = start.value < jnp.inf
     is_opening = (search.calibrations > 0) & (search.audit.anchor.value == jnp.inf)
-    return search.put(
+    started = search.put(
         base=start,
         record=start.value,
         pace=0,
@@ -143,6 +143,7 @@ def _after_start(search: Search, start: Point) -> Search:
         is_settled=~is_finite,
         audit=search.audit._replace(kicked=start),
     )
+    return stopping.shrink_sizes(started)
 
 
 def _after_line(search: Search, trial: Point) -> Search:

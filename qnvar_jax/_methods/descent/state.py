@@ -59,7 +59,6 @@ class Audit(NamedTuple):
 
     Attributes:
         anchor: The lowest point at which a descent has settled.
-        widest_margin: The most by which another value may differ from the anchor's, and still agree.
         kicked: Where the present descent began.
         kicked_at: The count of steps at that time.
         is_near: Whether it began close to the anchor, with the old model.
@@ -70,7 +69,6 @@ class Audit(NamedTuple):
     """
 
     anchor: Point
-    widest_margin: Array
     kicked: Point
     kicked_at: Array
     is_near: Array

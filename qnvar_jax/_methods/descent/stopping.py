@@ -25,6 +25,7 @@ RISE_UNDONE = 1e-6  # Or within this share of the rise that the kick caused.
 NEAR_RISE = 1e4  # The short kick raises the model by this many tolerances.
 NEAR_STEPS = 8
 RESTART_RADIUS = 0.01
+OVERSHOOT = 1
 MAX_MISSES = 5
 MAX_DOUBT = 2
 
@@ -41,7 +42,7 @@ def is_spent(search: Search, settings: Settings) -> Array:
     """Return whether the model promises nothing more. At a kink it promises too little, hence the tenth."""
     is_small = jnp.all(jnp.abs(search.line.end - search.base.x) <= 0.01 * settings.xtol * search.local_size)
     gap = tolerance(search, settings)
-    undone = jnp.minimum(_undone(search), search.audit.widest_margin)
+    undone = _undone(search, gap)
     is_back = jnp.abs(search.base.value - search.audit.anchor.value) < undone
     least = jnp.where(search.is_noisy, 0, jnp.maximum(search.error, jnp.where(is_back, 0.1 * undone, 0)))
     return is_small | ~(predicted_fall(search) > jnp.maximum(0.1 * gap, least))
@@ -51,6 +52,18 @@ def is_overdue(search: Search) -> Array:
     """Return whether the descent after a short kick has neither come back nor beaten the anchor in time."""
     audit = search.audit
     return audit.is_near & (search.num_steps - audit.kicked_at >= NEAR_STEPS) & (search.base.value > audit.anchor.value)
+
+
+def shrink_sizes(search: Search) -> Search:
+    """Give up a descent whose small kick raised f by more than the whole span, and size the next kick by ``|x|``.
+
+    That happens when a variable has shrunk by many orders and still matters, as an amplitude may.
+    """
+    audit, magnitude = search.audit, jnp.abs(search.audit.anchor.x)
+    has_shrunk = (magnitude > 0) & (magnitude < 1e-3 * search.local_size)
+    is_overshot = (_rise(search) > OVERSHOOT * audit.span) & (audit.misses == 0) & jnp.any(has_shrunk)
+    size = jnp.where(is_overshot & has_shrunk, 10 * magnitude, search.size)
+    return search._replace(size=size, is_settled=search.is_settled | is_overshot)
 
 
 def scatter(search: Search) -> Array:
@@ -65,7 +78,7 @@ def scatter(search: Search) -> Array:
 def judge(search: Search, settings: Settings) -> Search:
     """Compare a settled descent with the anchor. End the run, or kick off another descent."""
     audit, base, gap = search.audit, search.base, tolerance(search, settings)
-    margin = jnp.minimum(jnp.maximum(AGREEMENT * gap, _undone(search)), audit.widest_margin)
+    margin = jnp.maximum(AGREEMENT * gap, _undone(search, gap))
     is_progress = base.value < audit.anchor.value - jnp.maximum(margin, 3 * search.errors.noise)
     # If even the short kick left f as it was, f moves in jumps. Treat them as noise.
     is_terraced = audit.is_near & (audit.kicked.value == audit.anchor.value)
@@ -79,8 +92,7 @@ def judge(search: Search, settings: Settings) -> Search:
     is_confirmed = (supports & (doubt <= 0)) | jnp.all(search.size == 0)
 
     misses = jnp.where(is_progress, 0, audit.misses + (~audit.is_near).astype(jnp.int32))
-    is_lowest = base.value < audit.anchor.value
-    anchor = select(is_lowest, base, audit.anchor)
+    anchor = select(base.value < audit.anchor.value, base, audit.anchor)
     status = jnp.where(misses >= MAX_MISSES, int(Status.STALLED), search.status)
     status = jnp.where((misses >= MAX_MISSES) & (anchor.value == jnp.inf), int(Status.NONFINITE_START), status)
     status = jnp.where(is_confirmed, int(Status.CONVERGED), status)
@@ -88,10 +100,8 @@ def judge(search: Search, settings: Settings) -> Search:
     # Over the tolerance in x, f changes to first order at a kink and to second order at a smooth minimum.
     second_order = settings.xtol * jnp.sqrt(settings.xtol) * audit.span + settings.ftol * jnp.abs(base.value)
     looks_smooth = (audit.resolution <= second_order) & (noise == 0) & (gap > 0)
-    widest_margin = jnp.maximum(1e3 * gap, 100 * jnp.finfo(gap.dtype).eps * audit.span)
     audit = audit._replace(
         anchor=anchor,
-        widest_margin=jnp.where(is_lowest, widest_margin, audit.widest_margin),
         kicked_at=search.num_steps,
         is_near=is_progress & ~audit.is_near & looks_smooth,
         misses=misses,
@@ -107,8 +117,10 @@ def _rise(search: Search) -> Array:
     return jnp.nan_to_num(search.audit.kicked.value - search.audit.anchor.value, posinf=0, neginf=0)
 
 
-def _undone(search: Search) -> Array:
-    return RISE_UNDONE * jnp.minimum(_rise(search), search.audit.span)
+def _undone(search: Search, gap: Array) -> Array:
+    """Return the difference from the anchor at which the kick counts as undone. A violent kick earns no more."""
+    most = jnp.maximum(1e3 * gap, 100 * jnp.finfo(gap.dtype).eps * search.audit.span)
+    return jnp.minimum(RISE_UNDONE * jnp.minimum(_rise(search), search.audit.span), most)
 
 
 def _came_back(search: Search) -> Array:
