@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.arrays import any_lane
 from qnvar_jax._core.layout import Layout
 from qnvar_jax._core.method import Request
 from qnvar_jax._core.objective import Objective
@@ -23,11 +22,10 @@ def evaluate(
         point, index = row
         return value_at(objective, layout, point, None if key is None else jax.random.fold_in(key, index))
 
-    def values() -> Array:
-        if chunk_size == 1:
-            return jax.lax.map(value, (request.points, indices))
-        if chunk_size is not None and chunk_size < request.wanted.size:
-            return jax.lax.map(value, (request.points, indices), batch_size=chunk_size)
-        return jax.vmap(value)((request.points, indices))
-
-    return jax.lax.cond(any_lane(jnp.any(request.wanted)), values, lambda: jnp.zeros_like(request.points[:, 0]))
+    if request.wanted.size == 1:
+        return value((request.points[0], indices[0]))[None]
+    if chunk_size == 1:
+        return jax.lax.map(value, (request.points, indices))
+    if chunk_size is not None and chunk_size < request.wanted.size:
+        return jax.lax.map(value, (request.points, indices), batch_size=chunk_size)
+    return jax.vmap(value)((request.points, indices))

@@ -8,7 +8,8 @@ from jax import Array
 
 from qnvar_jax._core import kernel
 from qnvar_jax._core.objective import Objective
-from qnvar_jax._core.solver import Solver, State
+from qnvar_jax._core.result import Result
+from qnvar_jax._core.solver import Solver, State, Summary
 
 
 def is_small(solver: Solver) -> bool:
@@ -39,6 +40,11 @@ def run_to_end(
     return jax.lax.while_loop(lambda state: state.is_running, advance, solver.init_flat(x0))
 
 
-def run_in_one_kernel(solver: Solver, objective: Objective, x0: Array) -> State:
-    """Like `run_to_end`, for a run that fits. Probes go singly, so that the objective's arrays stay small."""
-    return kernel.as_one_kernel(run_to_end)(dataclasses.replace(solver, chunk_size=1), objective, x0)
+def solve_in_one_kernel(solver: Solver, objective: Objective, x0: Array) -> Result:
+    """Make a run that fits. Probes go singly, so that the objective's arrays stay small."""
+    return solver.report(kernel.as_one_kernel(_summary)(dataclasses.replace(solver, chunk_size=1), objective, x0))
+
+
+@jax.jit  # Under vmap the kernel calls this a second time, and should not trace it again.
+def _summary(solver: Solver, objective: Objective, x0: Array) -> Summary:
+    return solver.summarize(run_to_end(solver, objective, x0))

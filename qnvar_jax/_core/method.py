@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 from jax import Array
 
 from qnvar_jax._core.settings import Settings
+from qnvar_jax._math.model import Model
 
 
 class Point(NamedTuple):
@@ -26,7 +27,7 @@ class Method(abc.ABC):
     """A hashable recipe that asks either for one trial point or for a set of probes.
 
     Its state is a pytree of arrays with the attributes ``is_probing`` (which of the two it wants), ``status``,
-    ``num_steps``, ``estimate`` (its own best `Point`) and ``is_random`` (whether values at one point vary).
+    ``num_steps``, ``model``, ``estimate`` (its own best `Point`) and ``is_random`` (whether values at one point vary).
     The state machine keeps the box, the budget and the best point, and turns NaN into +inf.
     """
 
@@ -61,5 +62,5 @@ class Method(abc.ABC):
         """Learn from the probes."""
 
     @abc.abstractmethod
-    def derivatives(self, search: Any, x: Array) -> tuple[Array, Array | None]:
-        """Return the model's gradient at ``x`` and its inverse Hessian."""
+    def derivatives(self, model: Model) -> tuple[Array, Array | None]:
+        """Return the model's gradient and inverse Hessian in x."""

@@ -9,7 +9,7 @@ from jax import Array
 from qnvar_jax._core.arrays import scalar_like, select
 from qnvar_jax._core.closure import open_closure
 from qnvar_jax._core.kernel import in_blocks
-from qnvar_jax._core.loop import fits_one_kernel, run_in_one_kernel
+from qnvar_jax._core.loop import fits_one_kernel, solve_in_one_kernel
 from qnvar_jax._core.objective import Objective
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver, State
@@ -51,7 +51,7 @@ def _drain_in_turn(solver: Solver, jobs: Jobs, queue: Array) -> Result:
     def solve(index: Array) -> Result:
         x0 = jobs.starts[index]
         objective, _ = open_closure(jobs.objective_of(index), solver.layout, x0)
-        return solver.result(run_in_one_kernel(solver, objective, x0))
+        return solve_in_one_kernel(solver, objective, x0)
 
     return in_blocks(jax.vmap(solve), queue, queue.size)
 

@@ -1,6 +1,7 @@
 """The state machine: rounds of "which points next" and "here are their values"."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from qnvar_jax._core.result import History, Result
 from qnvar_jax._core.settings import Settings
 from qnvar_jax._core.status import Status
 from qnvar_jax._math.box import active_bounds, project
+from qnvar_jax._math.model import Model
 
 
 class State(NamedTuple):
@@ -37,6 +39,17 @@ class State(NamedTuple):
     def num_steps(self) -> Array:
         """The number of finished iterations."""
         return self.search.num_steps
+
+
+class Summary(NamedTuple):
+    """What is worth keeping of a finished run."""
+
+    answer: Point
+    model: Model
+    status: Array
+    num_evals: Array
+    num_steps: Array
+    history: History | None
 
 
 @jax.tree_util.register_dataclass
@@ -79,11 +92,16 @@ class Solver:
 
     def run_round(self, state: State, objective: Objective, key: Array | None = None) -> State:
         """Like `step`, with the objective already bound to its arguments."""
-        for is_probing in (False, True):
+
+        def evaluate_and_record(is_probing: bool, state: State) -> State:
             request = self._request(state, is_probing)
             values = evaluate(objective, self.layout, request, key, state.num_evals, self.chunk_size)
-            state = self._record(state, is_probing, request, values)
-        return state
+            return self._record(state, is_probing, request, values)
+
+        told = state._replace(history=None)
+        for is_probing in (False, True):
+            told = when(self._is_due(told, is_probing), functools.partial(evaluate_and_record, is_probing), told)
+        return self._with_history(state, told)
 
     def ask(self, state: State) -> Request:
         """Return the flat points to evaluate next. While the run lasts, at least one of them is wanted."""
@@ -95,11 +113,15 @@ class Solver:
     def tell(self, state: State, values: Array) -> State:
         """Take one value for each row of `ask`, and return the next state."""
         values = jnp.asarray(values).astype(self.layout.dtype)
-        return jax.lax.cond(
-            state.search.is_probing,
-            lambda: self._record(state, True, self._request(state, True), values),
-            lambda: self._record(state, False, self._request(state, False), values[:1]),
-        )
+
+        def record(is_probing: bool, state: State) -> State:
+            request = self._request(state, is_probing)
+            return self._record(state, is_probing, request, values[: request.wanted.size])
+
+        told = state._replace(history=None)
+        for is_probing in (False, True):
+            told = when(self._is_due(state, is_probing), functools.partial(record, is_probing), told)
+        return self._with_history(state, told)
 
     def stop(self, state: State, condition: Array | bool = True) -> State:
         """End a running state with status ``STOPPED`` if ``condition`` holds."""
@@ -111,26 +133,33 @@ class Solver:
 
     def result(self, state: State) -> Result:
         """Return the outcome so far, in the user's structure."""
-        x, value = self.answer(state)
-        gradient, inverse_hessian = self.method.derivatives(state.search, x)
-        history = state.history
+        return self.report(self.summarize(state))
+
+    def summarize(self, state: State) -> Summary:
+        """Return the part of a state that `report` needs."""
+        answer, history = self.answer(state), state.history
         if history is not None:
             is_past = jnp.arange(self.history, dtype=jnp.int32) < jnp.minimum(state.num_steps + 1, self.history - 1)
             history = History(
-                x=self.layout.unflatten(jnp.where(is_past[:, None], history.x, x[None, :])),
-                fun=jnp.where(is_past, history.fun, value),
+                x=self.layout.unflatten(jnp.where(is_past[:, None], history.x, answer.x[None, :])),
+                fun=jnp.where(is_past, history.fun, answer.value),
                 num_evals=jnp.where(is_past, history.num_evals, state.num_evals),
             )
+        return Summary(answer, state.search.model, state.status, state.num_evals, state.num_steps, history)
+
+    def report(self, summary: Summary) -> Result:
+        """Restate a summary in the user's structure and coordinates."""
+        gradient, inverse_hessian = self.method.derivatives(summary.model)
         return Result(
-            x=self.layout.unflatten(x),
-            fun=value,
-            status=state.status,
-            num_evals=state.num_evals,
-            num_steps=state.num_steps,
+            x=self.layout.unflatten(summary.answer.x),
+            fun=summary.answer.value,
+            status=summary.status,
+            num_evals=summary.num_evals,
+            num_steps=summary.num_steps,
             grad=self.layout.unflatten(gradient),
             hess_inv=inverse_hessian,
-            active_bounds=self.layout.unflatten(active_bounds(x, self.settings.box)),
-            history=history,
+            active_bounds=self.layout.unflatten(active_bounds(summary.answer.x, self.settings.box)),
+            history=summary.history,
         )
 
     def _admit(self, x0: Array) -> tuple[Array, Array]:
@@ -163,24 +192,22 @@ class Solver:
         lowest = jnp.argmin(ranked)
         is_better = (values[lowest] < state.best.value) | (jnp.isnan(state.best.value) & ~jnp.isnan(values[lowest]))
         best = select(is_better, Point(request.points[lowest], values[lowest]), state.best)
+        if is_probing:
+            search = self.method.tell_probes(state.search, ranked, self.settings)
+        else:
+            search = self.method.tell_trial(state.search, Point(request.points[0], ranked[0]), self.settings)
+        num_evals = state.num_evals + jnp.sum(request.wanted, dtype=jnp.int32)
+        told = state._replace(search=search, best=best, num_evals=num_evals)
+        return told._replace(status=self._status(told))
 
-        def learn(search: Any) -> Any:
-            if is_probing:
-                return self.method.tell_probes(search, ranked, self.settings)
-            return self.method.tell_trial(search, Point(request.points[0], ranked[0]), self.settings)
-
-        told = state._replace(
-            search=when(self._is_due(state, is_probing), learn, state.search),
-            best=best,
-            num_evals=state.num_evals + jnp.sum(request.wanted, dtype=jnp.int32),
-        )
-        told = told._replace(status=self._status(told))
-        if state.history is None:
+    def _with_history(self, before: State, told: State) -> State:
+        """Give the new state the old one's history, with a new row after the first value and after each step."""
+        if before.history is None:
             return told
-        is_new_row = (told.num_steps > state.num_steps) | (state.num_evals == 0)
+        is_new_row = (told.num_steps > before.num_steps) | (before.num_evals == 0)
         row = jnp.where(is_new_row, told.num_steps, self.history)
         entry = History(*self.answer(told), told.num_evals)
-        history = jax.tree.map(lambda rows, new: rows.at[row].set(new, mode="drop"), state.history, entry)
+        history = jax.tree.map(lambda rows, new: rows.at[row].set(new, mode="drop"), before.history, entry)
         return told._replace(history=history)
 
     def _status(self, state: State) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from qnvar_jax._core.loop import fits_one_kernel, run_in_one_kernel, run_to_end
+from qnvar_jax._core.loop import fits_one_kernel, run_to_end, solve_in_one_kernel
 from qnvar_jax._core.method import Method
 from qnvar_jax._core.objective import Objective
 from qnvar_jax._core.result import Result
@@ -79,5 +79,5 @@ def _solve(
 
 def _run(monitor: Monitor, solver: Solver, objective: Objective, x0: Array, key: Array | None) -> Result:
     if not monitor.is_active and fits_one_kernel(solver, objective, x0, key):
-        return solver.result(run_in_one_kernel(solver, objective, x0))
+        return solve_in_one_kernel(solver, objective, x0)
     return solver.result(run_to_end(solver, objective, x0, key, functools.partial(watch, monitor, solver)))

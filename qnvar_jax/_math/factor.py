@@ -1,5 +1,6 @@
 """Operations on the factor ``L``, which is a matrix or, for large problems, a vector that holds its diagonal."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -23,12 +24,12 @@ def diagonal_like(factor: Array, diagonal: Array) -> Array:
 
 def row_extent(factor: Array) -> Array:
     """Return the most that one column moves each variable."""
-    return jnp.abs(factor) if factor.ndim == 1 else jnp.max(jnp.abs(factor), axis=1)
+    return jnp.abs(factor) if factor.ndim == 1 else _largest_magnitude(factor, axis=1)
 
 
 def column_extent(factor: Array, unit: Array) -> Array:
     """Return the most that each column moves one variable, in multiples of that variable's ``unit``."""
-    return jnp.abs(factor) / unit if factor.ndim == 1 else jnp.max(jnp.abs(factor) / unit[:, None], axis=0)
+    return jnp.abs(factor) / unit if factor.ndim == 1 else _largest_magnitude(factor * (1 / unit)[:, None], axis=0)
 
 
 def solve(factor: Array, vectors: Array, *, transpose: bool = False) -> Array:
@@ -39,3 +40,9 @@ def solve(factor: Array, vectors: Array, *, transpose: bool = False) -> Array:
     if transpose:
         return jnp.linalg.solve(balanced.T, vectors.T).T / jnp.broadcast_to(unit, vectors.shape)
     return jnp.linalg.solve(balanced, (vectors / jnp.broadcast_to(unit, vectors.shape)).T).T
+
+
+def _largest_magnitude(matrix: Array, axis: int) -> Array:
+    """Magnitudes order like their bits, and a maximum of integers is much quicker to compile and to run."""
+    bits = jax.lax.bitcast_convert_type(jnp.abs(matrix), f"int{8 * matrix.dtype.itemsize}")
+    return jax.lax.bitcast_convert_type(jnp.max(bits, axis=axis), matrix.dtype)

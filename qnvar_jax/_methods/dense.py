@@ -7,7 +7,7 @@ from qnvar_jax._core.method import Request
 from qnvar_jax._core.settings import Settings, static_count
 from qnvar_jax._math.active_set import bent_newton_step, pin
 from qnvar_jax._math.factor import solve
-from qnvar_jax._math.model import newton_step
+from qnvar_jax._math.model import Model, newton_step
 from qnvar_jax._math.products import matmul
 from qnvar_jax._methods.descent import probing
 from qnvar_jax._methods.descent.method import Descent
@@ -38,22 +38,20 @@ class Dense(Descent):
         # A fixed variable's column is zero and needs no probe.
         return Request(points, (search.size > 0) | ((jnp.arange(len(points)) == 0) & jnp.all(search.size == 0)))
 
-    def arrange(self, search: Search, settings: Settings) -> Search:
-        return pin_to_bounds(search, settings)[0]
-
     def aim(self, search: Search, settings: Settings) -> tuple[Array, Array]:
         if settings.box is None:
             return -search.model.gradient, search.base.x + newton_step(search.model)
         return bent_newton_step(search.model, search.base.x, settings.box)
 
-    def derivatives(self, search: Search, x: Array) -> tuple[Array, Array]:
-        gradient, factor = search.model
+    def derivatives(self, model: Model) -> tuple[Array, Array]:
+        gradient, factor = model
         return solve(factor, gradient, transpose=True), matmul(factor, factor.T)
 
 
 def pin_to_bounds(search: Search, settings: Settings) -> tuple[Search, Array]:
-    """Give each variable near a bound a column of its own. Also return which of the columns are free to mix."""
+    """Before a sweep, give each variable near a bound its own column. Also return which columns may be mixed."""
     if settings.box is None:
         return search, search.size > 0
-    model, last_step, is_pinned = pin(search.model, search.last_step, search.base.x, search.radius, settings.box)
+    radius = jnp.where(search.is_probing, search.radius, 0)
+    model, last_step, is_pinned = pin(search.model, search.last_step, search.base.x, radius, settings.box)
     return search._replace(model=model, last_step=last_step), (search.size > 0) & ~is_pinned

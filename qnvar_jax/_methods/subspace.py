@@ -57,8 +57,9 @@ class Subspace(Descent):
         rows = jnp.repeat(zeros[None], self.num_pairs, axis=0)
         return Memory(Pairs(rows, rows), zeros, scalar_like(zeros, 0, jnp.int32))
 
-    def arrange(self, search: Search, settings: Settings) -> Search:
-        return search._replace(memory=search.memory._replace(done=jnp.zeros_like(search.memory.done)))
+    def restart(self, search: Search, x: Array, settings: Settings) -> Search:
+        restarted = super().restart(search, x, settings)
+        return restarted._replace(memory=restarted.memory._replace(done=jnp.zeros_like(search.memory.done)))
 
     def probes(self, search: Search, settings: Settings) -> Request:
         x, variables = search.base.x, self._due_variables(search)
@@ -100,8 +101,8 @@ class Subspace(Descent):
         is_downhill = (dot(step, gradient) < 0) & jnp.all(jnp.isfinite(end))
         return select(is_downhill, (step, end), within_box(-gradient))
 
-    def derivatives(self, search: Search, x: Array) -> tuple[Array, None]:
-        return search.model.gradient * _reciprocal(search.model.factor), None
+    def derivatives(self, model: Model) -> tuple[Array, None]:
+        return model.gradient * _reciprocal(model.factor), None
 
     def _due_variables(self, search: Search) -> Array:
         """Return the next free variables to probe, padded with n."""

@@ -41,7 +41,8 @@ class Sweep(Dense):
             model, step = turn(model, step, step, jnp.argmax(jnp.abs(step)))
             return search._replace(model=model, last_step=step)
 
-        return when(is_swamped(search) & (search.calibrations == 0) & TURNS_UNDER_NOISE, turned, search)
+        is_due = search.is_probing & is_swamped(search) & (search.calibrations == 0)
+        return when(is_due, turned, search) if TURNS_UNDER_NOISE else search
 
     def correct(self, search: Search, slope: Array, curvature: Array) -> Search:
         """Make the rank-one updates of g and G along the columns, then the factor update along the last step."""

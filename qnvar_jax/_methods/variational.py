@@ -93,7 +93,7 @@ class _Variational(Dense):
         lead = jnp.where(jnp.any(search.last_step != 0), search.last_step, scattered)
         model, last_step = turn(search.model, search.last_step, lead, jnp.argmax(jnp.abs(scattered)))
         turned = search._replace(model=model, last_step=last_step, memory=search.memory._replace(is_mixable=is_mixable))
-        return select(search.calibrations > 0, search, turned)
+        return select(search.is_probing & (search.calibrations == 0), turned, search)
 
     def correct(self, search: Search, slope: Array, curvature: Array) -> Search:
         identity, factor = jnp.diag(jnp.ones_like(slope)), search.model.factor

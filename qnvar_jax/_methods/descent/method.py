@@ -37,7 +37,7 @@ class Descent(Method):
         return ()
 
     def arrange(self, search: Search, settings: Settings) -> Search:
-        """Choose the columns for the next sweep, without changing the model that they describe."""
+        """If a sweep is next, choose its columns, without changing the model that they describe."""
         return search
 
     @abc.abstractmethod
@@ -92,11 +92,14 @@ class Descent(Method):
         return when(search.phase != LINE, lambda _: noise.trial(search, settings), line_search.trial(search))
 
     def tell_trial(self, search: Search, trial: Point, settings: Settings) -> Search:
+        def after_other(search: Search) -> Search:
+            told = when(search.phase == START, lambda search: _after_start(search, trial), search)
+            told = when(search.phase != START, lambda search: _after_gauge(search, trial, settings), told)
+            return when(told.is_settled & told.is_probing, lambda search: stopping.judge(search, settings), told)
+
         told = when(search.phase == LINE, lambda search: _after_line(search, trial), search)
-        told = when(search.phase >= GAUGE, lambda search: _after_gauge(search, trial, settings), told)
-        told = when(search.phase == START, lambda search: _after_start(search, trial), told)
-        told = when(told.is_settled & told.is_probing, lambda search: stopping.judge(search, settings), told)
-        return when(told.is_probing, lambda search: self.arrange(search, settings), told)
+        told = when(search.phase != LINE, after_other, told)
+        return self.arrange(told, settings)
 
     def tell_probes(self, search: Search, values: Array, settings: Settings) -> Search:
         change = jnp.where(search.size > 0, values - search.base.value, 0)

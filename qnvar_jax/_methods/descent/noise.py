@@ -80,4 +80,5 @@ def _ripple_height(search: Search, gauge: Point, settings: Settings) -> Array:
     predicted = dot(search.model.gradient, (gauge.x - search.base.x) / jnp.where(extent > 0, extent, 1))
     missed_slope = jnp.abs(gauge.value - search.base.value - predicted) / settings.xtol
     height = CALIBRATION_RADIUS * jnp.minimum(missed_slope, CALIBRATION_RADIUS * span)
-    return jnp.where(missed_slope > RIPPLE_SLOPE * span, height, 0)
+    is_beyond_rounding = missed_slope * settings.xtol > 10 * search.error
+    return jnp.where(is_beyond_rounding & (missed_slope > RIPPLE_SLOPE * span), height, 0)

@@ -81,14 +81,16 @@ def judge(search: Search, settings: Settings) -> Search:
     margin = jnp.maximum(AGREEMENT * gap, _undone(search, gap))
     is_progress = base.value < audit.anchor.value - jnp.maximum(margin, 3 * search.errors.noise)
     # If even the short kick left f as it was, f moves in jumps. Treat them as noise.
-    is_terraced = audit.is_near & (audit.kicked.value == audit.anchor.value)
-    noise = jnp.where(is_terraced, 0.1 * RESTART_RADIUS**2 * audit.span, search.errors.noise)
+    is_level = audit.kicked.value == audit.anchor.value
+    noise = jnp.where(audit.is_near & is_level, 0.1 * RESTART_RADIUS**2 * audit.span, search.errors.noise)
 
     agrees = (jnp.abs(base.value - audit.anchor.value) <= margin) & (_rise(search) > 2 * margin)
     supports = agrees & ~search.is_walled & (noise <= gap) & (~audit.is_near | _came_back(search))
     # A run that creeps from one false stop to the next would sooner or later agree with itself by chance.
     is_disproof = is_progress & (audit.anchor.value < jnp.inf)
-    doubt = jnp.minimum(audit.doubt + is_disproof.astype(jnp.int32), MAX_DOUBT) - supports.astype(jnp.int32)
+    doubt = jnp.where(is_disproof, jnp.minimum(audit.doubt + 1, MAX_DOUBT), audit.doubt - supports.astype(jnp.int32))
+    # On terraces so wide that a long kick changes nothing, equal values prove nothing.
+    doubt = jnp.where(is_level & ~audit.is_near & ~is_progress, 2 * MAX_MISSES, doubt)
     is_confirmed = (supports & (doubt <= 0)) | jnp.all(search.size == 0)
 
     misses = jnp.where(is_progress, 0, audit.misses + (~audit.is_near).astype(jnp.int32))
