@@ -5,8 +5,11 @@ import sys
 
 BENCHMARKS = {
     "profiles": "Evaluations needed, against other derivative-free solvers",
+    "safeguards": "What each safeguard of the default method gains",
     "reliability": "How often the reported status is right",
     "throughput": "Starts solved per second in a batch",
+    "scaling": "Time and memory as the starts and the variables grow",
+    "paper": "The tables and figures of the paper",
     "blackbox": "Plain Python objectives and parallel workers",
 }
 

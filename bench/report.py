@@ -3,7 +3,7 @@
 import os
 import platform
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 
@@ -24,6 +24,13 @@ def describe_machine(packages: Sequence[str] = ("jax", "numpy", "scipy")) -> str
     versions = [f"{name} {found.version}" for name in packages for found in metadata.distributions(name=name)]
     hardware = f"{platform.system()} {platform.machine()}, {os.cpu_count()} CPU cores"
     return ", ".join([hardware, f"Python {platform.python_version()}", *versions])
+
+
+def document(sections: Mapping[str, str], packages: Sequence[str] = ("jax", "numpy", "scipy")) -> str:
+    """Join titled sections under a line that names the machine."""
+    return (
+        "\n\n".join([describe_machine(packages), *(f"## {title}\n\n{body}" for title, body in sections.items())]) + "\n"
+    )
 
 
 def geometric_mean(values: Iterable[float]) -> float:

@@ -4,7 +4,11 @@ import jax.numpy as jnp
 
 import qnvar_jax as qnvar
 
-METHODS = [qnvar.Sweep()]
+METHODS = [qnvar.Sweep(), qnvar.FullModel(), qnvar.SimplifiedModel("bfgs"), qnvar.Subspace(probes_per_round=1)]
+
+
+def name_of(method):
+    return type(method).__name__
 
 
 def rosenbrock(x):

@@ -9,7 +9,7 @@ from bench.profiles.figure import draw_profiles
 from bench.profiles.peers import PEERS
 from bench.profiles.runs import record
 from bench.profiles.scoring import TOLERANCES, Comparison
-from bench.report import describe_machine, image_folder, output_folder
+from bench.report import document, image_folder, output_folder
 
 QUICK_PROBLEMS = 3
 _PACKAGES = ("jax", "numpy", "scipy", "nlopt", "cma", "Py-BOBYQA", "PyNomadBBO")
@@ -103,10 +103,9 @@ def main(argv: list[str]) -> None:
     if missing and not options.quick:
         sections["Not compared"] = ", ".join(missing) + "."
     units = f"Budgets are in n + 1 evaluations. Counts are summed over tau = {', '.join(map(str, TOLERANCES))}."
-    parts = [describe_machine(_PACKAGES), units, *(f"## {title}\n\n{body}" for title, body in sections.items())]
-    report = "\n\n".join(parts)
+    report = document({"Units": units} | sections, _PACKAGES)
     print(report)
-    (output_folder("profiles") / ("quick.md" if options.quick else "report.md")).write_text(report + "\n")
+    (output_folder("profiles") / ("quick.md" if options.quick else "report.md")).write_text(report)
 
     is_complete = len(chosen) == len(sets.SET_NAMES) and not (options.quick or options.peers_only or missing)
     path = image_folder(is_draft=not is_complete) / "profiles.png"

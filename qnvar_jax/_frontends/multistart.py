@@ -34,7 +34,7 @@ class MultistartResult(NamedTuple):
         or times 1 if that is more.
         """
         runs = jax.device_get(self.runs)
-        points = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(runs.x)], axis=1)
+        points = flat_rows(runs.x)
         left = np.flatnonzero(runs.success)
         left = left[np.argsort(runs.fun[left], kind="stable")]
         found = []
@@ -44,6 +44,11 @@ class MultistartResult(NamedTuple):
             reach = tolerance * np.maximum(np.abs(points[lowest]), 1)
             left = left[np.any(np.abs(points[left] - points[lowest]) > reach, axis=1)]
         return found
+
+
+def flat_rows(x: Any) -> np.ndarray:
+    """Return a batch of points as a matrix, one a row."""
+    return np.concatenate([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(x)], axis=1)
 
 
 def multistart(fun: Callable[..., Any], x0s: Any, args: Any = (), **options: Any) -> MultistartResult:

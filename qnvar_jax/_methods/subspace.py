@@ -61,6 +61,10 @@ class Subspace(Descent):
         restarted = super().restart(search, x, settings)
         return restarted._replace(memory=restarted.memory._replace(done=jnp.zeros_like(search.memory.done)))
 
+    def wants_curvatures(self, search: Search) -> Array:
+        """Old steps are forgotten, so the diagonal is measured again now and then."""
+        return search.num_steps % 10 == 9
+
     def probes(self, search: Search, settings: Settings) -> Request:
         x, variables = search.base.x, self._due_variables(search)
         moved = x + probing.offsets(search, settings) * search.model.factor

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,8 +55,6 @@ class Memory(NamedTuple):
 class _Variational(Dense):
     """Measure slopes and curvatures along the last step and n - 1 directions conjugate to it, then update."""
 
-    is_two_sided: ClassVar[bool] = True
-
     step: Literal["newton", "broyden", "bfgs"] = "newton"
     weights: Any = "hessian"
     max_size: int = 500
@@ -86,6 +84,9 @@ class _Variational(Dense):
         extent = row_extent(model.factor)
         unit = jnp.where(extent > 0, extent, 1)
         return Memory(_scaled_inverse(model, unit), unit, extent > 0, scalar_like(unit, 1))
+
+    def wants_curvatures(self, search: Search) -> bool:
+        return True
 
     def arrange(self, search: Search, settings: Settings) -> Search:
         search, is_mixable = pin_to_bounds(search, settings)

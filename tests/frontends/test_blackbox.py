@@ -53,7 +53,7 @@ def test_threads_run_at_once_and_change_nothing():
     barrier, calls = threading.Barrier(2, timeout=30), itertools.count()
 
     def fun(x):
-        if next(calls) in (1, 2):
+        if next(calls) in (2, 3):  # The start is measured twice, and then come the probes.
             barrier.wait()
         return rosen(x)
 

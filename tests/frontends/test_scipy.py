@@ -51,7 +51,10 @@ def test_limits_and_tolerance():
     assert solve(options={"maxiter": 3}).nit == 3
     assert solve(options={"maxfev": 9}).nfev == 9
     loose = qnvar.minimize_blackbox(optimize.rosen, [-1.2, 1.0], ftol=1e-3, xtol=1e-3)
-    assert solve().fun < solve(tol=1e-3).fun == loose.fun
+    tight = solve()
+    assert tight.fun < solve(tol=1e-3).fun == loose.fun
+    assert loose.success and loose.num_evals < tight.nfev
+    np.testing.assert_allclose(loose.hess_inv, np.linalg.inv(optimize.rosen_hess([1, 1])), rtol=0.5)
 
 
 def test_unknown_options_are_tolerated_and_misspellings_named():

@@ -1,7 +1,7 @@
 """The phases of a run, and which follows which."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,8 +26,6 @@ class Descent(Method):
     A method supplies the form of the factor, the correction and the step.
     """
 
-    is_two_sided: ClassVar[bool] = False  # Whether every sweep measures curvatures.
-
     @abc.abstractmethod
     def first_factor(self, size: Array) -> Array:
         """Return a diagonal factor."""
@@ -35,6 +33,10 @@ class Descent(Method):
     def first_memory(self, model: Model) -> Any:
         """Return what the method keeps beside a newly calibrated model."""
         return ()
+
+    def wants_curvatures(self, search: Search) -> Array | bool:
+        """Return whether this sweep should probe both ways, even if no doubt or noise calls for it."""
+        return False
 
     def arrange(self, search: Search, settings: Settings) -> Search:
         """If a sweep is next, choose its columns, without changing the model that they describe."""
@@ -105,7 +107,9 @@ class Descent(Method):
         change = jnp.where(search.size > 0, values - search.base.value, 0)
         measured = probing.measure(search, change, settings)
         is_calibrating, is_walled = search.calibrations > 0, ~jnp.all(jnp.isfinite(measured.reach))
-        needs_both = is_calibrating | search.is_in_doubt | probing.is_swamped(search) | is_walled | self.is_two_sided
+        needs_both = (
+            is_calibrating | search.is_in_doubt | probing.is_swamped(search) | is_walled | self.wants_curvatures(search)
+        )
         is_complete = (search.phase == BACKWARD) | ~needs_both
 
         def correct(search: Search) -> Search:

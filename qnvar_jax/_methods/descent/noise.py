@@ -11,7 +11,7 @@ from qnvar_jax._math.factor import row_extent
 from qnvar_jax._math.products import dot
 from qnvar_jax._methods.descent.calibration import CALIBRATION_RADIUS
 from qnvar_jax._methods.descent.state import GAUGE, REPEAT, Errors, Search
-from qnvar_jax._methods.descent.stopping import scatter
+from qnvar_jax._methods.descent.stopping import resolution, scatter
 
 RIPPLE_SLOPE = 0.015  # A slope that the calibration missed, as a share of its span, shows a ripple.
 RIPPLE_FAILURES = 6  # After this many failed searches, the ripple is followed into its hollow.
@@ -35,13 +35,15 @@ def read(search: Search, point: Point, settings: Settings) -> Search:
     # A surprisingly large sample shows that the noise did not fall with |f| after all.
     expected = jnp.where(change > 4 * errors.noise, jnp.maximum(errors.gauged_noise, errors.noise), errors.noise)
     averaged = jnp.where(search.is_noisy, 0.6 * expected + 0.4 * change, change)
-    is_sample = is_random | (is_gauge & ~errors.is_ripple & (search.is_noisy | _is_rough(search, change, settings)))
+    is_sample = is_random | (
+        is_gauge & (change > 0) & ~errors.is_ripple & (search.is_noisy | _is_rough(search, change, settings))
+    )
     noise = jnp.maximum(jnp.where(is_sample, averaged, errors.noise), settings.noise)
 
-    is_first_gauge = (
-        is_gauge & (search.line.tries == 0) & (search.num_steps == 0) & (search.audit.anchor.value == jnp.inf)
-    )
-    ripple = jnp.where(is_first_gauge & is_finite & (noise == 0), _ripple_height(search, point, settings), 0)
+    # Look for a ripple after the first calibration. After later ones, only for terraces, which a gauge finds level.
+    is_new_model = is_gauge & (search.line.tries == 0) & (search.failures == 0) & jnp.all(search.last_step == 0)
+    is_suspect = is_new_model & ~search.audit.is_near & ((search.num_steps == 0) | (change == 0))
+    ripple = jnp.where(is_suspect & is_finite & (noise == 0), _ripple_height(search, point, settings), 0)
     noise = noise + ripple
 
     # Near a minimum the slope vanishes but cancellation in f does not, so an earlier estimate stands until refuted.
@@ -50,7 +52,9 @@ def read(search: Search, point: Point, settings: Settings) -> Search:
     return search._replace(
         base=select(is_random & is_finite, point, search.base),
         errors=Errors(rounding, noise, noise, is_random, errors.is_ripple | (ripple > 0)),
-        audit=search.audit._replace(resolution=jnp.where(is_gauge, change, search.audit.resolution)),
+        audit=search.audit._replace(
+            resolution=jnp.where(is_gauge, resolution(search, change, settings), search.audit.resolution)
+        ),
     )
 
 

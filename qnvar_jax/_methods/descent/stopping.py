@@ -22,7 +22,7 @@ from qnvar_jax._methods.descent.state import START, Search
 
 AGREEMENT = 10  # Two descents agree within this many tolerances.
 RISE_UNDONE = 1e-6  # Or within this share of the rise that the kick caused.
-NEAR_RISE = 1e4  # The short kick raises the model by this many tolerances.
+NEAR_RISE = 1e3  # The short kick raises the model by this many tolerances.
 NEAR_STEPS = 8
 RESTART_RADIUS = 0.01
 OVERSHOOT = 1
@@ -32,10 +32,20 @@ MAX_DOUBT = 2
 
 def tolerance(search: Search, settings: Settings) -> Array:
     """Return the gap in f that counts as none."""
-    resolution = jnp.where(search.is_noisy, 0, search.audit.resolution)
+    from_x = jnp.where(search.is_noisy, 0, search.audit.resolution)
     # Round a degenerate minimum of value 0, neither of the relative tolerances is ever met.
     floor = jnp.maximum(settings.fatol, jnp.minimum(search.audit.span, 1) * settings.xtol**2)
-    return jnp.maximum(jnp.maximum(settings.ftol * jnp.abs(search.base.value), floor), resolution)
+    return jnp.maximum(jnp.maximum(settings.ftol * jnp.abs(search.base.value), floor), from_x)
+
+
+def resolution(search: Search, change: Array, settings: Settings) -> Array:
+    """Return the gap in f that the tolerance in x stands for, given the change in f at a gauge.
+
+    That change comes from the stiffest direction. A loose tolerance at a smooth minimum can hold in the softest too.
+    """
+    is_loose = settings.xtol > jnp.finfo(change.dtype).eps ** 0.5
+    softest = (settings.xtol / jnp.max(row_extent(search.model.factor) / search.unit)) ** 2 / 2
+    return jnp.where(is_loose & _looks_smooth(search, change, settings), jnp.minimum(change, softest), change)
 
 
 def is_spent(search: Search, settings: Settings) -> Array:
@@ -45,7 +55,9 @@ def is_spent(search: Search, settings: Settings) -> Array:
     undone = _undone(search, gap)
     is_back = jnp.abs(search.base.value - search.audit.anchor.value) < undone
     least = jnp.where(search.is_noisy, 0, jnp.maximum(search.error, jnp.where(is_back, 0.1 * undone, 0)))
-    return is_small | ~(predicted_fall(search) > jnp.maximum(0.1 * gap, least))
+    # The descent after a short kick is stricter than the first, and so can refute it.
+    is_first = (search.audit.anchor.value == jnp.inf) & _looks_smooth(search, search.audit.resolution, settings)
+    return is_small | ~(predicted_fall(search) > jnp.maximum(jnp.where(is_first, gap, 0.1 * gap), least))
 
 
 def is_overdue(search: Search) -> Array:
@@ -82,13 +94,17 @@ def judge(search: Search, settings: Settings) -> Search:
     is_progress = base.value < audit.anchor.value - jnp.maximum(margin, 3 * search.errors.noise)
     # If even the short kick left f as it was, f moves in jumps. Treat them as noise.
     is_level = audit.kicked.value == audit.anchor.value
-    noise = jnp.where(audit.is_near & is_level, 0.1 * RESTART_RADIUS**2 * audit.span, search.errors.noise)
+    noise = jnp.where(
+        is_level & ~is_progress,
+        jnp.maximum(0.1 * RESTART_RADIUS**2 * audit.span, search.errors.noise),
+        search.errors.noise,
+    )
 
     agrees = (jnp.abs(base.value - audit.anchor.value) <= margin) & (_rise(search) > 2 * margin)
     supports = agrees & ~search.is_walled & (noise <= gap) & (~audit.is_near | _came_back(search))
     # A run that creeps from one false stop to the next would sooner or later agree with itself by chance.
-    is_disproof = is_progress & (audit.anchor.value < jnp.inf)
-    doubt = jnp.where(is_disproof, jnp.minimum(audit.doubt + 1, MAX_DOUBT), audit.doubt - supports.astype(jnp.int32))
+    raised = jnp.where(audit.anchor.value < jnp.inf, jnp.minimum(audit.doubt + 1, MAX_DOUBT), 0)
+    doubt = jnp.where(is_progress, raised, audit.doubt - supports.astype(jnp.int32))
     # On terraces so wide that a long kick changes nothing, equal values prove nothing.
     doubt = jnp.where(is_level & ~audit.is_near & ~is_progress, 2 * MAX_MISSES, doubt)
     is_confirmed = (supports & (doubt <= 0)) | jnp.all(search.size == 0)
@@ -99,13 +115,11 @@ def judge(search: Search, settings: Settings) -> Search:
     status = jnp.where((misses >= MAX_MISSES) & (anchor.value == jnp.inf), int(Status.NONFINITE_START), status)
     status = jnp.where(is_confirmed, int(Status.CONVERGED), status)
 
-    # Over the tolerance in x, f changes to first order at a kink and to second order at a smooth minimum.
-    second_order = settings.xtol * jnp.sqrt(settings.xtol) * audit.span + settings.ftol * jnp.abs(base.value)
-    looks_smooth = (audit.resolution <= second_order) & (noise == 0) & (gap > 0)
+    is_smooth = _looks_smooth(search, audit.resolution, settings) & (noise == 0) & (gap > 0)
     audit = audit._replace(
         anchor=anchor,
         kicked_at=search.num_steps,
-        is_near=is_progress & ~audit.is_near & looks_smooth,
+        is_near=is_progress & ~audit.is_near & is_smooth,
         misses=misses,
         doubt=doubt,
     )
@@ -113,6 +127,12 @@ def judge(search: Search, settings: Settings) -> Search:
     return when(
         status == int(Status.RUNNING), lambda search: _kick(search._replace(base=anchor), gap, settings), judged
     )
+
+
+def _looks_smooth(search: Search, change: Array, settings: Settings) -> Array:
+    """Over the tolerance in x, f changes to first order at a kink and to second order at a smooth minimum."""
+    second_order = settings.xtol * jnp.sqrt(settings.xtol) * search.audit.span
+    return change <= second_order + settings.ftol * jnp.abs(search.base.value)
 
 
 def _rise(search: Search) -> Array:

@@ -1,0 +1,5 @@
+"""Starts solved per second in a batch, against peers."""
+
+from bench.throughput.command import main
+
+__all__ = ["main"]
