@@ -1,4 +1,4 @@
-"""Learn a penalty by gradient descent through a solve: the inner fit is a layer, and the outer loss is held-out error."""
+"""Learn a penalty by gradient descent through a solve: the inner fit is a layer, scored on held-out data."""
 
 import sys
 

@@ -1,6 +1,5 @@
 """Derivative-free minimisation in JAX."""
 
-from qnvar_jax._core.bounds import Bounds
 from qnvar_jax._core.result import History, Result
 from qnvar_jax._core.solver import Solver, State
 from qnvar_jax._core.status import Status
@@ -12,10 +11,11 @@ from qnvar_jax._frontends.multistart import MultistartResult, multistart, sample
 from qnvar_jax._frontends.optax import OptaxState, as_optax
 from qnvar_jax._frontends.options import make_solver
 from qnvar_jax._frontends.scipy import scipy_method
+from qnvar_jax._inputs.bounds import Bounds
 from qnvar_jax._math.model import Model, newton_step, update_factor, update_gradient, update_hessian
+from qnvar_jax._methods.paper_models import FullModel, SimplifiedModel
 from qnvar_jax._methods.subspace import Subspace
 from qnvar_jax._methods.sweep import Sweep
-from qnvar_jax._methods.variational import FullModel, SimplifiedModel
 
 __all__ = [
     "AskTell",

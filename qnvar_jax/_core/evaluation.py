@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.layout import Layout
 from qnvar_jax._core.method import Request
-from qnvar_jax._core.objective import Objective
+from qnvar_jax._inputs.layout import Layout
+from qnvar_jax._inputs.objective import Objective
 
 # Through jit, the trial point and the probes share one trace of the objective.
 value_at = jax.jit(Objective.value, static_argnums=1)

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
-from qnvar_jax._core.settings import Settings
+from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.model import Model
 
 

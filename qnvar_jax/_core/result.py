@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from qnvar_jax._core.arrays import is_traced
 from qnvar_jax._core.status import Status
+from qnvar_jax._math.arrays import is_traced
 
 
 class History(NamedTuple):

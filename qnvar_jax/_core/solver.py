@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.arrays import scalar_like, select, when
 from qnvar_jax._core.evaluation import evaluate
-from qnvar_jax._core.layout import Layout
 from qnvar_jax._core.method import Method, Point, Request
-from qnvar_jax._core.objective import Objective
 from qnvar_jax._core.result import History, Result
-from qnvar_jax._core.settings import Settings
 from qnvar_jax._core.status import Status
+from qnvar_jax._inputs.layout import Layout
+from qnvar_jax._inputs.objective import Objective
+from qnvar_jax._inputs.settings import Settings
+from qnvar_jax._math.arrays import scalar_like, select, when
 from qnvar_jax._math.box import active_bounds, project
 from qnvar_jax._math.model import Model
 

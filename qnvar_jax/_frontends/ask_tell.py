@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from qnvar_jax._core.kernel import as_one_kernel
-from qnvar_jax._core.loop import is_small
 from qnvar_jax._core.method import Point, Request
-from qnvar_jax._core.objective import check_scalar
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver, State
 from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.monitor import Monitor
 from qnvar_jax._frontends.options import flat_start, make_solver
+from qnvar_jax._inputs.objective import check_scalar
+from qnvar_jax._loops.kernel import as_one_kernel
+from qnvar_jax._loops.single import is_small
 
 
 class _Round(NamedTuple):

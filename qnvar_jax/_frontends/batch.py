@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from qnvar_jax._core.layout import Layout, lists_to_arrays
-from qnvar_jax._core.objective import Objective, as_arguments
-from qnvar_jax._core.queue import Jobs, drain
 from qnvar_jax._core.result import Result
-from qnvar_jax._core.settings import static_count
 from qnvar_jax._core.solver import Solver
+from qnvar_jax._frontends.monitor import BatchBar
 from qnvar_jax._frontends.options import make_solver
+from qnvar_jax._inputs.layout import Layout, lists_to_arrays
+from qnvar_jax._inputs.objective import Objective, as_arguments
+from qnvar_jax._inputs.settings import static_count
+from qnvar_jax._loops.queue import Jobs, drain
 
 
 def minimize_batch(
@@ -28,6 +29,7 @@ def minimize_batch(
     mesh: Mesh | None = None,
     key: Array | None = None,
     block_size: int | None = None,
+    progress: bool = False,
     **options: Any,
 ) -> Result:
     """Run `minimize` from each start, and return a `Result` with one row a start.
@@ -40,8 +42,11 @@ def minimize_batch(
         mesh: Spread the starts over these devices.
         key: If given, ``fun`` gets a fresh ``key=`` at each evaluation; run ``i`` uses ``fold_in(key, i)``.
         block_size: How many starts run at once on a device. The default suits the device and the problem.
+        progress: Whether to show a bar of the finished runs.
         **options: Those of `make_solver`, shared by all starts.
     """
+    if options.pop("callback", None) is not None:
+        raise TypeError("A batch takes no callback. Use progress=True or history, or jax.vmap over minimize.")
     x0s = lists_to_arrays(x0s, "x0s")
     counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(x0s)}
     if len(counts) != 1 or counts & {(), (0,)}:
@@ -51,7 +56,7 @@ def minimize_batch(
     starts, objective = layout.flatten(x0s, batch_dims=1), Objective.of(fun, args)
     axes = _leaf_axes(fun, as_arguments(args), args_axes, len(starts))
     block_size = None if block_size is None else static_count(block_size, "block_size")
-    return _solve(solver, objective, starts, key, axes, block_size, mesh)
+    return _solve(solver, objective, starts, key, axes, block_size, mesh, bool(progress))
 
 
 def _leaf_axes(fun: Any, args: tuple[Any, ...], args_axes: Any, count: int) -> tuple[int | None, ...]:
@@ -68,7 +73,7 @@ def _leaf_axes(fun: Any, args: tuple[Any, ...], args_axes: Any, count: int) -> t
     return (None,) * len(jax.tree.leaves(fun)) + tuple(axes)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
 def _solve(
     solver: Solver,
     objective: Objective,
@@ -77,11 +82,13 @@ def _solve(
     axes: tuple[int | None, ...],
     block_size: int | None,
     mesh: Mesh | None,
+    progress: bool,
 ) -> Result:
     count = len(starts)
+    count_done = BatchBar(count).advance if progress else lambda _: None
 
     def run(solver: Solver, objective: Objective, starts: Array, key: Array | None, queue: Array) -> Result:
-        return drain(solver, Jobs(objective, axes, starts, key), queue, block_size)
+        return drain(solver, Jobs(objective, axes, starts, key, count_done), queue, block_size)
 
     if mesh is None:
         return run(solver, objective, starts, key, jnp.arange(count, dtype=jnp.int32))

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed, wait
 from typing import Any
 
-from qnvar_jax._core.objective import as_arguments
 from qnvar_jax._core.result import Result
-from qnvar_jax._core.settings import static_count
 from qnvar_jax._frontends.ask_tell import AskTell
+from qnvar_jax._inputs.objective import as_arguments
+from qnvar_jax._inputs.settings import static_count
 
 
 def minimize_blackbox(

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from qnvar_jax._core.closure import open_closure
 from qnvar_jax._core.method import Point
-from qnvar_jax._core.objective import Objective
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._frontends.regularity import examine, free_block
+from qnvar_jax._inputs.closure import open_closure
+from qnvar_jax._inputs.objective import Objective
 from qnvar_jax._math.products import dot
 
 Solve = Callable[[Solver, Objective, Array, Array | None], Result]

@@ -7,14 +7,14 @@ from typing import Any
 import jax
 from jax import Array
 
-from qnvar_jax._core.loop import fits_one_kernel, run_to_end, solve_in_one_kernel
 from qnvar_jax._core.method import Method
-from qnvar_jax._core.objective import Objective
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._frontends.implicit import solve_differentiably
 from qnvar_jax._frontends.monitor import Monitor, watch
 from qnvar_jax._frontends.options import flat_start, make_solver
+from qnvar_jax._inputs.objective import Objective
+from qnvar_jax._loops.single import fits_one_kernel, run_to_end, solve_in_one_kernel
 from qnvar_jax._methods.sweep import Sweep
 
 _DEFAULT_METHOD = Sweep()

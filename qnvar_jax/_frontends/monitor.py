@@ -1,6 +1,7 @@
 """The host side of ``callback`` and ``progress``."""
 
 from collections.abc import Callable
+from threading import Lock
 from typing import Any
 
 import jax
@@ -44,6 +45,27 @@ class Monitor:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
+
+
+class BatchBar:
+    """A progress bar over the runs of a batch, which compiled code advances from any device."""
+
+    def __init__(self, total: int) -> None:
+        self._total, self._lock = total, Lock()
+        self._bar: tqdm | None = None
+
+    def advance(self, count: Array) -> None:
+        """From traced code, count finished runs."""
+        jax.debug.callback(self._on_host, count)
+
+    def _on_host(self, count: Array) -> None:
+        with self._lock:
+            if self._bar is None:
+                self._bar = tqdm(desc="batch", total=self._total, unit=" runs")
+            self._bar.update(min(int(count), self._total - self._bar.n))  # Padding makes a few runs too many.
+            if self._bar.n == self._total:
+                self._bar.close()
+                self._bar = None
 
 
 def watch(monitor: Monitor, solver: Solver, before: State, state: State) -> State:

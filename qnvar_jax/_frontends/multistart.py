@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnvar_jax._core.arrays import is_traced
-from qnvar_jax._core.bounds import make_box, read_bounds
-from qnvar_jax._core.layout import Layout, lists_to_arrays
 from qnvar_jax._core.result import Result
-from qnvar_jax._core.settings import static_count
 from qnvar_jax._frontends.batch import minimize_batch
+from qnvar_jax._inputs.bounds import make_box, read_bounds
+from qnvar_jax._inputs.layout import Layout, lists_to_arrays
+from qnvar_jax._inputs.settings import static_count
+from qnvar_jax._math.arrays import is_traced
 
 
 class MultistartResult(NamedTuple):

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from qnvar_jax._core.arrays import scalar_like, when
-from qnvar_jax._core.closure import open_closure
 from qnvar_jax._core.method import Method
-from qnvar_jax._core.objective import Objective
 from qnvar_jax._core.result import History, Result
-from qnvar_jax._core.settings import UNLIMITED
 from qnvar_jax._core.solver import Solver, State
 from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.fingerprint import fingerprint
 from qnvar_jax._frontends.monitor import Monitor, watch
 from qnvar_jax._frontends.options import flat_start, make_solver
+from qnvar_jax._inputs.closure import open_closure
+from qnvar_jax._inputs.objective import Objective
+from qnvar_jax._inputs.settings import UNLIMITED
+from qnvar_jax._math.arrays import scalar_like, when
 from qnvar_jax._math.box import Box, project
 
 

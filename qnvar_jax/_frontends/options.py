@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from qnvar_jax._core.arrays import is_traced
-from qnvar_jax._core.layout import Layout
 from qnvar_jax._core.method import Method
-from qnvar_jax._core.settings import make_settings, static_count
 from qnvar_jax._core.solver import Solver
+from qnvar_jax._inputs.layout import Layout
+from qnvar_jax._inputs.settings import make_settings, static_count
+from qnvar_jax._math.arrays import is_traced
 from qnvar_jax._methods.sweep import Sweep
 
 _OTHER_SPELLINGS = {"maxfev": "max_evals", "maxiter": "max_steps", "tol": "ftol", "rtol": "ftol", "atol": "fatol"}

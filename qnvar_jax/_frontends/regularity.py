@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from qnvar_jax._core.method import Point
-from qnvar_jax._core.settings import Settings
+from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.box import Box, project
 from qnvar_jax._math.products import dot, matmul
 

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qnvar_jax._core.bounds import Bounds
 from qnvar_jax._core.result import Result
 from qnvar_jax._frontends.ask_tell import AskTell
 from qnvar_jax._frontends.blackbox import drive
 from qnvar_jax._frontends.options import make_solver
+from qnvar_jax._inputs.bounds import Bounds
 
 if TYPE_CHECKING:  # SciPy's optimisers are slow to import, so they load on first use.
     from scipy.optimize import OptimizeResult

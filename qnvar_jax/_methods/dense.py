@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.method import Request
-from qnvar_jax._core.settings import Settings, static_count
+from qnvar_jax._inputs.settings import Settings, static_count
 from qnvar_jax._math.active_set import bent_newton_step, pin
 from qnvar_jax._math.factor import solve
 from qnvar_jax._math.model import Model, newton_step

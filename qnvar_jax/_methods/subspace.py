@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.arrays import scalar_like, select, when
 from qnvar_jax._core.method import Request
-from qnvar_jax._core.settings import Settings, static_count
+from qnvar_jax._inputs.settings import Settings, static_count
 from qnvar_jax._math.active_set import room
+from qnvar_jax._math.arrays import scalar_like, select, when
 from qnvar_jax._math.box import project
 from qnvar_jax._math.limited_memory import Pairs, limited_newton_step, remember
 from qnvar_jax._math.model import Model, update_gradient, update_hessian

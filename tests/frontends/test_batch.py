@@ -32,17 +32,18 @@ def test_bad_lane_changes_no_other_and_is_never_best():
     assert len(found.minima()) == 4
 
 
-def test_each_start_gets_its_own_arguments_on_a_mesh():
-    mesh = jax.make_mesh((4,), ("starts",))
+@pytest.mark.parametrize("block_size", [None, 16])
+def test_each_start_gets_its_own_arguments(block_size):
+    centres = np.random.default_rng(0).uniform(-5, 5, (301, 2))
     runs = qnvar.minimize_batch(
         lambda x, centre, power: jnp.sum(jnp.abs(x["a"] - centre) ** power),
-        {"a": np.zeros_like(STARTS)},
-        (STARTS.T, 2.0),
+        {"a": np.zeros_like(centres)},
+        (centres.T, 2.0),
         args_axes=(1, None),
         bounds=(-4, 4),
-        mesh=mesh,
+        block_size=block_size,
     )
-    np.testing.assert_allclose(runs.x["a"], np.clip(STARTS, -4, 4), atol=1e-6)
+    np.testing.assert_allclose(runs.x["a"], np.clip(centres, -4, 4), atol=1e-6)
 
 
 def test_sampled_starts_visit_every_slice():
@@ -57,3 +58,12 @@ def test_errors_name_the_argument():
         qnvar.minimize_batch(himmelblau, 1.0)
     with pytest.raises(ValueError, match="args_axes"):
         qnvar.minimize_batch(himmelblau, STARTS, (np.ones(3),), args_axes=0)
+    with pytest.raises(TypeError, match="no callback"):
+        qnvar.multistart(himmelblau, STARTS, callback=print)
+
+
+@pytest.mark.parametrize("block_size", [None, 8])
+def test_progress_bar_counts_every_run(block_size, capsys):
+    qnvar.minimize_batch(himmelblau, STARTS, progress=True, block_size=block_size)
+    jax.effects_barrier()
+    assert "37/37" in capsys.readouterr().err

@@ -88,3 +88,9 @@ def test_noisy_objective_gets_fresh_keys():
     result = qnvar.minimize(noisy, jnp.ones(2), key=jax.random.key(0))
     assert result.status == int(qnvar.Status.STALLED)
     np.testing.assert_allclose(result.x, 3, atol=0.1)
+
+
+def test_a_float64_tolerance_in_float32_is_raised_to_what_float32_resolves():
+    result = qnvar.minimize_blackbox(lambda x: 1 + np.sum((x - 3) ** 2), np.ones(2, np.float32), ftol=1e-15, xtol=1e-15)
+    assert result.success
+    np.testing.assert_allclose(result.x, 3, atol=2e-3)

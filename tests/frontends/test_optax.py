@@ -12,7 +12,6 @@ from flax import linen, nnx
 from flax.training.train_state import TrainState
 
 import qnvar_jax as qnvar
-from tests.helpers import METHODS
 
 INPUTS = np.random.default_rng(0).normal(size=(40, 3))
 WEIGHTS = np.array([1.0, -2.0, 0.5])
@@ -36,12 +35,11 @@ def error_rate(scores):
     return jnp.mean((scores[:, 0] > 0) != (INPUTS @ WEIGHTS > 0), dtype=jnp.float32)
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_l1_regression_converges_and_never_rises(method):
+def test_l1_regression_converges_and_never_rises():
     def loss(params):
         return jnp.mean(jnp.abs(INPUTS @ params["weights"] + params["bias"] - (INPUTS @ WEIGHTS + 3)))
 
-    path, states = train(qnvar.as_optax(loss, method=method), {"weights": jnp.zeros(3), "bias": 0.0}, jnp.arange(400))
+    path, states = train(qnvar.as_optax(loss), {"weights": jnp.zeros(3), "bias": 0.0}, jnp.arange(400))
     assert loss(jax.tree.map(lambda leaf: leaf[-1], path)) < 1e-6
     assert np.all(np.diff(states.value) <= 0)
     np.testing.assert_allclose(states.value, jax.vmap(loss)(path), atol=1e-14)

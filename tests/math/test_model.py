@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import qnvar_jax as qnvar
+from qnvar_jax._math.model import mix, turn
 
 SIZE = 4
 
@@ -87,3 +88,13 @@ def test_unusable_measurements_change_nothing(drawn):
         qnvar.update_factor(model, direction, -direction),
         qnvar.update_factor(model, 0 * direction, direction),
     )
+
+
+def test_new_columns_describe_the_same_model_and_step(drawn):
+    model, step = drawn
+    turned, mixed = turn(model, step, step, 2), mix(model, step, np.array([True, False, True, True]), np.int32(3))
+    for new_model, new_step in (turned, mixed):
+        chex.assert_trees_all_close(explicit(new_model), explicit(model), atol=1e-12)
+        np.testing.assert_allclose(new_model.factor @ new_step, model.factor @ step)
+    np.testing.assert_allclose(np.abs(turned[1]), [0, 0, np.linalg.norm(step), 0], atol=1e-12)
+    np.testing.assert_array_equal(np.all(mixed[0].factor == model.factor, axis=0), [False, True, True, False])

@@ -1,5 +1,6 @@
 """The default method on the paper's problems and on box-constrained least squares."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -42,3 +43,27 @@ def test_box_least_squares_matches_scipy(seed):
     assert result.success
     np.testing.assert_allclose(result.x, exact.x, atol=1e-4)
     np.testing.assert_array_equal(result.active_bounds, exact.active_mask)
+
+
+@pytest.mark.parametrize("dimension", [2, 4])
+@pytest.mark.parametrize("radius", [100, 200])
+def test_schroedinger_ground_state_is_found_with_both_signs(radius, dimension):
+    problem = problems.schroedinger(radius, dimension)
+    fun = jax.jit(problem.fun)
+    for sign, start in zip([1, -1, -1], problem.starts, strict=True):
+        x = qnvar.minimize_blackbox(fun, sign * start).x
+        assert problem.error(x) <= 1e-6
+        assert np.sign(problem.profile(x, 0)) == sign
+
+
+def test_multistart_finds_the_sparse_minima_and_single_runs_a_local_one():
+    funs = [problems.p4().fun, *(problems.capped_l1(mu).fun for mu in (1e-1, 1e-2, 1e-3))]
+    starts = np.vstack([problems.p4().starts, qnvar.sample_starts(jax.random.key(0), (np.zeros(2), np.ones(2)), 64)])
+
+    def sparse(x, index):
+        return jax.lax.switch(index, funs, x)
+
+    for index in range(len(funs)):
+        found = qnvar.multistart(sparse, starts, (index,), bounds=(0, 1))
+        assert np.min(found.runs.fun[3:]) == pytest.approx(1, abs=1e-9)
+        np.testing.assert_allclose(np.abs(found.runs.fun[:3] - 1.5), 0.5, atol=1e-8)  # Each is 1 or 2.

@@ -4,16 +4,19 @@ import zlib
 
 import chex
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qnvar_jax as qnvar
+from tests.helpers import METHODS, name_of
 
 SIZE = 2
 vectors = st.lists(st.floats(-100, 100, allow_subnormal=False, width=32), min_size=SIZE, max_size=SIZE).map(np.array)
 widths = st.lists(st.sampled_from([0, 1e-9, 1, 1e9, np.inf]), min_size=SIZE, max_size=SIZE).map(np.array)
 
 
+@pytest.mark.parametrize("method", METHODS, ids=name_of)
 @settings(max_examples=80, derandomize=True, deadline=None, database=None)
 @given(
     x0=vectors,
@@ -25,7 +28,7 @@ widths = st.lists(st.sampled_from([0, 1e-9, 1, 1e9, np.inf]), min_size=SIZE, max
     fault_rate=st.sampled_from([0, 0.05, 0.5]),
     max_evals=st.integers(1, 300),
 )
-def test_guarantees(x0, lower, width, power, ripple, fault, fault_rate, max_evals):
+def test_guarantees(method, x0, lower, width, power, ripple, fault, fault_rate, max_evals):
     upper, seen = lower + width, []
 
     def corrupted(x):
@@ -38,7 +41,7 @@ def test_guarantees(x0, lower, width, power, ripple, fault, fault_rate, max_eval
         seen.append(corrupted(x))
         return seen[-1]
 
-    options = {"bounds": qnvar.Bounds(lower, upper), "max_evals": max_evals}
+    options = {"method": method, "bounds": qnvar.Bounds(lower, upper), "max_evals": max_evals}
     result = qnvar.minimize_blackbox(watched, x0, **options)
     assert result.status != qnvar.Status.RUNNING
     assert result.num_evals == len(seen) <= max_evals

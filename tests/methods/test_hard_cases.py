@@ -7,6 +7,7 @@ import pytest
 
 import qnvar_jax as qnvar
 from qnvar_jax import Bounds, Status
+from tests.helpers import METHODS, name_of
 
 INF = np.inf
 
@@ -78,10 +79,19 @@ SOLVED = {
 }
 
 
-@pytest.mark.parametrize("name", SOLVED)
-def test_succeeds_at_the_minimiser(name):
+# Each shape compiles anew for each method, so the others get the cases in two variables.
+RUNS = [
+    pytest.param(name, method, id=f"{name}-{name_of(method)}")
+    for method in METHODS
+    for name, case in SOLVED.items()
+    if method == qnvar.Sweep() or np.shape(case[1]) == (2,)
+]
+
+
+@pytest.mark.parametrize(("name", "method"), RUNS)
+def test_succeeds_at_the_minimiser(name, method):
     fun, x0, bounds, size_of_minimiser = SOLVED[name]
-    result = solve(fun, np.array(x0), bounds)
+    result = solve(fun, np.array(x0), bounds, method=method)
     assert result.success
     np.testing.assert_allclose(np.abs(result.x), size_of_minimiser, rtol=0, atol=1e-5)
 
@@ -141,6 +151,23 @@ def offset_bowl(x):
 )
 def test_looks_past_rounding(fun):
     assert solve(fun, np.array([4.0, 1.0])).fun <= 0.01
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_count_of_errors_is_lowered_but_never_confirmed(seed):
+    generator = np.random.default_rng(seed)
+    inputs = generator.normal(size=(200, 2))
+    labels = inputs @ [1, -2] + generator.normal(size=200) > 0.5
+    result = solve(lambda weights: np.mean((inputs @ weights > 0.5) != labels), np.array([1.0, 1.0]))
+    assert result.fun < 0.2
+    assert result.status == Status.STALLED
+
+
+def test_an_amplitude_that_shrinks_by_many_orders_ends_in_no_false_success():
+    times = np.linspace(50, 125, 16)
+    data = 5.6e-3 * np.exp(6181 / (times + 345))
+    result = solve(lambda b: np.sum((b[0] * np.exp(b[1] / (times + b[2])) - data) ** 2), np.array([2, 4e5, 2.5e4]))
+    assert not result.success or result.fun < 1e-6
 
 
 def test_looks_past_a_ripple():

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.arrays import select
-from qnvar_jax._core.settings import Settings
+from qnvar_jax._inputs.settings import Settings
+from qnvar_jax._math.arrays import select
 from qnvar_jax._math.factor import row_extent, stretch_columns
 from qnvar_jax._math.model import Model, update_gradient, update_hessian
 from qnvar_jax._methods.descent.probing import Measurement

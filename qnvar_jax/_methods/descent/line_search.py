@@ -7,8 +7,8 @@ then changed, at a kink too, so the secant update always has curvature to learn 
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.arrays import select
 from qnvar_jax._core.method import Point
+from qnvar_jax._math.arrays import select
 from qnvar_jax._math.products import dot
 from qnvar_jax._methods.descent.state import Line, Search
 

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.arrays import scalar_like, select, when
 from qnvar_jax._core.method import Method, Point
-from qnvar_jax._core.settings import Settings
 from qnvar_jax._core.status import Status
+from qnvar_jax._inputs.settings import Settings
+from qnvar_jax._math.arrays import scalar_like, select, when
 from qnvar_jax._math.model import Model
 from qnvar_jax._methods.descent import calibration, line_search, noise, probing, stopping
 from qnvar_jax._methods.descent.state import BACKWARD, FORWARD, GAUGE, LINE, REPEAT, START, Audit, Errors, Line, Search

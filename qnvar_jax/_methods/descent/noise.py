@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.arrays import select
 from qnvar_jax._core.method import Point
-from qnvar_jax._core.settings import Settings
+from qnvar_jax._inputs.settings import Settings
+from qnvar_jax._math.arrays import select
 from qnvar_jax._math.box import displace
 from qnvar_jax._math.factor import row_extent
 from qnvar_jax._math.products import dot

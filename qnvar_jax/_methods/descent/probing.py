@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.settings import Settings
+from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.active_set import column_room
 from qnvar_jax._math.factor import column_extent
 from qnvar_jax._math.products import dot, norm

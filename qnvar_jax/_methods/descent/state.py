@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.arrays import select
 from qnvar_jax._core.method import Point
+from qnvar_jax._math.arrays import select
 from qnvar_jax._math.model import Model
 
 # The phases that ask for one point...

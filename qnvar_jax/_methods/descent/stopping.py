@@ -8,10 +8,10 @@ a saddle or a flat direction, and a longer kick starts a descent with a new mode
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.arrays import select, when
 from qnvar_jax._core.method import Point
-from qnvar_jax._core.settings import Settings
 from qnvar_jax._core.status import Status
+from qnvar_jax._inputs.settings import Settings
+from qnvar_jax._math.arrays import select, when
 from qnvar_jax._math.box import displace
 from qnvar_jax._math.factor import diagonal_like, row_extent, times
 from qnvar_jax._math.model import Model

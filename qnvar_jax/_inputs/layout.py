@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnvar_jax._core.arrays import namespace
+from qnvar_jax._math.arrays import namespace
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,27 +1,32 @@
 """Working through a queue of starts, with memory that follows the block and not the queue."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.arrays import scalar_like, select
-from qnvar_jax._core.closure import open_closure
-from qnvar_jax._core.kernel import in_blocks
-from qnvar_jax._core.loop import fits_one_kernel, solve_in_one_kernel
-from qnvar_jax._core.objective import Objective
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver, State
+from qnvar_jax._inputs.closure import open_closure
+from qnvar_jax._inputs.objective import Objective
+from qnvar_jax._loops.kernel import in_blocks
+from qnvar_jax._loops.single import fits_one_kernel, solve_in_one_kernel
+from qnvar_jax._math.arrays import scalar_like, select
 
 
 class Jobs(NamedTuple):
-    """Flat starts, and an objective whose leaves have one entry a start along ``axes``, where those are not None."""
+    """Flat starts, and an objective whose leaves have one entry a start along ``axes``, where those are not None.
+
+    ``count_done`` is called, in traced code, with the number of runs that have just finished.
+    """
 
     objective: Objective
     axes: tuple[int | None, ...]
     starts: Array
     key: Array | None
+    count_done: Callable[[Array], None]
 
     def objective_of(self, index: Array) -> Objective:
         """Return the objective with the arguments of one start."""
@@ -53,7 +58,12 @@ def _drain_in_turn(solver: Solver, jobs: Jobs, queue: Array) -> Result:
         objective, _ = open_closure(jobs.objective_of(index), solver.layout, x0)
         return solve_in_one_kernel(solver, objective, x0)
 
-    return in_blocks(jax.vmap(solve), queue, queue.size)
+    def solve_block(indices: Array) -> Result:
+        results = jax.vmap(solve)(indices)
+        jobs.count_done(jnp.sum(results.num_evals >= 0))  # Counted from the results, so that it waits for them.
+        return results
+
+    return in_blocks(solve_block, queue, queue.size)
 
 
 def _drain_in_lanes(solver: Solver, jobs: Jobs, queue: Array, width: int) -> Result:
@@ -81,6 +91,7 @@ def _drain_in_lanes(solver: Solver, jobs: Jobs, queue: Array, width: int) -> Res
         )
         is_done = ~states.is_running
         rows = jnp.where(is_done, places, count)
+        jobs.count_done(jnp.sum(rows < count))
         finished = jax.vmap(solver.result)(states)
         results = jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), results, finished)
         taken = jnp.cumsum(is_done, dtype=jnp.int32)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.layout import Layout
-from qnvar_jax._core.objective import Objective
+from qnvar_jax._inputs.layout import Layout
+from qnvar_jax._inputs.objective import Objective
 
 
 def open_closure(objective: Objective, layout: Layout, x: Array, key: Array | None = None) -> tuple[Objective, Any]:

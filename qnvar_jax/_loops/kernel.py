@@ -32,8 +32,9 @@ _PLAIN_DTYPES = frozenset(["bool", "int32", "int64", "uint32", "uint64", "float3
 
 
 def is_available() -> bool:
-    """Return whether JAX has one device, a CPU, and a tested XLA. With more, it might shard the kernel's inside."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1 and jax.__version_info__ < (0, 13)
+    """Return whether the code being traced is for one CPU device, so that XLA will not shard it, and a tested XLA."""
+    is_one_device = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
+    return jax.default_backend() == "cpu" and is_one_device and jax.__version_info__ < (0, 13)
 
 
 def is_plain(program: Jaxpr) -> bool:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnvar_jax._core.layout import Layout
+from qnvar_jax._inputs.layout import Layout
 
 
 class _Constant:

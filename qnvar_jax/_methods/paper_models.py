@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnvar_jax._core.arrays import scalar_like, select
-from qnvar_jax._core.settings import Settings
+from qnvar_jax._inputs.settings import Settings
+from qnvar_jax._math.arrays import scalar_like, select
 from qnvar_jax._math.box import project
 from qnvar_jax._math.factor import row_extent, solve
 from qnvar_jax._math.model import Model, turn

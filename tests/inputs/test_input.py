@@ -17,7 +17,7 @@ from tests.helpers import rosenbrock
         ({"x0": "ab"}, TypeError, "x0 must hold real numbers"),
         ({"x0": [1, np.nan]}, ValueError, r"x\[1\] is nan"),
         ({"x0": jnp.ones(2, jnp.bfloat16)}, TypeError, "Cast it to float32"),
-        ({"x0": np.ones(100_000)}, ValueError, r"limit of 2000.*Sweep\(max_size=100000\)"),
+        ({"x0": np.ones(100_000)}, ValueError, r"limit of 2000.*Subspace.*Sweep\(max_size=100000\)"),
         ({"fun": 3}, TypeError, "fun must be callable"),
         ({"fun": lambda x: x}, ValueError, r"must return a scalar.*\(2,\)"),
         ({"fun": lambda x: (x[0], x[1])}, TypeError, "returned tuple"),

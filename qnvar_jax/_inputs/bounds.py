@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qnvar_jax._core.arrays import is_traced
-from qnvar_jax._core.layout import Layout
+from qnvar_jax._inputs.layout import Layout
+from qnvar_jax._math.arrays import is_traced
 from qnvar_jax._math.box import Box
 
 

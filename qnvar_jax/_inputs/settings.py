@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnvar_jax._core.arrays import is_traced, namespace
-from qnvar_jax._core.bounds import make_box
-from qnvar_jax._core.layout import Layout
+from qnvar_jax._inputs.bounds import make_box
+from qnvar_jax._inputs.layout import Layout
+from qnvar_jax._math.arrays import is_traced, namespace
 from qnvar_jax._math.box import Box
 
 UNLIMITED = 2**31 - 1

@@ -1,4 +1,4 @@
-"""Driving the state machine with a JAX objective."""
+"""One run, from its start to its end."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,10 +6,10 @@ from collections.abc import Callable
 import jax
 from jax import Array
 
-from qnvar_jax._core import kernel
-from qnvar_jax._core.objective import Objective
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver, State, Summary
+from qnvar_jax._inputs.objective import Objective
+from qnvar_jax._loops import kernel
 
 
 def is_small(solver: Solver) -> bool:

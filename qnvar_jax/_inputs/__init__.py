@@ -1,0 +1,1 @@
+"""The start, bounds, options and objective of a user, checked and made flat."""

@@ -1,0 +1,1 @@
+"""The compiled loops that drive the state machine with a JAX objective."""

@@ -1,0 +1,32 @@
+"""What can be checked of GPUs and TPUs without one."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import qnvar_jax as qnvar
+from tests.helpers import METHODS, name_of
+
+MATRIX = np.ones((7, 3), np.float32)
+
+
+def fun(x):
+    return jnp.sum((MATRIX @ x - 1) ** 2)
+
+
+@pytest.mark.parametrize("method", METHODS, ids=name_of)
+def test_a_float32_batch_lowers_for_accelerators(method):
+    def solve(starts):
+        return qnvar.multistart(fun, starts, method=method, bounds=(-2, 2), block_size=4).best.x
+
+    text = jax.export.export(jax.jit(solve), platforms=["cuda", "tpu"])(np.ones((8, 3), np.float32)).mlir_module()
+    assert "callback" not in text
+    assert "xf64>" not in text  # Python numbers may enter as float64 scalars, and are cast at once.
+    assert not any("f64" in line for line in text.splitlines() if "stablehlo.while" in line)
+    products = [line for line in text.splitlines() if "dot_general" in line and "stablehlo" in line]
+    of_objective = [line for line in products if re.search("tensor<7x3xf32>", line)]
+    assert of_objective
+    assert all(("HIGHEST" in line) != (line in of_objective) for line in products)

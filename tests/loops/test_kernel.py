@@ -1,0 +1,65 @@
+"""A small run compiles to one CPU kernel, and any other still runs."""
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+import pytest
+
+import qnvar_jax as qnvar
+from qnvar_jax._inputs.objective import Objective
+from qnvar_jax._loops import kernel
+from qnvar_jax._loops.single import run_to_end
+
+MARK = "xla_cpu_small_call"
+MATRIX = np.random.default_rng(0).normal(size=(50, 50))
+ELEMENTWISE = [
+    *(jnp.tanh, jnp.arctan, jnp.cosh, jnp.sinh, jnp.tan, jnp.exp2, jnp.expm1, jnp.log1p, jnp.floor, jnp.ceil),
+    *(jnp.round, jnp.cumsum, jnp.flip, jnp.prod, jnp.linalg.norm, jax.nn.sigmoid, jax.nn.softplus, jax.nn.logsumexp),
+    *(jax.scipy.special.erf, jax.scipy.special.erfinv, lambda y: jnp.arctan2(y % 3, 2.0), lambda y: y[jnp.argmax(y)]),
+]
+
+
+def is_one_kernel(fun, **options):
+    return MARK in jax.jit(lambda x: qnvar.minimize(fun, x, **options)).lower(np.ones(2)).as_text()
+
+
+def test_every_kind_of_plain_operation_compiles_and_gives_the_true_value():
+    def fun(x, unused):
+        small = jnp.sin(x[:3]) / 10
+        filtered = jax.lax.scan(lambda last, row: (0.9 * last + row @ small, last), x[0], MATRIX[:, :3])[1]
+        rest = sum(jnp.sum(function(small)) for function in ELEMENTWISE) + jnp.sum(jnp.where(False, unused, 0))
+        return jnp.sum((MATRIX @ x - 1) ** 2) + jnp.mean(filtered**2) + rest
+
+    # Constant and unused arguments are those that XLA would drop from the kernel.
+    lowered = jax.jit(lambda unused: qnvar.minimize(fun, np.ones(50), (unused,), max_evals=400)).lower(np.ones(3))
+    result = lowered.compile()(np.ones(3))
+    assert MARK in lowered.as_text()
+    assert result.fun == pytest.approx(jax.jit(fun)(result.x, np.ones(3)), rel=1e-12)
+    assert result.fun < np.sum((MATRIX.sum(axis=1) - 1) ** 2) / 2
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: jnp.sum(jnp.sort(x)),
+        lambda x: jnp.sum(x.at[np.array([0, 0])].add(1)),
+        lambda x: jnp.sum((x[0] * MATRIX) @ MATRIX),
+        lambda x: jnp.sum(x[0] * np.arange(5000.0)),
+        lambda x: jax.lax.cond(x[0] > 0, lambda: jnp.median(x), lambda: x[0]),
+    ],
+)
+def test_objectives_that_need_a_library_are_left_out(fun):
+    solver = qnvar.make_solver(np.ones(2))
+    assert not kernel.is_plain(jax.make_jaxpr(lambda x: Objective.of(fun).value(solver.layout, x))(np.ones(2)).jaxpr)
+
+
+def test_asking_for_chunks_turns_it_off():
+    assert is_one_kernel(jnp.linalg.norm)
+    assert not is_one_kernel(jnp.linalg.norm, chunk_size=2)
+
+
+def test_the_default_methods_own_work_is_plain():
+    solver = qnvar.make_solver(np.ones(50), bounds=(0, 2), chunk_size=1)
+    program = jax.make_jaxpr(run_to_end)(solver, Objective.of(jnp.linalg.norm), np.ones(50))
+    assert kernel.is_plain(program.jaxpr)
