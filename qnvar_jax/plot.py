@@ -76,13 +76,14 @@ def minima(
 
     axes, is_lost = axes or _new_axes(), ~np.asarray(found.runs.success)
     if is_lost.any():
-        axes.scatter(*position(points[is_lost], values[is_lost]), marker="x", color="0.6", s=12, label="Not converged")
+        across, up = position(points[is_lost], values[is_lost])
+        axes.scatter(across, up, marker="x", color="0.6", s=12, label="Not converged")
     if distinct := found.minima(tolerance):
         stacked = jax.tree.map(lambda *rows: np.stack(rows), *distinct)
-        where = position(flat_rows(stacked.x), stacked.fun)
-        marks = axes.scatter(*where, c=stacked.fun, edgecolors="black", s=60, zorder=3)
+        across, up = position(flat_rows(stacked.x), stacked.fun)
+        marks = axes.scatter(across, up, c=stacked.fun, edgecolors="black", s=60, zorder=3)
         axes.figure.colorbar(marks, ax=axes, label="Value")
-        axes.scatter(where[0][0], where[1][0], marker="o", s=220, facecolors="none", edgecolors="C3", label="Lowest")
+        axes.scatter(across[0], up[0], marker="o", s=220, facecolors="none", edgecolors="C3", label="Lowest")
     axes.set(xlabel=labels[0], ylabel=labels[1])
     axes.legend()
     return axes

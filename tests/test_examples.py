@@ -9,7 +9,7 @@ from scipy import optimize
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
-pytestmark = pytest.mark.usefixtures("as_a_user")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("as_a_user")]
 
 
 def load(name):

@@ -76,8 +76,9 @@ class Solver:
         x, status = self._admit(jnp.asarray(x0))
         best = Point(x, scalar_like(x, jnp.nan))
         count = scalar_like(x, 0, jnp.int32)
-        history = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], self.history, axis=0), History(*best, count))
-        return State(self.method.init(x, self.settings), best, count, status, history if self.history else None)
+        first_row = History(*best, count) if self.history else None
+        history = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], self.history, axis=0), first_row)
+        return State(self.method.init(x, self.settings), best, count, status, history)
 
     def restart(self, state: State, x: Any) -> State:
         """Go on from ``x`` after the objective or the point has changed: keep the curvature, forget every value."""

@@ -24,8 +24,8 @@ _PLAIN_PRIMITIVES = frozenset(
     convert_element_type copy cos cosh cumsum custom_jvp_call custom_vmap_call div dot_general dynamic_slice
     dynamic_update_slice eq erf erf_inv exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p
     logistic lt max min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
-    rem reshape rev round rsqrt scan select_n shift_left shift_right_logical sign sin sinh slice split sqrt square
-    squeeze stack stop_gradient sub tan tanh transpose unstack while xor
+    rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
+    slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 _PLAIN_DTYPES = frozenset(["bool", "int32", "int64", "uint32", "uint64", "float32", "float64"])
@@ -55,7 +55,7 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     def kernel(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(using_all(jax.lax.optimization_barrier(arguments)))
         leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-        return jax.lax.optimization_barrier(structure.unflatten(leaves))[0]
+        return jax.lax.optimization_barrier(jax.tree.unflatten(structure, leaves))[0]
 
     @kernel.def_vmap
     def in_turn(axis_size: int, in_batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
@@ -64,7 +64,7 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
         def run_block(block: dict[int, Any], shared: dict[int, Any]) -> Any:
             def run_lane(lane: dict[int, Any]) -> Any:
-                return function(*structure.unflatten(map((lane | shared).get, range(len(leaves)))))
+                return function(*jax.tree.unflatten(structure, map((lane | shared).get, range(len(leaves)))))
 
             return jax.lax.map(run_lane, block)
 
@@ -89,6 +89,10 @@ def in_blocks(function: Callable[[Any], Any], rows: Any, count: int) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], outputs)
 
 
+def _rank(variable: Any) -> int:
+    return variable.aval.ndim
+
+
 def _is_small(variable: Any) -> bool:
     return 0 < variable.aval.size <= MAX_ELEMENTS and str(variable.aval.dtype) in _PLAIN_DTYPES
 
@@ -98,6 +102,5 @@ def _is_plain_equation(equation: JaxprEqn) -> bool:
     if name not in _PLAIN_PRIMITIVES or not all(map(_is_small, [*equation.invars, *equation.outvars])):
         return False
     if name == "dot_general":  # A product of two matrices goes to a library.
-        ranks = sorted(variable.aval.ndim for variable in equation.invars)
-        return ranks in ([1, 1], [1, 2]) and equation.outvars[0].aval.ndim < 2
+        return sorted(map(_rank, equation.invars)) in ([1, 1], [1, 2]) and _rank(equation.outvars[0]) < 2
     return all(map(is_plain, jaxprs_in_params(equation.params)))

@@ -50,7 +50,7 @@ def _own_lanes(condition: Array, new: Tree, old: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(new)
     changed = {i: (a, b) for i, (a, b) in enumerate(zip(leaves, jax.tree.leaves(old), strict=True)) if a is not b}
     kept = _first_where_mapped(condition, changed)
-    return structure.unflatten(kept.get(index, leaf) for index, leaf in enumerate(leaves))
+    return jax.tree.unflatten(structure, [kept.get(index, leaf) for index, leaf in enumerate(leaves)])
 
 
 @jax.custom_batching.custom_vmap

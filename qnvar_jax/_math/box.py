@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from qnvar_jax._math.products import add_rounded
+
 
 class Box(NamedTuple):
     """Flat lower and upper bounds, infinite where there is none."""
@@ -27,9 +29,10 @@ def project(points: Array, box: Box | None) -> Array:
 
 def displace(x: Array, move: Array, box: Box | None) -> Array:
     """Return ``x + move``, with the move reversed in each variable that it would take out of the box."""
+    ahead = add_rounded(x, move)
     if box is None:
-        return x + move
-    return project(jnp.where(project(x + move, box) == x + move, x + move, x - move), box)
+        return ahead
+    return project(jnp.where(project(ahead, box) == ahead, ahead, add_rounded(x, -move)), box)
 
 
 def active_bounds(x: Array, box: Box | None) -> Array:

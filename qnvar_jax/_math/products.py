@@ -22,3 +22,12 @@ def norm(vector: Array) -> Array:
 def outer(left: Array, right: Array) -> Array:
     """Return the rank-one matrix ``left right'``."""
     return left[:, None] * right[None, :]
+
+
+def add_rounded(x: Array, move: Array) -> Array:
+    """Return ``x + move``, with ``move`` rounded first.
+
+    A point is worked out twice, to evaluate it and to keep it. A fused multiply-add in just one of the two would
+    change its last digit, and the selection in between rules that out.
+    """
+    return x + jnp.where(jnp.isfinite(move), move, jnp.nan)

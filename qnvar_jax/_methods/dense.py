@@ -8,7 +8,7 @@ from qnvar_jax._inputs.settings import Settings, static_count
 from qnvar_jax._math.active_set import bent_newton_step, pin
 from qnvar_jax._math.factor import solve
 from qnvar_jax._math.model import Model, newton_step
-from qnvar_jax._math.products import matmul
+from qnvar_jax._math.products import add_rounded, matmul
 from qnvar_jax._methods.descent import probing
 from qnvar_jax._methods.descent.method import Descent
 from qnvar_jax._methods.descent.state import Search
@@ -34,7 +34,7 @@ class Dense(Descent):
         return jnp.diag(size)
 
     def probes(self, search: Search, settings: Settings) -> Request:
-        points = search.base.x[None, :] + probing.offsets(search, settings)[:, None] * search.model.factor.T
+        points = add_rounded(search.base.x[None, :], probing.offsets(search, settings)[:, None] * search.model.factor.T)
         # A fixed variable's column is zero and needs no probe.
         return Request(points, (search.size > 0) | ((jnp.arange(len(points)) == 0) & jnp.all(search.size == 0)))
 

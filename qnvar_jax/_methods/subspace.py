@@ -13,7 +13,7 @@ from qnvar_jax._math.arrays import scalar_like, select, when
 from qnvar_jax._math.box import project
 from qnvar_jax._math.limited_memory import Pairs, limited_newton_step, remember
 from qnvar_jax._math.model import Model, update_gradient, update_hessian
-from qnvar_jax._math.products import dot
+from qnvar_jax._math.products import add_rounded, dot
 from qnvar_jax._methods.descent import probing
 from qnvar_jax._methods.descent.method import Descent
 from qnvar_jax._methods.descent.state import FORWARD, Search
@@ -67,7 +67,7 @@ class Subspace(Descent):
 
     def probes(self, search: Search, settings: Settings) -> Request:
         x, variables = search.base.x, self._due_variables(search)
-        moved = x + probing.offsets(search, settings) * search.model.factor
+        moved = add_rounded(x, probing.offsets(search, settings) * search.model.factor)
         points = jnp.where(variables[:, None] == jnp.arange(x.size, dtype=jnp.int32)[None], moved[None], x[None])
         return Request(points, (variables < x.size) | (jnp.arange(variables.size) == 0))
 

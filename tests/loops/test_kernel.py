@@ -35,7 +35,7 @@ def test_every_kind_of_plain_operation_compiles_and_gives_the_true_value():
     lowered = jax.jit(lambda unused: qnvar.minimize(fun, np.ones(50), (unused,), max_evals=400)).lower(np.ones(3))
     result = lowered.compile()(np.ones(3))
     assert MARK in lowered.as_text()
-    assert result.fun == pytest.approx(jax.jit(fun)(result.x, np.ones(3)), rel=1e-12)
+    np.testing.assert_allclose(result.fun, jax.jit(fun)(result.x, np.ones(3)), rtol=1e-12)
     assert result.fun < np.sum((MATRIX.sum(axis=1) - 1) ** 2) / 2
 
 

@@ -9,6 +9,8 @@ import scipy.optimize
 import qnvar_jax as qnvar
 from qnvar_jax import problems
 
+pytestmark = pytest.mark.slow
+
 NAMES = ["woods", "rosenbrock", "powell", "sparsqur", "dixmaana", "blasting1", "blasting2", "p1", "p2", "p3"]
 
 

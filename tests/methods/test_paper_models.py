@@ -40,6 +40,7 @@ def test_every_pair_of_model_and_step_rule_solves_ordinary_problems(model, step)
         assert qnvar.minimize(small, np.array(x0, float), (index,), method=model(step)).fun <= 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [qnvar.FullModel(), qnvar.SimplifiedModel("bfgs")], ids=["full", "simplified"])
 def test_the_papers_claims_are_met_in_a_hundred_variables(method):
     woods, sparse, blasting = (

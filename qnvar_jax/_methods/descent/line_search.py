@@ -9,7 +9,7 @@ from jax import Array
 
 from qnvar_jax._core.method import Point
 from qnvar_jax._math.arrays import select
-from qnvar_jax._math.products import dot
+from qnvar_jax._math.products import add_rounded, dot
 from qnvar_jax._methods.descent.state import Line, Search
 
 ALMOST_LINEAR = 0.75
@@ -36,7 +36,7 @@ def predicted_fall(search: Search) -> Array:
 def trial(search: Search) -> Array:
     """Return the point at the present length."""
     x, line = search.base.x, search.line
-    return jnp.where(line.length == 1, line.end, x + line.length * (line.end - x))
+    return jnp.where(line.length == 1, line.end, add_rounded(x, line.length * (line.end - x)))
 
 
 def advance(search: Search, point: Point) -> tuple[Line, Array]:
