@@ -1,7 +1,7 @@
 """The method for many variables."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -38,6 +38,8 @@ class Subspace(Descent):
         num_pairs: How many steps it remembers.
         probes_per_round: How many points it asks for at once.
     """
+
+    doubt_at_kinks: ClassVar[int] = 2  # It often stalls at a kink, and may do so twice at much the same value.
 
     num_pairs: int = 16
     probes_per_round: int = 64

@@ -16,7 +16,7 @@ ALMOST_LINEAR = 0.75
 MAX_TRIES = 12
 FIRST_REACH = 0.5  # The first trial moves no variable by more than this share of its size.
 UPHILL = 0.3  # A step over a ridge may give back this share of the recent pace.
-DAMPING = 0.25  # Under noise, each failure shortens the first trial, which averages the slopes.
+DAMPING = 0.15  # Under noise, each failure shortens the first trial, which averages the slopes.
 
 
 def begin(search: Search, step: Array, end: Array) -> Line:

@@ -1,7 +1,7 @@
 """The phases of a run, and which follows which."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,6 +25,8 @@ class Descent(Method):
 
     A method supplies the form of the factor, the correction and the step.
     """
+
+    doubt_at_kinks: ClassVar[int] = 0  # The agreements needed where f is not smooth, if more than one.
 
     @abc.abstractmethod
     def first_factor(self, size: Array) -> Array:
@@ -97,7 +99,8 @@ class Descent(Method):
         def after_other(search: Search) -> Search:
             told = when(search.phase == START, lambda search: _after_start(search, trial), search)
             told = when(search.phase != START, lambda search: _after_gauge(search, trial, settings), told)
-            return when(told.is_settled & told.is_probing, lambda search: stopping.judge(search, settings), told)
+            is_due = told.is_settled & told.is_probing
+            return when(is_due, lambda search: stopping.judge(search, settings, self.doubt_at_kinks), told)
 
         told = when(search.phase == LINE, lambda search: _after_line(search, trial), search)
         told = when(search.phase != LINE, after_other, told)

@@ -45,8 +45,9 @@ def probe_radius(search: Search) -> Array:
     # At a kink the balanced radius would straddle the ridge, so take only what gives the slope a few digits.
     resolving = jnp.finfo(length.dtype).eps ** -0.25 * search.error / jnp.maximum(length, norm(search.model.gradient))
     exact = jnp.maximum(1e-4 * length, jnp.fmin(balanced, resolving))
-    # As failures mount and steps average the noise away, the bias of wide probes matters more.
-    wide = jnp.maximum(0.1 * length, 2 * balanced / jnp.sqrt(jnp.sqrt(1 + search.failures.astype(length.dtype))))
+    # Steps average random noise away, the more so as failures mount, but not the bias of wide probes.
+    wide = jnp.where(search.is_random, 1.5 * balanced, 2 * balanced)
+    wide = jnp.maximum(0.1 * length, wide / jnp.sqrt(jnp.sqrt(1 + search.failures.astype(length.dtype))))
     return jnp.where(is_swamped(search), wide, jnp.where(search.is_noisy, balanced, exact))
 
 

@@ -87,7 +87,7 @@ def scatter(search: Search) -> Array:
     return jnp.where(uniform < 0.5, uniform - 1, uniform)
 
 
-def judge(search: Search, settings: Settings) -> Search:
+def judge(search: Search, settings: Settings, doubt_at_kinks: int) -> Search:
     """Compare a settled descent with the anchor. End the run, or kick off another descent."""
     audit, base, gap = search.audit, search.base, tolerance(search, settings)
     margin = jnp.maximum(AGREEMENT * gap, _undone(search, gap))
@@ -102,8 +102,10 @@ def judge(search: Search, settings: Settings) -> Search:
 
     agrees = (jnp.abs(base.value - audit.anchor.value) <= margin) & (_rise(search) > 2 * margin)
     supports = agrees & ~search.is_walled & (noise <= gap) & (~audit.is_near | _came_back(search))
+    is_smooth = _looks_smooth(search, audit.resolution, settings) & (noise == 0) & (gap > 0)
     # A run that creeps from one false stop to the next would sooner or later agree with itself by chance.
     raised = jnp.where(audit.anchor.value < jnp.inf, jnp.minimum(audit.doubt + 1, MAX_DOUBT), 0)
+    raised = jnp.where(is_smooth, raised, jnp.maximum(raised, doubt_at_kinks))
     doubt = jnp.where(is_progress, raised, audit.doubt - supports.astype(jnp.int32))
     # On terraces so wide that a long kick changes nothing, equal values prove nothing.
     doubt = jnp.where(is_level & ~audit.is_near & ~is_progress, 2 * MAX_MISSES, doubt)
@@ -115,7 +117,6 @@ def judge(search: Search, settings: Settings) -> Search:
     status = jnp.where((misses >= MAX_MISSES) & (anchor.value == jnp.inf), int(Status.NONFINITE_START), status)
     status = jnp.where(is_confirmed, int(Status.CONVERGED), status)
 
-    is_smooth = _looks_smooth(search, audit.resolution, settings) & (noise == 0) & (gap > 0)
     audit = audit._replace(
         anchor=anchor,
         kicked_at=search.num_steps,
