@@ -89,14 +89,15 @@ def sparse_table() -> str:
 
 
 def variant_table(size: int) -> str:
-    """The options of the two models, on Rosenbrock's function from IG3."""
+    """The options of the two models, on Rosenbrock's function from IG3. The time is the least of five runs."""
     rules, models = ("newton", "broyden", "bfgs"), (qnvar.FullModel, qnvar.SimplifiedModel)
     variants = [(model, {"step": rule}) for model in models for rule in rules]
     variants += [(model, {"weights": "identity"}) for model in models]
     variants += [(qnvar.FullModel, {"adapt_nu": True}), (qnvar.FullModel, {"solver": "gmres"})]
     problem, rows = problems.rosenbrock(size), []
     for model, options in variants:
-        run = ours(model(**options), problem, problem.starts[2])
+        repeats = [ours(model(**options), problem, problem.starts[2]) for _ in range(5)]
+        run = min(repeats, key=lambda run: run.seconds)
         name = f"{model.__name__}({', '.join(f'{key}={value!r}' for key, value in options.items())})"
         rows.append([f"`{name}`", f"{errors(problem, run.x)[0]:.0e}", *run[1:]])
     return markdown_table([f"n = {size}", "Error in f", "Evaluations", "Seconds", "Status"], rows)
