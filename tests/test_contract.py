@@ -11,14 +11,14 @@ import pytest
 from scipy import optimize
 
 import qnvar_jax as qnvar
-from tests.helpers import METHODS, name_of
+from tests.helpers import EACH_METHOD
 
 START = np.array([-1.0, 0.5])
 CENTRE = np.array([1.0, -0.5])
 WIDE = qnvar.Bounds(np.full(2, -4.0), np.full(2, 4.0))
 TIGHT = qnvar.Bounds(np.full(2, -4.0), np.array([0.5, 4.0]))
 
-pytestmark = pytest.mark.parametrize("method", METHODS, ids=name_of)
+pytestmark = pytest.mark.parametrize("method", EACH_METHOD)
 
 
 class Outcome(NamedTuple):

@@ -119,6 +119,8 @@ def test_building_a_problem_leaves_jax_settings_alone():
 import jax
 before = dict(jax.config.values)
 from qnvar_jax import problems
+
+pytestmark = pytest.mark.slow
 problem = problems.schroedinger()
 assert problem.fun(problem.starts[0]).dtype == jax.numpy.zeros(()).dtype
 assert before.items() <= jax.config.values.items()

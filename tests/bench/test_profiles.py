@@ -12,6 +12,8 @@ from bench.profiles.peers import PEERS, Peer, prepare
 from bench.profiles.runs import Run, budget_of, record
 from bench.profiles.scoring import Comparison
 
+pytestmark = pytest.mark.slow
+
 BOWL = sets.Problem("bowl", np.array([1.0]), lambda x: x @ x)
 BOXED = {problem.name: problem for problem in sets.load("bounded")}
 

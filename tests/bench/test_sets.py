@@ -8,6 +8,8 @@ from bench.sets import nist
 from bench.sets.nonsmooth import SCALABLE
 from bench.sets.residuals import BUILDERS
 
+pytestmark = pytest.mark.slow
+
 needs_data = pytest.mark.skipif(not sets.DATA.is_dir(), reason="the reference data are absent")
 
 

@@ -9,14 +9,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qnvar_jax as qnvar
-from tests.helpers import METHODS, name_of
+from tests.helpers import EACH_METHOD
 
 SIZE = 2
 vectors = st.lists(st.floats(-100, 100, allow_subnormal=False, width=32), min_size=SIZE, max_size=SIZE).map(np.array)
 widths = st.lists(st.sampled_from([0, 1e-9, 1, 1e9, np.inf]), min_size=SIZE, max_size=SIZE).map(np.array)
 
 
-@pytest.mark.parametrize("method", METHODS, ids=name_of)
+@pytest.mark.parametrize("method", EACH_METHOD)
 @settings(max_examples=80, derandomize=True, deadline=None, database=None)
 @given(
     x0=vectors,

@@ -7,7 +7,7 @@ import pytest
 
 import qnvar_jax as qnvar
 from qnvar_jax import Bounds, Status
-from tests.helpers import METHODS, name_of
+from tests.helpers import METHODS, marks_of, name_of
 
 INF = np.inf
 
@@ -81,7 +81,7 @@ SOLVED = {
 
 # Each shape compiles anew for each method, so the others get the cases in two variables.
 RUNS = [
-    pytest.param(name, method, id=f"{name}-{name_of(method)}")
+    pytest.param(name, method, id=f"{name}-{name_of(method)}", marks=marks_of(method))
     for method in METHODS
     for name, case in SOLVED.items()
     if method == qnvar.Sweep() or np.shape(case[1]) == (2,)

@@ -33,7 +33,9 @@ def large(x, index):
     return jax.lax.switch(index, [problem.fun for problem in LARGE], x)
 
 
-@pytest.mark.parametrize("step", ["newton", "broyden", "bfgs"])
+@pytest.mark.parametrize(
+    "step", ["newton", *(pytest.param(rule, marks=pytest.mark.slow) for rule in ("broyden", "bfgs"))]
+)
 @pytest.mark.parametrize("model", [qnvar.FullModel, qnvar.SimplifiedModel])
 def test_every_pair_of_model_and_step_rule_solves_ordinary_problems(model, step):
     for index, (_, x0) in enumerate(SMALL):
