@@ -11,6 +11,8 @@ from scipy.optimize import rosen_der, rosen_hess
 
 from qnvar_jax import problems
 
+pytestmark = pytest.mark.slow
+
 START_VALUES = {
     problems.woods: (0, 110.913847188, 106726.745421),
     problems.rosenbrock: (0, 178.657629914, 216272.00638),
@@ -119,8 +121,6 @@ def test_building_a_problem_leaves_jax_settings_alone():
 import jax
 before = dict(jax.config.values)
 from qnvar_jax import problems
-
-pytestmark = pytest.mark.slow
 problem = problems.schroedinger()
 assert problem.fun(problem.starts[0]).dtype == jax.numpy.zeros(()).dtype
 assert before.items() <= jax.config.values.items()
