@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import sys
 from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
@@ -15,11 +16,13 @@ import qnvar_jax as qnvar
 from bench import reliability, report, sets
 from bench.profiles import ours
 from bench.profiles.runs import Run, record
-from bench.profiles.scoring import BUDGETS, Comparison
+from bench.profiles.scoring import Comparison
 from bench.sets.nist import matching_digits
-from bench.sets.problem import Box, Objective
+from bench.sets.problem import Objective
 from qnvar_jax._methods import sweep
 from qnvar_jax._methods.descent import calibration, line_search, noise, probing, stopping
+
+BUDGETS = (25, 100)  # In units of n + 1 evaluations.
 
 
 class Safeguard(NamedTuple):
@@ -46,9 +49,7 @@ SAFEGUARDS = {
 }
 
 
-def _solve_padded(
-    size: int, fun: Objective, x0: np.ndarray, bounds: Box | None, budget: int | None, _: int
-) -> np.ndarray:
+def _solve_padded(size: int, fun: Objective, x0: np.ndarray, budget: int | None) -> np.ndarray:
     """Pad an unbounded problem with fixed variables, so that a whole set compiles once."""
     reach = np.where(np.arange(size) < x0.size, np.inf, 0)
     return ours.solve(lambda x: fun(x[: x0.size]), np.pad(x0, (0, size - x0.size)), (-reach, reach), budget)[: x0.size]
@@ -60,12 +61,17 @@ def _solver_for(problems: list[sets.Problem]) -> Callable[..., np.ndarray]:
 
 def _runs(name: str) -> list[Run]:
     problems = sets.load(name)
-    return [record(_solver_for(problems), problem) for problem in problems]
+    solve = _solver_for(problems)
+
+    def solve_briefly(fun: Objective, x0: np.ndarray, *_: object) -> np.ndarray:
+        return solve(fun, x0, BUDGETS[-1] * (x0.size + 1))
+
+    return [record(solve_briefly, problem) for problem in problems]
 
 
 def _fits() -> str:
     problems = sets.load("nist")
-    found = [_solver_for(problems)(problem.value, problem.x0, None, None, 0) for problem in problems]
+    found = [_solver_for(problems)(problem.value, problem.x0, None) for problem in problems]
     return f"{sum(matching_digits(x, each.certified) >= 4 for x, each in zip(found, problems, strict=True))} of 54"
 
 
@@ -93,7 +99,7 @@ def _take(measure: str) -> object:
 
 
 def main(argv: list[str]) -> None:
-    """Print one row for each safeguard. A set's cells are the problems solved at 25, 100 and 500 (n + 1)."""
+    """Print one row for each safeguard. A set's cells are the problems solved at each budget."""
     parser = argparse.ArgumentParser(prog="python -m bench safeguards", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="the first safeguard only")
     chosen = list(SAFEGUARDS.items())[: 1 if parser.parse_args(argv).quick else None]
@@ -110,4 +116,5 @@ def main(argv: list[str]) -> None:
             comparison = Comparison(sets.load(measure), dict(zip(("with", "without"), cells, strict=True)))
             cells = [", ".join(str(comparison.solved(side, budget)) for budget in BUDGETS) for side in comparison.runs]
         rows.append([name, measure, *cells])
+        tqdm.write("; ".join(map(str, rows[-1])), file=sys.stderr)
     print(report.document({"Safeguards": report.markdown_table(["Safeguard", "Measure", "With", "Without"], rows)}))
