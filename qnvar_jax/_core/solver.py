@@ -16,7 +16,7 @@ from qnvar_jax._core.status import Status
 from qnvar_jax._inputs.layout import Layout
 from qnvar_jax._inputs.objective import Objective
 from qnvar_jax._inputs.settings import Settings
-from qnvar_jax._math.arrays import scalar_like, select, when
+from qnvar_jax._math.arrays import is_finite, scalar_like, select, when
 from qnvar_jax._math.box import active_bounds, project
 from qnvar_jax._math.model import Model
 
@@ -39,6 +39,10 @@ class State(NamedTuple):
     def num_steps(self) -> Array:
         """The number of finished iterations."""
         return self.search.num_steps
+
+    def wants(self, is_probing: bool) -> Array:
+        """Return whether the run now wants its probes, or else its trial point."""
+        return self.is_running & (self.search.is_probing == is_probing)
 
 
 class Summary(NamedTuple):
@@ -93,16 +97,16 @@ class Solver:
 
     def run_round(self, state: State, objective: Objective, key: Array | None = None) -> State:
         """Like `step`, with the objective already bound to its arguments."""
-
-        def evaluate_and_record(is_probing: bool, state: State) -> State:
-            request = self._request(state, is_probing)
-            values = evaluate(objective, self.layout, request, key, state.num_evals, self.chunk_size)
-            return self._record(state, is_probing, request, values)
-
         told = state._replace(history=None)
         for is_probing in (False, True):
-            told = when(self._is_due(told, is_probing), functools.partial(evaluate_and_record, is_probing), told)
+            told = when(told.wants(is_probing), functools.partial(self.serve, is_probing, objective, key), told)
         return self._with_history(state, told)
+
+    def serve(self, is_probing: bool, objective: Objective, key: Array | None, state: State) -> State:
+        """Run half a round: evaluate the probes or the trial point, which the state must want. It keeps no history."""
+        request = self._request(state, is_probing)
+        values = evaluate(objective, self.layout, request, key, state.num_evals, self.chunk_size)
+        return self._record(state, is_probing, request, values)
 
     def ask(self, state: State) -> Request:
         """Return the flat points to evaluate next. While the run lasts, at least one of them is wanted."""
@@ -121,7 +125,7 @@ class Solver:
 
         told = state._replace(history=None)
         for is_probing in (False, True):
-            told = when(self._is_due(state, is_probing), functools.partial(record, is_probing), told)
+            told = when(state.wants(is_probing), functools.partial(record, is_probing), told)
         return self._with_history(state, told)
 
     def stop(self, state: State, condition: Array | bool = True) -> State:
@@ -172,9 +176,6 @@ class Solver:
         status = jnp.where(jnp.all(jnp.isfinite(x)), status, int(Status.NONFINITE_START))
         return x, jnp.where(has_room, status, int(Status.INVALID_BOUNDS))
 
-    def _is_due(self, state: State, is_probing: bool) -> Array:
-        return state.is_running & (state.search.is_probing == is_probing)
-
     def _request(self, state: State, is_probing: bool) -> Request:
         """Hold the method's wishes to the box and the budget, and pad with the best point."""
         if is_probing:
@@ -183,8 +184,8 @@ class Solver:
             points, wanted = self.method.trial(state.search, self.settings)[None, :], jnp.ones(1, bool)
         points = project(points, self.settings.box)
         is_affordable = jnp.cumsum(wanted, dtype=jnp.int32) <= self.settings.max_evals - state.num_evals
-        wanted = wanted & is_affordable & self._is_due(state, is_probing)
-        return Request(jnp.where(wanted[:, None] & jnp.isfinite(points), points, state.best.x[None, :]), wanted)
+        wanted = wanted & is_affordable & state.wants(is_probing)
+        return Request(jnp.where(wanted[:, None] & is_finite(points), points, state.best.x[None, :]), wanted)
 
     def _record(self, state: State, is_probing: bool, request: Request, values: Array) -> State:
         """Count the values, keep the lowest, and pass them to the method with NaN read as +inf."""

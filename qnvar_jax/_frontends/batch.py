@@ -8,16 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
 from qnvar_jax._core.result import Result
-from qnvar_jax._core.solver import Solver
 from qnvar_jax._frontends.monitor import BatchBar
 from qnvar_jax._frontends.options import make_solver
 from qnvar_jax._inputs.layout import Layout, lists_to_arrays
 from qnvar_jax._inputs.objective import Objective, as_arguments
 from qnvar_jax._inputs.settings import static_count
-from qnvar_jax._loops.queue import Jobs, drain
+from qnvar_jax._loops.queue import Jobs, drain, runs_in_turn
+from qnvar_jax._loops.spread import MIN_WIDTH, over_cores, over_mesh, usable_cores
+
+_bar_for = functools.lru_cache(BatchBar)  # The compiled loop is cached on its bar.
 
 
 def minimize_batch(
@@ -56,7 +58,11 @@ def minimize_batch(
     starts, objective = layout.flatten(x0s, batch_dims=1), Objective.of(fun, args)
     axes = _leaf_axes(fun, as_arguments(args), args_axes, len(starts))
     block_size = None if block_size is None else static_count(block_size, "block_size")
-    return _solve(solver, objective, starts, key, axes, block_size, mesh, bool(progress))
+    jobs = Jobs(solver, objective, starts, key, axes, block_size, _bar_for(len(starts)).advance if progress else None)
+    cores = usable_cores() if mesh is None and len(starts) > MIN_WIDTH else 1
+    if cores > 1 and runs_in_turn(jobs):
+        return over_cores(drain, jobs, len(starts), cores)
+    return _drain_all(jobs, mesh)
 
 
 def _leaf_axes(fun: Any, args: tuple[Any, ...], args_axes: Any, count: int) -> tuple[int | None, ...]:
@@ -73,29 +79,7 @@ def _leaf_axes(fun: Any, args: tuple[Any, ...], args_axes: Any, count: int) -> t
     return (None,) * len(jax.tree.leaves(fun)) + tuple(axes)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
-def _solve(
-    solver: Solver,
-    objective: Objective,
-    starts: Array,
-    key: Array | None,
-    axes: tuple[int | None, ...],
-    block_size: int | None,
-    mesh: Mesh | None,
-    progress: bool,
-) -> Result:
-    count = len(starts)
-    count_done = BatchBar(count).advance if progress else lambda _: None
-
-    def run(solver: Solver, objective: Objective, starts: Array, key: Array | None, queue: Array) -> Result:
-        return drain(solver, Jobs(objective, axes, starts, key, count_done), queue, block_size)
-
-    if mesh is None:
-        return run(solver, objective, starts, key, jnp.arange(count, dtype=jnp.int32))
-    # Each device drains its own queue, so the loop needs no collective. The last start pads the queues.
-    mesh = Mesh(mesh.devices, mesh.axis_names)
-    queue = jnp.minimum(jnp.arange(count + -count % mesh.size, dtype=jnp.int32), count - 1)
-    spread = PartitionSpec(mesh.axis_names)
-    shared = (PartitionSpec(),) * 4
-    run_each = jax.shard_map(run, mesh=mesh, in_specs=(*shared, spread), out_specs=spread, check_vma=False)
-    return jax.tree.map(lambda rows: rows[:count], run_each(solver, objective, starts, key, queue))
+@functools.partial(jax.jit, static_argnames="mesh")
+def _drain_all(jobs: Jobs, mesh: Mesh | None) -> Result:
+    count = len(jobs.starts)
+    return drain(jobs, jnp.arange(count, dtype=jnp.int32)) if mesh is None else over_mesh(drain, jobs, count, mesh)

@@ -78,6 +78,6 @@ def _solve(
 
 
 def _run(monitor: Monitor, solver: Solver, objective: Objective, x0: Array, key: Array | None) -> Result:
-    if not monitor.is_active and fits_one_kernel(solver, objective, x0, key):
+    if not monitor.is_active and fits_one_kernel(solver, objective, key):
         return solve_in_one_kernel(solver, objective, x0)
     return solver.result(run_to_end(solver, objective, x0, key, functools.partial(watch, monitor, solver)))

@@ -59,11 +59,13 @@ class BatchBar:
         jax.debug.callback(self._on_host, count)
 
     def _on_host(self, count: Array) -> None:
+        if count == 0:
+            return
         with self._lock:
             if self._bar is None:
                 self._bar = tqdm(desc="batch", total=self._total, unit=" runs")
-            self._bar.update(min(int(count), self._total - self._bar.n))  # Padding makes a few runs too many.
-            if self._bar.n == self._total:
+            self._bar.update(int(count))
+            if self._bar.n >= self._total:
                 self._bar.close()
                 self._bar = None
 

@@ -59,8 +59,7 @@ def multistart(fun: Callable[..., Any], x0s: Any, args: Any = (), **options: Any
 
 @jax.jit
 def _best(runs: Result) -> Result:
-    is_lowest = runs.fun == jnp.nanmin(runs.fun)
-    return _row(runs, jnp.argmax(is_lowest.astype(jnp.int32) + (is_lowest & runs.success).astype(jnp.int32)))
+    return _row(runs, jnp.lexsort((~runs.success, runs.fun))[0])
 
 
 def _row(runs: Result, index: Any) -> Result:

@@ -6,17 +6,14 @@ tiny loops of its own accord; here we ask for that. It cannot emit library calls
 not fall back, so we ask only for programs, and versions of XLA, that are known to work.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 MAX_ELEMENTS = 2500  # From 4,096 on, XLA hands reductions to a library.
-BLOCK = 256
 
 _PLAIN_PRIMITIVES = frozenset(
     """
@@ -62,31 +59,16 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         (leaves, structure), is_mapped = jax.tree.flatten(arguments), jax.tree.leaves(in_batched)
         mapped, shared = ({i: leaf for i, leaf in enumerate(leaves) if is_mapped[i] == side} for side in (True, False))
 
-        def run_block(block: dict[int, Any], shared: dict[int, Any]) -> Any:
+        def run_lanes(lanes: dict[int, Any], shared: dict[int, Any]) -> Any:
             def run_lane(lane: dict[int, Any]) -> Any:
                 return function(*jax.tree.unflatten(structure, map((lane | shared).get, range(len(leaves)))))
 
-            return jax.lax.map(run_lane, block)
+            return jax.lax.map(run_lane, lanes)
 
-        outputs = in_blocks(lambda block: as_one_kernel(run_block)(block, shared), mapped, axis_size)
+        outputs = as_one_kernel(run_lanes)(mapped, shared)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return kernel
-
-
-def in_blocks(function: Callable[[Any], Any], rows: Any, count: int) -> Any:
-    """Apply a function of many rows to equal blocks of at most `BLOCK`. The last row pads the last block."""
-    if count <= BLOCK:
-        return function(rows)
-    num_blocks = math.ceil(count / BLOCK)
-    width = math.ceil(count / num_blocks)
-
-    def cut(leaf: Any) -> Any:
-        padding = jnp.repeat(leaf[-1:], num_blocks * width - count, axis=0)
-        return jnp.concatenate([leaf, padding]).reshape(num_blocks, width, *leaf.shape[1:])
-
-    outputs = jax.lax.map(function, jax.tree.map(cut, rows))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], outputs)
 
 
 def _rank(variable: Any) -> int:

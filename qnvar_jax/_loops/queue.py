@@ -1,7 +1,8 @@
 """Working through a queue of starts, with memory that follows the block and not the queue."""
 
+import dataclasses
+import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,24 +12,30 @@ from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver, State
 from qnvar_jax._inputs.closure import open_closure
 from qnvar_jax._inputs.objective import Objective
-from qnvar_jax._loops.kernel import in_blocks
 from qnvar_jax._loops.single import fits_one_kernel, solve_in_one_kernel
 from qnvar_jax._math.arrays import scalar_like, select
 
+KERNEL_BLOCK = 4096
+WATCHED_KERNEL_BLOCK = 256
 
-class Jobs(NamedTuple):
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Jobs:
     """Flat starts, and an objective whose leaves have one entry a start along ``axes``, where those are not None.
 
-    ``count_done`` is called, in traced code, with the number of runs that have just finished.
+    ``count_done``, if any, is called in traced code with the number of runs that have just finished.
     """
 
+    solver: Solver
     objective: Objective
-    axes: tuple[int | None, ...]
     starts: Array
     key: Array | None
-    count_done: Callable[[Array], None]
+    axes: tuple[int | None, ...] = dataclasses.field(metadata={"static": True})
+    block_size: int | None = dataclasses.field(metadata={"static": True})
+    count_done: Callable[[Array], None] | None = dataclasses.field(metadata={"static": True})
 
-    def objective_of(self, index: Array) -> Objective:
+    def objective_of(self, index: Array | int) -> Objective:
         """Return the objective with the arguments of one start."""
         leaves = [
             leaf if axis is None else jnp.take(leaf, index, axis, mode="clip")
@@ -36,12 +43,28 @@ class Jobs(NamedTuple):
         ]
         return Objective(leaves, self.objective.constants, self.objective.structure)
 
+    def mark_done(self, indices: Array, is_done: Array) -> None:
+        """Report the runs that have just finished, padding aside."""
+        if self.count_done is not None:
+            self.count_done(jnp.sum(is_done & (indices < len(self.starts))))
 
-def drain(solver: Solver, jobs: Jobs, queue: Array, block_size: int | None) -> Result:
-    """Solve the starts that ``queue`` lists."""
-    if block_size is None and fits_one_kernel(solver, jobs.objective_of(queue[0]), jobs.starts[0], jobs.key):
-        return _drain_in_turn(solver, jobs, queue)
-    return _drain_in_lanes(solver, jobs, queue, min(block_size or _default_block_size(solver), queue.size))
+
+@jax.jit
+def drain(jobs: Jobs, queue: Array) -> Result:
+    """Solve the starts that ``queue`` lists. An index past the last start is padding, and repeats that one."""
+    if runs_in_turn(jobs):
+        return _drain_in_turn(jobs, queue)
+    return _drain_in_lanes(jobs, queue, min(jobs.block_size or _default_block_size(jobs.solver), queue.size))
+
+
+def runs_in_turn(jobs: Jobs) -> bool:
+    """Return whether the starts run one after another inside a CPU kernel, where none waits or computes in vain."""
+    return jobs.block_size is None and _if_it_fits.eval_shape(jobs) is not None
+
+
+@jax.jit  # Only for its cache of traces: the answer is in the structure of the output.
+def _if_it_fits(jobs: Jobs) -> Array | None:
+    return jobs.starts if fits_one_kernel(jobs.solver, jobs.objective_of(0), jobs.key) else None
 
 
 def _default_block_size(solver: Solver) -> int:
@@ -50,31 +73,33 @@ def _default_block_size(solver: Solver) -> int:
     return max(1, min(128, 2**17 // elements) if jax.default_backend() == "cpu" else min(2**14, 2**24 // elements))
 
 
-def _drain_in_turn(solver: Solver, jobs: Jobs, queue: Array) -> Result:
-    """Run small problems one after another inside a CPU kernel, where no start waits or computes in vain."""
-
+def _drain_in_turn(jobs: Jobs, queue: Array) -> Result:
     def solve(index: Array) -> Result:
-        x0 = jobs.starts[index]
-        objective, _ = open_closure(jobs.objective_of(index), solver.layout, x0)
-        return solve_in_one_kernel(solver, objective, x0)
+        x0 = jnp.take(jobs.starts, index, 0, mode="clip")
+        objective, _ = open_closure(jobs.objective_of(index), jobs.solver.layout, x0)
+        return solve_in_one_kernel(jobs.solver, objective, x0)
 
     def solve_block(indices: Array) -> Result:
         results = jax.vmap(solve)(indices)
-        jobs.count_done(jnp.sum(results.num_evals >= 0))  # Counted from the results, so that it waits for them.
+        jobs.mark_done(indices, results.num_evals >= 0)  # Read from the results, so that the count waits for them.
         return results
 
-    return in_blocks(solve_block, queue, queue.size)
+    num_blocks = math.ceil(queue.size / (KERNEL_BLOCK if jobs.count_done is None else WATCHED_KERNEL_BLOCK))
+    if num_blocks == 1:
+        return solve_block(queue)
+    blocks = jnp.pad(queue, (0, -queue.size % num_blocks), constant_values=len(jobs.starts)).reshape(num_blocks, -1)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: queue.size], jax.lax.map(solve_block, blocks))
 
 
-def _drain_in_lanes(solver: Solver, jobs: Jobs, queue: Array, width: int) -> Result:
+def _drain_in_lanes(jobs: Jobs, queue: Array, width: int) -> Result:
     """Run a block of lanes under ``vmap``. Each holds a place in the queue; one past its end is idle."""
-    count = queue.size
+    solver, count = jobs.solver, queue.size
 
     def start_of(place: Array) -> Array:
-        return queue[jnp.minimum(place, count - 1)]
+        return jnp.take(queue, place, mode="clip")
 
     def begin(place: Array) -> State:
-        return solver.stop(solver.init_flat(jobs.starts[start_of(place)]), place >= count)
+        return solver.stop(solver.init_flat(jnp.take(jobs.starts, start_of(place), 0, mode="clip")), place >= count)
 
     def run_round(state: State, place: Array) -> State:
         index = start_of(place)
@@ -91,7 +116,7 @@ def _drain_in_lanes(solver: Solver, jobs: Jobs, queue: Array, width: int) -> Res
         )
         is_done = ~states.is_running
         rows = jnp.where(is_done, places, count)
-        jobs.count_done(jnp.sum(rows < count))
+        jobs.mark_done(start_of(places), rows < count)
         finished = jax.vmap(solver.result)(states)
         results = jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), results, finished)
         taken = jnp.cumsum(is_done, dtype=jnp.int32)

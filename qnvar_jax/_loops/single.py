@@ -1,15 +1,18 @@
 """One run, from its start to its end."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver, State, Summary
 from qnvar_jax._inputs.objective import Objective
 from qnvar_jax._loops import kernel
+from qnvar_jax._math.arrays import when
 
 
 def is_small(solver: Solver) -> bool:
@@ -18,11 +21,9 @@ def is_small(solver: Solver) -> bool:
     return kernel.is_available() and has_plain_state and solver.chunk_size is None
 
 
-def fits_one_kernel(solver: Solver, objective: Objective, x: Array, key: Array | None) -> bool:
+def fits_one_kernel(solver: Solver, objective: Objective, key: Array | None) -> bool:
     """Return whether a whole run does, objective and all."""
-    if key is not None or not is_small(solver):
-        return False
-    return kernel.is_plain(jax.make_jaxpr(lambda x: objective.value(solver.layout, x))(x).jaxpr)
+    return key is None and is_small(solver) and _is_plain_at(solver, objective, ())
 
 
 def run_to_end(
@@ -41,10 +42,26 @@ def run_to_end(
 
 
 def solve_in_one_kernel(solver: Solver, objective: Objective, x0: Array) -> Result:
-    """Make a run that fits. Probes go singly, so that the objective's arrays stay small."""
-    return solver.report(kernel.as_one_kernel(_summary)(dataclasses.replace(solver, chunk_size=1), objective, x0))
+    """Make a run that fits. Probes go singly if together they would not."""
+    chunk_size = None if _is_plain_at(solver, objective, x0.shape) else 1
+    summary = kernel.as_one_kernel(_run_alone)(dataclasses.replace(solver, chunk_size=chunk_size), objective, x0)
+    return solver.report(summary)
 
 
 @jax.jit  # Under vmap the kernel calls this a second time, and should not trace it again.
-def _summary(solver: Solver, objective: Objective, x0: Array) -> Summary:
-    return solver.summarize(run_to_end(solver, objective, x0))
+def _run_alone(solver: Solver, objective: Objective, x0: Array) -> Summary:
+    """Like `run_to_end`, but with no other lane to keep waiting, the trials have a loop of their own."""
+    trial, probes = (functools.partial(solver.serve, is_probing, objective, None) for is_probing in (False, True))
+
+    def iterate(state: State) -> State:
+        state = jax.lax.while_loop(lambda state: state.wants(is_probing=False), trial, state)
+        return when(state.wants(is_probing=True), probes, state)
+
+    return solver.summarize(jax.lax.while_loop(lambda state: state.is_running, iterate, solver.init_flat(x0)))
+
+
+def _is_plain_at(solver: Solver, objective: Objective, batch_shape: tuple[int, ...]) -> bool:
+    """Return whether the objective is plain at one point, or at a row of points under ``vmap``."""
+    value = functools.partial(objective.value, solver.layout)
+    points = jax.ShapeDtypeStruct((*batch_shape, solver.layout.size), jnp.dtype(solver.layout.dtype))
+    return kernel.is_plain(jax.make_jaxpr(jax.vmap(value) if batch_shape else value)(points).jaxpr)

@@ -27,6 +27,11 @@ def namespace(tree: Any) -> ModuleType:
     return jnp if is_spread else np
 
 
+def is_finite(array: Array) -> Array:
+    """Like ``jnp.isfinite``, but for the very largest number. That makes it one comparison, without a branch."""
+    return jnp.abs(array) < jnp.finfo(array.dtype).max
+
+
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     """Choose between two pytrees, at no cost for the leaves that they share."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
@@ -35,14 +40,17 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
 def when(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Apply ``change`` if the condition holds.
 
-    Unlike ``lax.cond`` this stays a real branch under ``vmap``, skipped when no lane needs it. A branch also stops
-    XLA from copying one long chain of scalar decisions into the kernel of every leaf, which is slow to compile.
+    It is a loop of one pass or none, since a loop works in place where ``lax.cond`` copies what it leaves alone.
+    It stays a real branch under ``vmap``, skipped when no lane needs it. A branch also stops XLA from copying one
+    long chain of scalar decisions into the kernel of every leaf, which is slow to compile.
     """
 
-    def changed(old: Tree) -> Tree:
-        return _own_lanes(condition, change(old), old)
+    def change_once(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        is_due, old = carry
+        # From the constant XLA knows that there is one pass at most, and so moves no work out of it.
+        return jnp.zeros_like(is_due), _own_lanes(condition, change(old), old)
 
-    return jax.lax.cond(any_lane(condition), changed, lambda old: old, state)
+    return jax.lax.while_loop(lambda carry: carry[0], change_once, (any_lane(condition), state))[1]
 
 
 def _own_lanes(condition: Array, new: Tree, old: Tree) -> Tree:

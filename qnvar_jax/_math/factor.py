@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from qnvar_jax._math.products import matmul
 
@@ -32,14 +33,14 @@ def column_extent(factor: Array, unit: Array) -> Array:
     return jnp.abs(factor) / unit if factor.ndim == 1 else _largest_magnitude(factor * (1 / unit)[:, None], axis=0)
 
 
-def solve(factor: Array, vectors: Array, *, transpose: bool = False) -> Array:
-    """Apply ``inv(L)``, or its transpose, to each row. A fixed variable has a zero row and column, and gets 0."""
-    unit = row_extent(factor)
-    is_fixed, unit = unit == 0, jnp.where(unit > 0, unit, 1)
-    balanced = factor / unit[:, None] + jnp.diag(is_fixed.astype(factor.dtype))
-    if transpose:
-        return jnp.linalg.solve(balanced.T, vectors.T).T / jnp.broadcast_to(unit, vectors.shape)
-    return jnp.linalg.solve(balanced, (vectors / jnp.broadcast_to(unit, vectors.shape)).T).T
+def solve(matrix: Array, vector: Array) -> Array:
+    """Solve with a factor or its transpose. A fixed variable has a zero row and column, and gets 0.
+
+    Householder's QR is blind to the scale of each column, which in ``L'`` is the unit of a variable.
+    """
+    system = matrix + jnp.diag(jnp.all(matrix == 0, axis=0).astype(matrix.dtype))
+    triangle = jnp.linalg.qr(jnp.column_stack([system, vector]), mode="r")
+    return solve_triangular(triangle[:, :-1], triangle[:, -1])
 
 
 def _largest_magnitude(matrix: Array, axis: int) -> Array:

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qnvar_jax._math.arrays import is_finite
 from qnvar_jax._math.factor import stretch_columns, times
 from qnvar_jax._math.products import dot, matmul, norm, outer
 
@@ -47,7 +48,7 @@ def update_gradient(model: Model, slope: Array, direction: Array | None = None) 
         gradient = slope
     else:
         gradient = model.gradient + (slope - dot(direction, model.gradient)) / dot(direction, direction) * direction
-    return model._replace(gradient=jnp.where(jnp.isfinite(gradient), gradient, model.gradient))
+    return model._replace(gradient=jnp.where(is_finite(gradient), gradient, model.gradient))
 
 
 @jax.jit
@@ -64,7 +65,7 @@ def update_hessian(model: Model, curvature: Array, direction: Array | None = Non
         direction: ``sigma`` in ``z``; by default every column at once.
     """
     ratio = curvature if direction is None else curvature / dot(direction, direction)
-    is_convex = (ratio > 0) & jnp.isfinite(ratio)
+    is_convex = (ratio > 0) & is_finite(ratio)
     stretch = jax.lax.rsqrt(jnp.where(is_convex, ratio, 1))
     if direction is None:
         return Model(model.gradient * stretch, stretch_columns(model.factor, stretch))
@@ -85,8 +86,8 @@ def update_factor(model: Model, step: Array, gradient_change: Array) -> Model:
         gradient_change: ``y``.
     """
     curvature = dot(step, gradient_change)
-    change = step / (jnp.sqrt(curvature) * jnp.sqrt(dot(step, step))) - gradient_change / curvature
-    is_usable = (curvature > 0) & jnp.isfinite(dot(change, change))
+    change = step * (jax.lax.rsqrt(curvature) * jax.lax.rsqrt(dot(step, step))) - gradient_change / curvature
+    is_usable = (curvature > 0) & is_finite(dot(change, change))
     return _change_basis(model, step, jnp.where(is_usable, change, 0))
 
 

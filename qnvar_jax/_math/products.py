@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from qnvar_jax._math.arrays import is_finite
+
 
 def matmul(left: Array, right: Array) -> Array:
     """Return ``left @ right`` at the highest precision."""
@@ -25,9 +27,9 @@ def outer(left: Array, right: Array) -> Array:
 
 
 def add_rounded(x: Array, move: Array) -> Array:
-    """Return ``x + move``, with ``move`` rounded first.
+    """Return ``x + move``, with ``move`` rounded first, and 0 where it is not finite.
 
     A point is worked out twice, to evaluate it and to keep it. A fused multiply-add in just one of the two would
     change its last digit, and the selection in between rules that out.
     """
-    return x + jnp.where(jnp.isfinite(move), move, jnp.nan)
+    return x + jnp.where(is_finite(move), move, 0)

@@ -36,7 +36,7 @@ class Dense(Descent):
     def probes(self, search: Search, settings: Settings) -> Request:
         points = add_rounded(search.base.x[None, :], probing.offsets(search, settings)[:, None] * search.model.factor.T)
         # A fixed variable's column is zero and needs no probe.
-        return Request(points, (search.size > 0) | ((jnp.arange(len(points)) == 0) & jnp.all(search.size == 0)))
+        return Request(points, search.is_free | ((jnp.arange(len(points)) == 0) & ~jnp.any(search.is_free)))
 
     def aim(self, search: Search, settings: Settings) -> tuple[Array, Array]:
         if settings.box is None:
@@ -45,13 +45,13 @@ class Dense(Descent):
 
     def derivatives(self, model: Model) -> tuple[Array, Array]:
         gradient, factor = model
-        return solve(factor, gradient, transpose=True), matmul(factor, factor.T)
+        return solve(factor.T, gradient), matmul(factor, factor.T)
 
 
 def pin_to_bounds(search: Search, settings: Settings) -> tuple[Search, Array]:
     """Before a sweep, give each variable near a bound its own column. Also return which columns may be mixed."""
     if settings.box is None:
-        return search, search.size > 0
+        return search, search.is_free
     radius = jnp.where(search.is_probing, search.radius, 0)
     model, last_step, is_pinned = pin(search.model, search.last_step, search.base.x, radius, settings.box)
-    return search._replace(model=model, last_step=last_step), (search.size > 0) & ~is_pinned
+    return search._replace(model=model, last_step=last_step), search.is_free & ~is_pinned

@@ -103,7 +103,7 @@ class _Variational(Dense):
         model, memory = refactor(quadratic, factor, search.memory.is_mixable), search.memory._replace(nu_gain=nu_gain)
         if self.step != "newton":
             change = slope - search.model.gradient
-            p, q = matmul(factor, search.last_step) / memory.unit, solve(factor, change, transpose=True) * memory.unit
+            p, q = matmul(factor, search.last_step) / memory.unit, solve(factor.T, change) * memory.unit
             inverse = _SECANT_UPDATES[self.step](memory.inverse, p, jnp.where(shows_curvature(search, change), q, 0))
             # After a failed search, B starts again from the model.
             inverse = jnp.where(search.is_in_doubt, _scaled_inverse(model, memory.unit), inverse)
@@ -116,8 +116,8 @@ class _Variational(Dense):
         if self.step == "newton":
             return newton
         (gradient, factor), unit = search.model, search.memory.unit
-        shift = -unit * matmul(search.memory.inverse, unit * solve(factor, gradient, transpose=True))
-        step, end = solve(factor, shift), search.base.x + shift
+        shift = -matmul(search.memory.inverse, unit * solve(factor.T, gradient))
+        step, end = solve(factor / unit[:, None], shift), search.base.x + unit * shift
         is_usable = (dot(step, gradient) < 0) & jnp.all((project(end, settings.box) == end) & jnp.isfinite(end))
         return select(is_usable, (step, end), newton)
 

@@ -75,7 +75,7 @@ class Subspace(Descent):
 
     def tell_probes(self, search: Search, values: Array, settings: Settings) -> Search:
         done = search.memory.done + values.size
-        is_complete = done >= jnp.sum(search.size > 0, dtype=jnp.int32)
+        is_complete = done >= jnp.sum(search.is_free, dtype=jnp.int32)
         values = search.memory.values.at[self._due_variables(search)].set(values, mode="drop")
         search = search._replace(memory=search.memory._replace(values=values, done=jnp.where(is_complete, 0, done)))
         return when(is_complete, lambda search: Descent.tell_probes(self, search, values, settings), search)
@@ -113,7 +113,7 @@ class Subspace(Descent):
     def _due_variables(self, search: Search) -> Array:
         """Return the next free variables to probe, padded with n."""
         ranks = search.memory.done + 1 + jnp.arange(min(self.probes_per_round, search.size.size), dtype=jnp.int32)
-        return jnp.sum(jnp.cumsum(search.size > 0, dtype=jnp.int32)[None] < ranks[:, None], axis=1, dtype=jnp.int32)
+        return jnp.sum(jnp.cumsum(search.is_free, dtype=jnp.int32)[None] < ranks[:, None], axis=1, dtype=jnp.int32)
 
 
 def _reciprocal(factor: Array) -> Array:

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -54,6 +55,6 @@ class Sweep(Dense):
         curvature = jnp.where(is_too_stiff, softer * jnp.sqrt(softer), curvature)
         model = update_hessian(update_gradient(search.model, slope), curvature)
 
-        stretch = 1 / jnp.sqrt(curvature)
+        stretch = jax.lax.rsqrt(curvature)
         gradient_change = jnp.where(shows_curvature(search, gradient_change), gradient_change * stretch, 0)
-        return search._replace(model=update_factor(model, step / stretch, gradient_change))
+        return search._replace(model=update_factor(model, step * (curvature * stretch), gradient_change))

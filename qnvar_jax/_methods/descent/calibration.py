@@ -32,7 +32,7 @@ def calibrate(search: Search, measured: Measurement) -> Search:
     """Give the columns the units of f, once every probe is long enough to show and short enough to be finite."""
     model, curvature, reach = update_gradient(search.model, measured.slope), measured.curvature, measured.reach
     eps = jnp.finfo(reach.dtype).eps
-    is_free = search.size > 0
+    is_free = search.is_free
     visible = jnp.maximum(eps**0.65 * jnp.abs(search.base.value), 10 * search.errors.noise)
     is_faint = is_free & (reach <= visible)
     length = row_extent(model.factor)

@@ -9,7 +9,7 @@ from jax import Array
 from qnvar_jax._core.method import Method, Point
 from qnvar_jax._core.status import Status
 from qnvar_jax._inputs.settings import Settings
-from qnvar_jax._math.arrays import scalar_like, select, when
+from qnvar_jax._math.arrays import is_finite, scalar_like, select, when
 from qnvar_jax._math.model import Model
 from qnvar_jax._methods.descent import calibration, line_search, noise, probing, stopping
 from qnvar_jax._methods.descent.state import BACKWARD, FORWARD, GAUGE, LINE, REPEAT, START, Audit, Errors, Line, Search
@@ -62,6 +62,7 @@ class Descent(Method):
             model=model,
             memory=self.first_memory(model),
             size=size,
+            is_fixed=None if settings.box is None else size == 0,
             phase=count + START,
             radius=zero + calibration.CALIBRATION_RADIUS,
             last_step=zeros,
@@ -90,7 +91,7 @@ class Descent(Method):
             audit=fresh.audit._replace(span=search.audit.span),
         )
         is_trusted = (search.calibrations == 0) & (search.audit.anchor.value == jnp.inf) & (search.failures == 0)
-        return select(is_trusted & jnp.all((search.size > 0) == (fresh.size > 0)), kept, fresh)
+        return select(is_trusted & jnp.all(search.is_free == fresh.is_free), kept, fresh)
 
     def trial(self, search: Search, settings: Settings) -> Array:
         return when(search.phase != LINE, lambda _: noise.trial(search, settings), line_search.trial(search))
@@ -102,14 +103,14 @@ class Descent(Method):
             is_due = told.is_settled & told.is_probing
             return when(is_due, lambda search: stopping.judge(search, settings, self.doubt_at_kinks), told)
 
-        told = when(search.phase == LINE, lambda search: _after_line(search, trial), search)
+        told = _after_line(search, trial)
         told = when(search.phase != LINE, after_other, told)
         return self.arrange(told, settings)
 
     def tell_probes(self, search: Search, values: Array, settings: Settings) -> Search:
-        change = jnp.where(search.size > 0, values - search.base.value, 0)
+        change = jnp.where(search.is_free, values - search.base.value, 0)
         measured = probing.measure(search, change, settings)
-        is_calibrating, is_walled = search.calibrations > 0, ~jnp.all(jnp.isfinite(measured.reach))
+        is_calibrating, is_walled = search.calibrations > 0, ~jnp.all(is_finite(measured.reach))
         needs_both = (
             is_calibrating | search.is_in_doubt | probing.is_swamped(search) | is_walled | self.wants_curvatures(search)
         )
@@ -143,22 +144,24 @@ class Descent(Method):
 
 def _after_start(search: Search, start: Point) -> Search:
     """Begin a descent. The very first point is measured twice, and one without a finite value has settled at once."""
-    is_finite = start.value < jnp.inf
+    has_value = start.value < jnp.inf
     is_opening = (search.calibrations > 0) & (search.audit.anchor.value == jnp.inf)
     started = search.put(
         base=start,
         record=start.value,
         pace=0,
-        phase=search.either_phase(is_opening & is_finite, REPEAT, FORWARD),
-        is_settled=~is_finite,
+        phase=search.either_phase(is_opening & has_value, REPEAT, FORWARD),
+        is_settled=~has_value,
         audit=search.audit._replace(kicked=start),
     )
     return stopping.shrink_sizes(started)
 
 
 def _after_line(search: Search, trial: Point) -> Search:
-    line, is_over = line_search.advance(search, trial)
-    return when(is_over, _move, search._replace(line=line, is_walled=search.is_walled | (trial.value == jnp.inf)))
+    """Advance the search, if the trial was part of one. Most are, so this needs no branch."""
+    is_searching, (line, is_over) = search.phase == LINE, line_search.advance(search, trial)
+    advanced = search._replace(line=line, is_walled=search.is_walled | (trial.value == jnp.inf))
+    return when(is_searching & is_over, _move, select(is_searching, advanced, search))
 
 
 def _move(search: Search) -> Search:

@@ -7,6 +7,7 @@ from jax import Array
 
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.active_set import column_room
+from qnvar_jax._math.arrays import is_finite, when
 from qnvar_jax._math.factor import column_extent
 from qnvar_jax._math.products import dot, norm
 from qnvar_jax._methods.descent.state import BACKWARD, FORWARD, Search
@@ -34,7 +35,7 @@ class Measurement(NamedTuple):
 
 def is_swamped(search: Search) -> Array:
     """Return whether noise calls for wide probes on both sides."""
-    count = jnp.sum(search.size > 0, dtype=search.size.dtype)
+    count = jnp.sum(search.is_free, dtype=search.size.dtype)
     is_clear = dot(search.last_step, search.last_step) > CLEAR_OF_NOISE * count * search.errors.noise
     return search.is_noisy & ~(is_clear & (search.failures == 0))
 
@@ -58,29 +59,16 @@ def offsets(search: Search, settings: Settings) -> Array:
 
 def measure(search: Search, change: Array, settings: Settings) -> Measurement:
     """Read the changes in f at the latest probes, together with the forward ones if these went backward."""
-    is_backward, is_free = search.phase == BACKWARD, search.size > 0
-    forward = jnp.where(is_backward, search.forward, change)
-    ahead, behind = _both_offsets(search, settings)
-    first, second = forward / ahead, jnp.where(is_backward, change / behind, jnp.inf)
-    has_first, has_second = jnp.isfinite(first * first), jnp.isfinite(second * second)
-    has_both, has_slope = has_first & has_second, has_first | has_second
-
-    # A parabola through three values; with two, the model's own curvature of 1 stands in.
-    assumed = jnp.where(search.calibrations > 0, 0, jnp.ones_like(first))
-    curvature = jnp.where(has_both, 2 * (first - second) / (ahead - behind), assumed)
-    side = jnp.where(has_first, ahead, behind)
-    slope = jnp.where(has_first, first, second) - curvature * side / 2
-    faces_wall = is_backward & ~has_both & (slope * side > 0)
-
-    blur = 4 * search.error / jnp.abs(ahead * behind)
-    trusted = jnp.where(has_both, jnp.clip(jnp.maximum(jnp.abs(curvature), blur), 1 / 16, 16), 1)
-    trusted = jnp.where(has_slope, jnp.where(blur > 1, 1, trusted), 16)
-    return Measurement(
-        slope=jnp.where(has_slope & ~faces_wall & is_free, slope, 0),
-        curvature=curvature,
-        trusted_curvature=jnp.where(is_free, trusted, 1),
-        reach=jnp.maximum(jnp.abs(forward), jnp.abs(change)),
-        has_slope=has_slope,
+    offset = offsets(search, settings)
+    rate = change / offset
+    has_slope = is_finite(rate * rate)
+    # With two values, the model's own curvature of 1 stands in.
+    curvature = jnp.where(has_slope, jnp.ones_like(rate), 16)
+    one_sided = Measurement(jnp.where(has_slope, rate - offset / 2, 0), curvature, curvature, jnp.abs(change), has_slope)
+    measured = when(search.phase == BACKWARD, lambda _: _fit_parabolas(search, change, settings), one_sided)
+    return measured._replace(
+        slope=jnp.where(search.is_free, measured.slope, 0),
+        trusted_curvature=jnp.where(search.is_free, measured.trusted_curvature, 1),
     )
 
 
@@ -100,3 +88,27 @@ def _both_offsets(search: Search, settings: Settings) -> tuple[Array, Array]:
     ahead, behind = (jnp.minimum(radius, column_room(x, sign * factor, settings.box)) for sign in (1, -1))
     longer, shorter = jnp.where(ahead >= behind, ahead, -behind), jnp.where(ahead >= behind, -behind, ahead)
     return longer, jnp.where(2 * jnp.abs(shorter) >= jnp.abs(longer), shorter, longer / 2)
+
+
+def _fit_parabolas(search: Search, backward: Array, settings: Settings) -> Measurement:
+    """Pass a parabola through the three values on each column. Beside a wall, one side must do."""
+    ahead, behind = _both_offsets(search, settings)
+    first, second = search.forward / ahead, backward / behind
+    has_first, has_second = is_finite(first * first), is_finite(second * second)
+    has_both, has_slope = has_first & has_second, has_first | has_second
+
+    assumed = jnp.where(search.calibrations > 0, 0, jnp.ones_like(first))
+    curvature = jnp.where(has_both, 2 * (first - second) / (ahead - behind), assumed)
+    side = jnp.where(has_first, ahead, behind)
+    slope = jnp.where(has_first, first, second) - curvature * side / 2
+    faces_wall = ~has_both & (slope * side > 0)
+
+    blur = 4 * search.error / jnp.abs(ahead * behind)
+    trusted = jnp.where(has_both & (blur <= 1), jnp.clip(jnp.maximum(jnp.abs(curvature), blur), 1 / 16, 16), 1)
+    return Measurement(
+        slope=jnp.where(has_slope & ~faces_wall, slope, 0),
+        curvature=curvature,
+        trusted_curvature=jnp.where(has_slope, trusted, 16),
+        reach=jnp.maximum(jnp.abs(search.forward), jnp.abs(backward)),
+        has_slope=has_slope,
+    )

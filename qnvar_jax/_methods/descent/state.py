@@ -86,6 +86,7 @@ class Search(NamedTuple):
         model: The gradient and the factor.
         memory: Whatever else the method keeps.
         size: The size of each variable at the start, or 0 for a fixed one.
+        is_fixed: Which variables the box leaves no room, or None without a box.
         radius: The length of a probe, in z.
         last_step: The step that led to the base, in z, or zero if it can teach nothing.
         forward: The change in f at each forward probe, while the backward ones are awaited.
@@ -101,6 +102,7 @@ class Search(NamedTuple):
     model: Model
     memory: Any
     size: Array
+    is_fixed: Array | None
     phase: Array
     radius: Array
     last_step: Array
@@ -120,6 +122,11 @@ class Search(NamedTuple):
     @property
     def is_probing(self) -> Array:
         return self.phase >= FORWARD
+
+    @property
+    def is_free(self) -> Array:
+        """Which variables can move. Without a box that is a constant, and the tests of it compile to nothing."""
+        return jnp.ones(self.size.shape, bool) if self.is_fixed is None else ~self.is_fixed
 
     @property
     def is_random(self) -> Array:
@@ -148,16 +155,16 @@ class Search(NamedTuple):
     @property
     def local_size(self) -> Array:
         """The size of each variable now. One that tends to zero keeps a share of its first size."""
-        return jnp.where(self.size == 0, 0, jnp.maximum(jnp.abs(self.base.x), jnp.minimum(1e-3 * self.size, 1)))
+        return jnp.where(self.is_free, jnp.maximum(jnp.abs(self.base.x), jnp.minimum(1e-3 * self.size, 1)), 0)
 
     @property
     def unit(self) -> Array:
         """The local size, to divide by: 1 for a fixed variable."""
-        return jnp.where(self.size > 0, self.local_size, 1)
+        return jnp.where(self.is_free, self.local_size, 1)
 
     def share_of_size(self, move: Array) -> Array:
         """Return the largest share of its size, first or present, by which a move changes a variable."""
-        return jnp.max(jnp.abs(move) / jnp.where(self.size > 0, jnp.maximum(self.size, jnp.abs(self.base.x)), 1))
+        return jnp.max(jnp.abs(move) / jnp.where(self.is_free, jnp.maximum(self.size, jnp.abs(self.base.x)), 1))
 
     def put(self, **changes: object) -> "Search":
         """Replace fields, giving each Python number the dtype and sharding of the field that it replaces."""

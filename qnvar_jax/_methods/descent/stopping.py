@@ -109,7 +109,7 @@ def judge(search: Search, settings: Settings, doubt_at_kinks: int) -> Search:
     doubt = jnp.where(is_progress, raised, audit.doubt - supports.astype(jnp.int32))
     # On terraces so wide that a long kick changes nothing, equal values prove nothing.
     doubt = jnp.where(is_level & ~audit.is_near & ~is_progress, 2 * MAX_MISSES, doubt)
-    is_confirmed = (supports & (doubt <= 0)) | jnp.all(search.size == 0)
+    is_confirmed = (supports & (doubt <= 0)) | ~jnp.any(search.is_free)
 
     misses = jnp.where(is_progress, 0, audit.misses + (~audit.is_near).astype(jnp.int32))
     anchor = select(base.value < audit.anchor.value, base, audit.anchor)
@@ -148,7 +148,7 @@ def _undone(search: Search, gap: Array) -> Array:
 
 def _came_back(search: Search) -> Array:
     """Return whether a few steps undid the kick, measured both by the variables' sizes and by the model."""
-    audit, extent = search.audit, jnp.where(search.size > 0, row_extent(search.model.factor), 1)
+    audit, extent = search.audit, jnp.where(search.is_free, row_extent(search.model.factor), 1)
     left, kick = search.base.x - audit.anchor.x, audit.kicked.x - audit.anchor.x
     by_size, by_model = (norm(left / unit) <= 0.05 * norm(kick / unit) for unit in (search.unit, extent))
     return by_size & by_model & (search.num_steps - audit.kicked_at <= NEAR_STEPS)
