@@ -116,13 +116,19 @@ def mix(model: Model, step: Array, is_mixable: Array, round_number: Array) -> tu
     in the new columns.
     """
     index = jnp.arange(step.size, dtype=jnp.int32)
-    partner = (round_number - index) % (jnp.max(jnp.where(is_mixable, index, 0)) + 1)
-    is_paired = is_mixable & is_mixable[partner] & (partner != index)
+    count = jnp.max(jnp.where(is_mixable, index, 0)) + 1
+    total = round_number % count  # Of the two indices of a pair, modulo the count.
+    partner = jnp.where(index <= total, total, total + count) - index
+
+    def of_partner(rows: Array) -> Array:
+        return jnp.take(rows, partner, axis=-1, mode="clip")
+
+    is_paired = is_mixable & of_partner(is_mixable) & (partner != index)
     cosine = jnp.where(is_paired, 0.5**0.5, jnp.ones_like(step))
     sine = jnp.where(is_paired, jnp.where(index < partner, cosine, -cosine), 0)
 
     def rotate(rows: Array) -> Array:
-        return rows * jnp.broadcast_to(cosine, rows.shape) + rows[..., partner] * jnp.broadcast_to(sine, rows.shape)
+        return rows * jnp.broadcast_to(cosine, rows.shape) + of_partner(rows) * jnp.broadcast_to(sine, rows.shape)
 
     return jax.tree.map(rotate, (model, step))
 

@@ -16,6 +16,7 @@ ALMOST_LINEAR = 0.75
 MAX_TRIES = 12
 FIRST_REACH = 0.5  # The first trial moves no variable by more than this share of its size.
 UPHILL = 0.3  # A step over a ridge may give back this share of the recent pace.
+NEAR_ERROR = 1e5
 DAMPING = 0.15  # Under noise, each failure shortens the first trial, which averages the slopes.
 
 
@@ -50,6 +51,9 @@ def advance(search: Search, point: Point) -> tuple[Line, Array]:
     steepness = (point.value - search.base.value) / line.length
     is_ridge = has_no_step & ~search.is_noisy & (steepness > 0.3 * line.steepness)
     is_taken = is_lower | (is_ridge & (point.value - search.record < UPHILL * search.pace))
+    # Near the errors in f, probes are nearly as long as steps. So give up half the fall to get well past a ridge.
+    is_fine = (linear_fall < NEAR_ERROR * search.error) & ~search.is_noisy & ~has_no_step
+    is_taken |= is_fine & (ratio < ALMOST_LINEAR) & (2 * point.value < line.lowest.value + search.base.value)
     low, high = jnp.where(is_taken, line.length, line.low), jnp.where(is_taken, line.high, line.length)
 
     vertex = line.length / (2 * jnp.maximum(1 - ratio, 1e-3))
@@ -61,5 +65,5 @@ def advance(search: Search, point: Point) -> tuple[Line, Array]:
     is_good = is_taken & (ratio < ALMOST_LINEAR)
     is_bracketed = (low > 0) & (high < 1.5 * low)
     is_over = is_good | is_bracketed | is_lost_in_error | (line.tries >= MAX_TRIES)
-    lowest = select(is_taken, point, line.lowest)
+    lowest, steepness = select(is_taken, (point, line.steepness), (line.lowest, steepness))
     return Line(line.step, line.end, length, low, high, lowest, steepness, line.tries + 1), is_over

@@ -74,7 +74,7 @@ class Descent(Method):
             is_settled=no,
             is_walled=no,
             line=Line(zeros, x, zero, zero, zero, unknown, zero, count),
-            errors=Errors(zero, zero + settings.noise, zero, no, no),
+            errors=Errors(zero, zero, zero + settings.noise, zero, no, no),
             audit=Audit(unknown, unknown, count, no, count, count, zero, zero),
             status=count + int(Status.RUNNING),
             num_steps=count,
@@ -160,7 +160,9 @@ def _after_start(search: Search, start: Point) -> Search:
 def _after_line(search: Search, trial: Point) -> Search:
     """Advance the search, if the trial was part of one. Most are, so this needs no branch."""
     is_searching, (line, is_over) = search.phase == LINE, line_search.advance(search, trial)
-    advanced = search._replace(line=line, is_walled=search.is_walled | (trial.value == jnp.inf))
+    advanced = search._replace(
+        line=line, errors=noise.read_trial(search, trial), is_walled=search.is_walled | (trial.value == jnp.inf)
+    )
     return when(is_searching & is_over, _move, select(is_searching, advanced, search))
 
 

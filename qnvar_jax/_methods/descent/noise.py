@@ -15,6 +15,7 @@ from qnvar_jax._methods.descent.stopping import resolution, scatter
 
 RIPPLE_SLOPE = 0.015  # A slope that the calibration missed, as a share of its span, shows a ripple.
 RIPPLE_FAILURES = 6  # After this many failed searches, the ripple is followed into its hollow.
+MOST_CANCELLATION = 10  # In units of the last digit of the span.
 LEAST_SHRINK = 0.0  # Between gauges, errors are assumed to fall with |f|, down to this share in one step.
 
 
@@ -51,11 +52,22 @@ def read(search: Search, point: Point, settings: Settings) -> Search:
     rounding = jnp.where(noise > 0, 0, jnp.where(is_gauge, rounding, errors.rounding))
     return search._replace(
         base=select(is_random & is_finite, point, search.base),
-        errors=Errors(rounding, noise, noise, is_random, errors.is_ripple | (ripple > 0)),
+        errors=Errors(rounding, errors.cancellation, noise, noise, is_random, errors.is_ripple | (ripple > 0)),
         audit=search.audit._replace(
             resolution=jnp.where(is_gauge, resolution(search, change, settings), search.audit.resolution)
         ),
     )
+
+
+def read_trial(search: Search, point: Point) -> Errors:
+    """Take a trial of a line search. A bump above the chord, if as small as the rounding of the span, is an error.
+
+    Where x and f both tend to 0 while the terms of f do not, nothing else shows that error.
+    """
+    errors, line = search.errors, search.line
+    bump = point.value - search.base.value - line.steepness * line.length
+    most = MOST_CANCELLATION * jnp.finfo(bump.dtype).eps * search.audit.span
+    return errors._replace(cancellation=jnp.where((bump > errors.cancellation) & (bump < most), bump, errors.cancellation))
 
 
 def carry_over(search: Search, value: Array, failures: Array) -> Errors:
@@ -66,6 +78,7 @@ def carry_over(search: Search, value: Array, failures: Array) -> Errors:
     is_faded = errors.is_ripple & (failures >= RIPPLE_FAILURES)
     return errors._replace(
         rounding=errors.rounding * jnp.sqrt(shrink),  # As in a sum of squares.
+        cancellation=errors.cancellation * jnp.sqrt(shrink),
         noise=jnp.where(is_faded, 0, errors.noise * fading),
         is_ripple=errors.is_ripple & ~is_faded,
     )

@@ -23,7 +23,7 @@ class Line(NamedTuple):
     """A search along ``step`` (in z), which ends at ``end`` (in x) at length 1.
 
     ``lowest`` is the best trial so far, at length ``low``; a trial at length ``high`` was too long.
-    ``steepness`` is the rise in f at the latest trial, divided by its length.
+    ``steepness`` is the rise in f at ``high``, divided by that length.
     """
 
     step: Array
@@ -41,6 +41,7 @@ class Errors(NamedTuple):
 
     Attributes:
         rounding: The change in f when x is rounded.
+        cancellation: The rounding of larger terms that cancel in f, as seen by the line searches.
         noise: Any larger error, or 0 if none has been seen.
         gauged_noise: The noise as last measured. Since then it has been assumed to fall with ``|f|``.
         is_random: Whether values at one point vary.
@@ -48,6 +49,7 @@ class Errors(NamedTuple):
     """
 
     rounding: Array
+    cancellation: Array
     noise: Array
     gauged_noise: Array
     is_random: Array
@@ -150,7 +152,8 @@ class Search(NamedTuple):
     def error(self) -> Array:
         """The error in a value near the base: noise, or else rounding."""
         last_digit = jnp.finfo(self.size.dtype).eps * jnp.abs(self.base.value)
-        return jnp.maximum(self.errors.noise, jnp.maximum(self.errors.rounding, last_digit))
+        rounding = jnp.maximum(self.errors.rounding, self.errors.cancellation)
+        return jnp.maximum(self.errors.noise, jnp.maximum(rounding, last_digit))
 
     @property
     def local_size(self) -> Array:

@@ -32,7 +32,9 @@ MAX_DOUBT = 2
 
 def tolerance(search: Search, settings: Settings) -> Array:
     """Return the gap in f that counts as none."""
-    from_x = jnp.where(search.is_noisy, 0, search.audit.resolution)
+    # The tolerance stays about as far above cancellation as it does above the rounding of x.
+    blurred = 0.3 * search.errors.cancellation * (settings.xtol / jnp.finfo(search.size.dtype).eps)
+    from_x = jnp.where(search.is_noisy, 0, jnp.maximum(search.audit.resolution, blurred))
     # Round a degenerate minimum of value 0, neither of the relative tolerances is ever met.
     floor = jnp.maximum(settings.fatol, jnp.minimum(search.audit.span, 1) * settings.xtol**2)
     return jnp.maximum(jnp.maximum(settings.ftol * jnp.abs(search.base.value), floor), from_x)
@@ -92,7 +94,7 @@ def judge(search: Search, settings: Settings, doubt_at_kinks: int) -> Search:
     audit, base, gap = search.audit, search.base, tolerance(search, settings)
     margin = jnp.maximum(AGREEMENT * gap, _undone(search, gap))
     is_progress = base.value < audit.anchor.value - jnp.maximum(margin, 3 * search.errors.noise)
-    # If even the short kick left f as it was, f moves in jumps. Treat them as noise.
+    # If the kick left f as it was, f moves in jumps. Treat them as noise.
     is_level = audit.kicked.value == audit.anchor.value
     noise = jnp.where(
         is_level & ~is_progress,
