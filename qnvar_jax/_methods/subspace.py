@@ -111,9 +111,11 @@ class Subspace(Descent):
         return model.gradient * _reciprocal(model.factor), None
 
     def _due_variables(self, search: Search) -> Array:
-        """Return the next free variables to probe, padded with n."""
-        ranks = search.memory.done + 1 + jnp.arange(min(self.probes_per_round, search.size.size), dtype=jnp.int32)
-        return jnp.sum(jnp.cumsum(search.is_free, dtype=jnp.int32)[None] < ranks[:, None], axis=1, dtype=jnp.int32)
+        """Return the next free variables to probe. Those from n on are padding."""
+        ranks = search.memory.done + jnp.arange(min(self.probes_per_round, search.size.size), dtype=jnp.int32)
+        if search.is_fixed is None:
+            return ranks
+        return jnp.searchsorted(jnp.cumsum(search.is_free, dtype=jnp.int32), ranks, side="right")
 
 
 def _reciprocal(factor: Array) -> Array:

@@ -74,11 +74,12 @@ def carry_over(search: Search, value: Array, failures: Array) -> Errors:
     """Return the errors to expect after a move to this value, given the count of failed searches."""
     errors = search.errors
     shrink = jnp.maximum(jnp.fmin(jnp.abs(value / search.base.value), 1), LEAST_SHRINK)
+    root = jnp.sqrt(shrink)  # Rounding errors fall as in a sum of squares.
     fading = jnp.where(errors.is_ripple & (failures > search.failures), 0.3 * shrink, shrink)
     is_faded = errors.is_ripple & (failures >= RIPPLE_FAILURES)
     return errors._replace(
-        rounding=errors.rounding * jnp.sqrt(shrink),  # As in a sum of squares.
-        cancellation=errors.cancellation * jnp.sqrt(shrink),
+        rounding=errors.rounding * root,
+        cancellation=errors.cancellation * jnp.where(value > search.audit.anchor.value, 1, root),
         noise=jnp.where(is_faded, 0, errors.noise * fading),
         is_ripple=errors.is_ripple & ~is_faded,
     )
