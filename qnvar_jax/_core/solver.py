@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qnvar_jax._core import kernel
 from qnvar_jax._core.evaluation import evaluate
 from qnvar_jax._core.method import Method, Point, Request
 from qnvar_jax._core.result import History, Result
@@ -16,7 +17,7 @@ from qnvar_jax._core.status import Status
 from qnvar_jax._inputs.layout import Layout
 from qnvar_jax._inputs.objective import Objective
 from qnvar_jax._inputs.settings import Settings
-from qnvar_jax._math.arrays import is_finite, scalar_like, select, when
+from qnvar_jax._math.arrays import is_finite, scalar_like, select, when, when_any_lane
 from qnvar_jax._math.box import active_bounds, project
 from qnvar_jax._math.model import Model
 
@@ -89,7 +90,7 @@ class Solver:
         x, status = self._admit(jnp.asarray(self.layout.flatten(x)))
         search = self.method.restart(state.search, x, self.settings)
         restarted = state._replace(search=search, best=Point(x, scalar_like(x, jnp.nan)), status=status)
-        return restarted._replace(status=self._status(restarted))
+        return restarted._replace(status=_status(self, restarted))
 
     def step(self, state: State, fun: Callable[..., Any], args: Any = (), key: Array | None = None) -> State:
         """Run one round: a trial point if the method wants one, then its probes in one ``vmap`` if it wants them."""
@@ -97,20 +98,15 @@ class Solver:
 
     def run_round(self, state: State, objective: Objective, key: Array | None = None) -> State:
         """Like `step`, with the objective already bound to its arguments."""
+        branch, serve_half = (when_any_lane, _serve_in_kernels) if is_small(self) else (when, serve)
         told = state._replace(history=None)
         for is_probing in (False, True):
-            told = when(told.wants(is_probing), functools.partial(self.serve, is_probing, objective, key), told)
+            told = branch(told.wants(is_probing), functools.partial(serve_half, is_probing, self, objective, key), told)
         return self._with_history(state, told)
-
-    def serve(self, is_probing: bool, objective: Objective, key: Array | None, state: State) -> State:
-        """Run half a round: evaluate the probes or the trial point, which the state must want. It keeps no history."""
-        request = self._request(state, is_probing)
-        values = evaluate(objective, self.layout, request, key, state.num_evals, self.chunk_size)
-        return self._record(state, is_probing, request, values)
 
     def ask(self, state: State) -> Request:
         """Return the flat points to evaluate next. While the run lasts, at least one of them is wanted."""
-        trial, probes = self._request(state, False), self._request(state, True)
+        trial, probes = _request(False, self, state), _request(True, self, state)
         is_first = jnp.arange(probes.wanted.size) == 0
         padded = Request(jnp.broadcast_to(trial.points, probes.points.shape), is_first & trial.wanted)
         return select(state.search.is_probing, probes, padded)
@@ -120,8 +116,8 @@ class Solver:
         values = jnp.asarray(values).astype(self.layout.dtype)
 
         def record(is_probing: bool, state: State) -> State:
-            request = self._request(state, is_probing)
-            return self._record(state, is_probing, request, values[: request.wanted.size])
+            request = _request(is_probing, self, state)
+            return _record(is_probing, self, state, request, values[: request.wanted.size])
 
         told = state._replace(history=None)
         for is_probing in (False, True):
@@ -176,32 +172,6 @@ class Solver:
         status = jnp.where(jnp.all(jnp.isfinite(x)), status, int(Status.NONFINITE_START))
         return x, jnp.where(has_room, status, int(Status.INVALID_BOUNDS))
 
-    def _request(self, state: State, is_probing: bool) -> Request:
-        """Hold the method's wishes to the box and the budget, and pad with the best point."""
-        if is_probing:
-            points, wanted = self.method.probes(state.search, self.settings)
-        else:
-            points, wanted = self.method.trial(state.search, self.settings)[None, :], jnp.ones(1, bool)
-        points = project(points, self.settings.box)
-        is_affordable = jnp.cumsum(wanted, dtype=jnp.int32) <= self.settings.max_evals - state.num_evals
-        wanted = wanted & is_affordable & state.wants(is_probing)
-        return Request(jnp.where(wanted[:, None] & is_finite(points), points, state.best.x[None, :]), wanted)
-
-    def _record(self, state: State, is_probing: bool, request: Request, values: Array) -> State:
-        """Count the values, keep the lowest, and pass them to the method with NaN read as +inf."""
-        values = jnp.where(request.wanted, values, jnp.nan)
-        ranked = jnp.where(jnp.isnan(values), jnp.inf, values)
-        lowest = jnp.argmin(ranked)
-        is_better = (values[lowest] < state.best.value) | (jnp.isnan(state.best.value) & ~jnp.isnan(values[lowest]))
-        best = select(is_better, Point(request.points[lowest], values[lowest]), state.best)
-        if is_probing:
-            search = self.method.tell_probes(state.search, ranked, self.settings)
-        else:
-            search = self.method.tell_trial(state.search, Point(request.points[0], ranked[0]), self.settings)
-        num_evals = state.num_evals + jnp.sum(request.wanted, dtype=jnp.int32)
-        told = state._replace(search=search, best=best, num_evals=num_evals)
-        return told._replace(status=self._status(told))
-
     def _with_history(self, before: State, told: State) -> State:
         """Give the new state the old one's history, with a new row after the first value and after each step."""
         if before.history is None:
@@ -212,9 +182,62 @@ class Solver:
         history = jax.tree.map(lambda rows, new: rows.at[row].set(new, mode="drop"), before.history, entry)
         return told._replace(history=history)
 
-    def _status(self, state: State) -> Array:
-        is_spent = (state.num_evals >= self.settings.max_evals) | (state.num_steps >= self.settings.max_steps)
-        status = state.search.status
-        status = jnp.where(is_spent & (status == int(Status.RUNNING)), int(Status.MAX_EVALS), status)
-        status = jnp.where(state.best.value == -jnp.inf, int(Status.UNBOUNDED), status)
-        return jnp.where(state.is_running, status, state.status)
+
+def is_small(solver: Solver) -> bool:
+    """Return whether the solver's own work fits a CPU kernel. Asking for chunks of probes rules that out."""
+    has_plain_state = solver.method.is_plain and solver.layout.size**2 <= kernel.MAX_ELEMENTS
+    return kernel.is_available() and has_plain_state and solver.chunk_size is None
+
+
+def serve(is_probing: bool, solver: Solver, objective: Objective, key: Array | None, state: State) -> State:
+    """Run half a round: evaluate the probes or the trial point, which the state must want. It keeps no history."""
+    request = _request(is_probing, solver, state)
+    values = evaluate(objective, solver.layout, request, key, state.num_evals, solver.chunk_size)
+    return _record(is_probing, solver, state, request, values)
+
+
+def _serve_in_kernels(is_probing: bool, solver: Solver, objective: Objective, key: Array | None, state: State) -> State:
+    """Like `serve`, with a CPU kernel on each side of the objective. A state that wants nothing stays as it is."""
+    request = kernel.as_one_kernel(functools.partial(_request, is_probing))(solver, state)
+    values = evaluate(objective, solver.layout, request, key, state.num_evals, solver.chunk_size)
+    return kernel.as_one_kernel(functools.partial(_record_if_wanted, is_probing))(solver, state, request, values)
+
+
+def _request(is_probing: bool, solver: Solver, state: State) -> Request:
+    """Hold the method's wishes to the box and the budget, and pad with the best point."""
+    if is_probing:
+        points, wanted = solver.method.probes(state.search, solver.settings)
+    else:
+        points, wanted = solver.method.trial(state.search, solver.settings)[None, :], jnp.ones(1, bool)
+    points = project(points, solver.settings.box)
+    is_affordable = jnp.cumsum(wanted, dtype=jnp.int32) <= solver.settings.max_evals - state.num_evals
+    wanted = wanted & is_affordable & state.wants(is_probing)
+    return Request(jnp.where(wanted[:, None] & is_finite(points), points, state.best.x[None, :]), wanted)
+
+
+def _record(is_probing: bool, solver: Solver, state: State, request: Request, values: Array) -> State:
+    """Count the values, keep the lowest, and pass them to the method with NaN read as +inf."""
+    values = jnp.where(request.wanted, values, jnp.nan)
+    ranked = jnp.where(jnp.isnan(values), jnp.inf, values)
+    lowest = jnp.argmin(ranked)
+    is_better = (values[lowest] < state.best.value) | (jnp.isnan(state.best.value) & ~jnp.isnan(values[lowest]))
+    best = select(is_better, Point(request.points[lowest], values[lowest]), state.best)
+    if is_probing:
+        search = solver.method.tell_probes(state.search, ranked, solver.settings)
+    else:
+        search = solver.method.tell_trial(state.search, Point(request.points[0], ranked[0]), solver.settings)
+    num_evals = state.num_evals + jnp.sum(request.wanted, dtype=jnp.int32)
+    told = state._replace(search=search, best=best, num_evals=num_evals)
+    return told._replace(status=_status(solver, told))
+
+
+def _record_if_wanted(is_probing: bool, solver: Solver, state: State, request: Request, values: Array) -> State:
+    return when(state.wants(is_probing), lambda state: _record(is_probing, solver, state, request, values), state)
+
+
+def _status(solver: Solver, state: State) -> Array:
+    is_spent = (state.num_evals >= solver.settings.max_evals) | (state.num_steps >= solver.settings.max_steps)
+    status = state.search.status
+    status = jnp.where(is_spent & (status == int(Status.RUNNING)), int(Status.MAX_EVALS), status)
+    status = jnp.where(state.best.value == -jnp.inf, int(Status.UNBOUNDED), status)
+    return jnp.where(state.is_running, status, state.status)

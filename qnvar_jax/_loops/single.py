@@ -8,22 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qnvar_jax._core import kernel
 from qnvar_jax._core.result import Result
-from qnvar_jax._core.solver import Solver, State, Summary
+from qnvar_jax._core.solver import Solver, State, Summary, is_small, serve
 from qnvar_jax._inputs.objective import Objective
-from qnvar_jax._loops import kernel
 from qnvar_jax._math.arrays import when
-
-
-def is_small(solver: Solver) -> bool:
-    """Return whether the solver's own work fits one kernel. Asking for chunks of probes rules that out."""
-    has_plain_state = solver.method.is_plain and solver.history == 0 and solver.layout.size**2 <= kernel.MAX_ELEMENTS
-    return kernel.is_available() and has_plain_state and solver.chunk_size is None
 
 
 def fits_one_kernel(solver: Solver, objective: Objective, key: Array | None) -> bool:
     """Return whether a whole run does, objective and all."""
-    return key is None and is_small(solver) and _is_plain_at(solver, objective, ())
+    return key is None and solver.history == 0 and is_small(solver) and _is_plain_at(solver, objective, ())
 
 
 def run_to_end(
@@ -48,10 +42,9 @@ def solve_in_one_kernel(solver: Solver, objective: Objective, x0: Array) -> Resu
     return solver.report(summary)
 
 
-@jax.jit  # Under vmap the kernel calls this a second time, and should not trace it again.
 def _run_alone(solver: Solver, objective: Objective, x0: Array) -> Summary:
     """Like `run_to_end`, but with no other lane to keep waiting, the trials have a loop of their own."""
-    trial, probes = (functools.partial(solver.serve, is_probing, objective, None) for is_probing in (False, True))
+    trial, probes = (functools.partial(serve, is_probing, solver, objective, None) for is_probing in (False, True))
 
     def iterate(state: State) -> State:
         state = jax.lax.while_loop(lambda state: state.wants(is_probing=False), trial, state)

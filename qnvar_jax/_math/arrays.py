@@ -40,17 +40,20 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
 def when(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Apply ``change`` if the condition holds.
 
-    It is a loop of one pass or none, since a loop works in place where ``lax.cond`` copies what it leaves alone.
-    It stays a real branch under ``vmap``, skipped when no lane needs it. A branch also stops XLA from copying one
-    long chain of scalar decisions into the kernel of every leaf, which is slow to compile.
+    Unlike ``lax.cond`` this stays a real branch under ``vmap``, skipped when no lane needs it. A branch also stops
+    XLA from copying one long chain of scalar decisions into the kernel of every leaf, which is slow to compile.
     """
+    return when_any_lane(condition, lambda old: _own_lanes(condition, change(old), old), state)
 
-    def change_once(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
-        is_due, old = carry
-        # From the constant XLA knows that there is one pass at most, and so moves no work out of it.
-        return jnp.zeros_like(is_due), _own_lanes(condition, change(old), old)
 
-    return jax.lax.while_loop(lambda carry: carry[0], change_once, (any_lane(condition), state))[1]
+def when_any_lane(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """Like `when`, but under ``vmap`` one lane's condition changes them all.
+
+    It is a loop, which works in place where ``lax.cond`` copies whatever it leaves alone. From the constant flag XLA
+    knows that there is one pass at most, and so hoists no work out of it.
+    """
+    carry = (_any_lane(condition), state)
+    return jax.lax.while_loop(lambda carry: carry[0], lambda old: (jnp.zeros_like(old[0]), change(old[1])), carry)[1]
 
 
 def _own_lanes(condition: Array, new: Tree, old: Tree) -> Tree:
@@ -76,14 +79,14 @@ def _first_where_batched(axis_size: int, in_batched: list[Any], condition: Array
 
 
 @jax.custom_batching.custom_vmap
-def any_lane(condition: Array) -> Array:
+def _any_lane(condition: Array) -> Array:
     """Return the condition itself, or under ``vmap`` whether it holds in any lane."""
     return condition
 
 
-@any_lane.def_vmap
+@_any_lane.def_vmap
 def _any_lane_batched(axis_size: int, in_batched: list[bool], condition: Array) -> tuple[Array, bool]:
-    return any_lane(jnp.any(condition)), False
+    return _any_lane(jnp.any(condition)), False
 
 
 def scalar_like(vector: Array, value: Any, dtype: DTypeLike | None = None) -> Array:

@@ -38,6 +38,9 @@ class Dense(Descent):
         # A fixed variable's column is zero and needs no probe.
         return Request(points, search.is_free | ((jnp.arange(len(points)) == 0) & ~jnp.any(search.is_free)))
 
+    def arrange(self, search: Search, settings: Settings) -> Search:
+        return pin_to_bounds(search, settings)[0]
+
     def aim(self, search: Search, settings: Settings) -> tuple[Array, Array]:
         if settings.box is None:
             return -search.model.gradient, search.base.x + newton_step(search.model)

@@ -20,7 +20,7 @@ def fun(x):
 @pytest.mark.parametrize("method", METHODS, ids=name_of)
 def test_a_float32_batch_lowers_for_accelerators(method):
     def solve(starts):
-        return qnvar.multistart(fun, starts, method=method, bounds=(-2, 2), block_size=4).best.x
+        return qnvar.multistart(fun, starts, method=method, bounds=(-2, 2), block_size=4, chunk_size=3).best.x
 
     text = jax.export.export(jax.jit(solve), platforms=["cuda", "tpu"])(np.ones((8, 3), np.float32)).mlir_module()
     assert "callback" not in text

@@ -67,7 +67,9 @@ def read_trial(search: Search, point: Point) -> Errors:
     errors, line = search.errors, search.line
     bump = point.value - search.base.value - line.steepness * line.length
     most = MOST_CANCELLATION * jnp.finfo(bump.dtype).eps * search.audit.span
-    return errors._replace(cancellation=jnp.where((bump > errors.cancellation) & (bump < most), bump, errors.cancellation))
+    return errors._replace(
+        cancellation=jnp.where((bump > errors.cancellation) & (bump < most), bump, errors.cancellation)
+    )
 
 
 def carry_over(search: Search, value: Array, failures: Array) -> Errors:

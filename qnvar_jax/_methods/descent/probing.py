@@ -64,7 +64,9 @@ def measure(search: Search, change: Array, settings: Settings) -> Measurement:
     has_slope = is_finite(rate * rate)
     # With two values, the model's own curvature of 1 stands in.
     curvature = jnp.where(has_slope, jnp.ones_like(rate), 16)
-    one_sided = Measurement(jnp.where(has_slope, rate - offset / 2, 0), curvature, curvature, jnp.abs(change), has_slope)
+    one_sided = Measurement(
+        jnp.where(has_slope, rate - offset / 2, 0), curvature, curvature, jnp.abs(change), has_slope
+    )
     measured = when(search.phase == BACKWARD, lambda _: _fit_parabolas(search, change, settings), one_sided)
     return measured._replace(
         slope=jnp.where(search.is_free, measured.slope, 0),

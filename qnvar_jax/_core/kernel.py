@@ -42,6 +42,8 @@ def is_plain(program: Jaxpr) -> bool:
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Return a plain function that compiles to one kernel. Under ``vmap`` the kernel runs the lanes in turn."""
 
+    function = jax.jit(function)  # Under vmap it is called again, and should not be traced again.
+
     # XLA aborts on an argument that the kernel does not use. So each is also returned, and the three barriers stop
     # JAX and XLA from folding it in as a constant, passing it round the kernel or dropping it.
     @jax.jit

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import qnvar_jax as qnvar
+from qnvar_jax._core import kernel
 from qnvar_jax._inputs.objective import Objective
-from qnvar_jax._loops import kernel
 from qnvar_jax._loops.single import run_to_end
 
 MARK = "xla_cpu_small_call"
