@@ -13,7 +13,7 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh, PartitionSpec
 
-BLOCKS_PER_CORE = 4  # So that a core with slow starts does not keep the others waiting long.
+BLOCKS_PER_CORE = 2  # So that a core with slow starts does not keep the others waiting long.
 MIN_WIDTH = 8
 MAX_WIDTH = 1024
 
