@@ -18,6 +18,7 @@ from bench.profiles import ours
 from bench.profiles.runs import Run, record
 from bench.profiles.scoring import Comparison
 from bench.sets.nist import matching_digits
+from bench.sets.nonsmooth import SCALABLE
 from bench.sets.problem import Objective
 from qnvar_jax._methods import sweep
 from qnvar_jax._methods.descent import calibration, line_search, noise, probing, stopping
@@ -45,7 +46,9 @@ SAFEGUARDS = {
     "One-sided probes": Safeguard(probing, "CLEAR_OF_NOISE", np.inf, "absolute_noise"),
     "Turning": Safeguard(sweep, "TURNS_UNDER_NOISE", False, "absolute_noise"),
     "Damping": Safeguard(line_search, "DAMPING", 0, "final values"),
-    "Doubt": Safeguard(stopping, "MAX_DOUBT", 0, "wrong successes"),
+    "Doubt": Safeguard(stopping, "MAX_DOUBT", 0, "claims"),
+    "Far side": Safeguard(line_search, "NEAR_ERROR", 0, "claims"),
+    "Cancellation": Safeguard(noise, "MOST_CANCELLATION", 0, "crescents"),
 }
 
 
@@ -85,12 +88,20 @@ def _final_values() -> str:
     return f"{np.mean(np.sum((runs.x - 2) ** 2, axis=1)):.2g}"
 
 
-def _wrong_successes() -> str:
-    _, is_wrong, is_claimed, _ = reliability.claims(reliability.SOLVERS["Sweep"], [20], 30, ("float32",)).T
-    return f"{np.sum(is_wrong & is_claimed)} of {is_wrong.size}"
+def _claims() -> str:
+    _, is_wrong, is_claimed, is_reached = reliability.claims(reliability.SOLVERS["Sweep"], [20], 100, ("float32",)).T
+    return f"{np.sum(is_reached & is_claimed)} right, {np.sum(is_wrong & is_claimed)} wrong"
 
 
-MEASURES = {"fits": _fits, "final values": _final_values, "wrong successes": _wrong_successes}
+def _crescents() -> str:
+    """Count the float32 runs that converge to 1e-5 of the gap, where terms of size 1 cancel at x = 0."""
+    crescent = SCALABLE["chained_crescent_1"].function
+    starts = (np.resize([-1.5, 2], 10) * np.random.default_rng(0).uniform(0.7, 1.3, (200, 10))).astype(np.float32)
+    runs = qnvar.minimize_batch(lambda x: crescent(x, jax.numpy), starts)
+    return f"{np.sum(runs.success & (runs.fun <= 1e-5 * np.array([crescent(x) for x in starts])))} of {len(starts)}"
+
+
+MEASURES = {"fits": _fits, "final values": _final_values, "claims": _claims, "crescents": _crescents}
 
 
 def _take(measure: str) -> object:

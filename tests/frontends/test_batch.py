@@ -1,11 +1,14 @@
 """Batches, multistart and sampled starts."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import qnvar_jax as qnvar
+from qnvar_jax._frontends.multistart import _best
 
 STARTS = np.random.default_rng(0).uniform(-5, 5, (37, 2))
 
@@ -63,7 +66,15 @@ def test_errors_name_the_argument():
 
 
 @pytest.mark.parametrize("block_size", [None, 8])
-def test_progress_bar_counts_every_run(block_size, capsys):
+def test_progress_bar_counts_every_run_once(block_size, capsys):
     qnvar.minimize_batch(himmelblau, STARTS, progress=True, block_size=block_size)
     jax.effects_barrier()
-    assert "37/37" in capsys.readouterr().err
+    (bar,) = capsys.readouterr().err.rstrip("\n").split("\n")
+    assert "37/37" in bar.split("\r")[-1]
+
+
+def test_best_run_is_a_converged_one_if_values_tie():
+    runs = qnvar.minimize_batch(himmelblau, STARTS, block_size=8)
+    fun, status = np.ones(37), np.full(37, int(qnvar.Status.STALLED))
+    fun[[0, 5, 9]], status[[0, 2, 9]] = [np.nan, -1, -1], int(qnvar.Status.CONVERGED)
+    np.testing.assert_array_equal(_best(dataclasses.replace(runs, fun=fun, status=status)).x, runs.x[9])

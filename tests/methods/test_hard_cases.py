@@ -137,6 +137,16 @@ def test_float32_himmelblau():
     assert result.x.dtype == np.float32
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_float32_kink_at_the_origin_where_larger_terms_cancel(seed):
+    def crescent(x):
+        return 1.3 * (x[1] + np.abs(x[0] ** 2 + (x[1] - 1) ** 2 - 1))
+
+    result = solve(crescent, np.float32([-1.5, 2] * np.random.default_rng(seed).uniform(0.7, 1.3, 2)))
+    assert result.success
+    assert result.fun < 1e-4
+
+
 def offset_bowl(x):
     return (x[0] - 1) ** 2 + 4 * (x[1] + 2) ** 2
 

@@ -20,8 +20,12 @@ ELEMENTWISE = [
 ]
 
 
-def is_one_kernel(fun, **options):
-    return MARK in jax.jit(lambda x: qnvar.minimize(fun, x, **options)).lower(np.ones(2)).as_text()
+def count_kernels(fun, **options):
+    return jax.jit(lambda x: qnvar.minimize(fun, x, **options)).lower(np.ones(2)).as_text().count(MARK)
+
+
+def middle_residual(x):
+    return jnp.sum(jnp.sort(jnp.abs(MATRIX[:, :2] @ (x - 3)))[10:40])
 
 
 def test_every_kind_of_plain_operation_compiles_and_gives_the_true_value():
@@ -54,9 +58,17 @@ def test_objectives_that_need_a_library_are_left_out(fun):
     assert not kernel.is_plain(jax.make_jaxpr(lambda x: Objective.of(fun).value(solver.layout, x))(np.ones(2)).jaxpr)
 
 
-def test_asking_for_chunks_turns_it_off():
-    assert is_one_kernel(jnp.linalg.norm)
-    assert not is_one_kernel(jnp.linalg.norm, chunk_size=2)
+def test_kernels_hold_the_whole_run_or_surround_the_objective_or_are_turned_off():
+    assert count_kernels(jnp.linalg.norm) == 1
+    assert count_kernels(middle_residual) == 4
+    assert count_kernels(jnp.linalg.norm, chunk_size=2) == 0
+
+
+def test_kernels_round_an_objective_give_the_same_batch_as_none():
+    starts = np.random.default_rng(0).uniform(1, 2, (5, 2))
+    fused, plain = (qnvar.minimize_batch(middle_residual, starts, max_steps=4, chunk_size=size) for size in (None, 2))
+    np.testing.assert_array_equal(fused.num_evals, plain.num_evals)
+    np.testing.assert_allclose(fused.x, plain.x, rtol=1e-6)
 
 
 def test_the_default_methods_own_work_is_plain():
