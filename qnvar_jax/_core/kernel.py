@@ -1,4 +1,4 @@
-"""Compiling a small run into a single CPU kernel.
+"""Compiling a small run, or part of a round, into a single CPU kernel.
 
 XLA makes a kernel of every few operations. A round of a small problem has hundreds, and compiling and launching
 them costs far more than the arithmetic. XLA can also emit a whole loop as one native function, and does so for
@@ -41,7 +41,6 @@ def is_plain(program: Jaxpr) -> bool:
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Return a plain function that compiles to one kernel. Under ``vmap`` the kernel runs the lanes in turn."""
-
     function = jax.jit(function)  # Under vmap it is called again, and should not be traced again.
 
     # XLA aborts on an argument that the kernel does not use. So each is also returned, and the three barriers stop
