@@ -37,7 +37,7 @@ class Safeguard(NamedTuple):
 
 SAFEGUARDS = {
     "Softening": Safeguard(sweep, "SOFTEST", 1, "smooth"),
-    "First reach": Safeguard(line_search, "FIRST_REACH", np.inf, "fits"),
+    "First reach": Safeguard(line_search, "FIRST_REACH", np.inf, "nist"),
     "Resizing": Safeguard(stopping, "OVERSHOOT", np.inf, "fits"),
     "Ridge step": Safeguard(line_search, "UPHILL", -np.inf, "rotated"),
     "Ripple test": Safeguard(noise, "RIPPLE_SLOPE", np.inf, "wild3"),

@@ -17,12 +17,13 @@ MAX_ELEMENTS = 2500  # From 4,096 on, XLA hands reductions to a library.
 
 _PLAIN_PRIMITIVES = frozenset(
     """
-    abs add add_any and argmax argmin atan atan2 bitcast_convert_type broadcast_in_dim ceil clamp concatenate cond
-    convert_element_type copy cos cosh cumsum custom_jvp_call custom_vmap_call div dot_general dynamic_slice
-    dynamic_update_slice eq erf erf_inv exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p
-    logistic lt max min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
-    rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
-    slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type broadcast_in_dim cbrt
+    ceil clamp concatenate cond convert_element_type copy cos cosh cummax cummin cumprod cumsum custom_jvp_call
+    custom_vjp_call custom_vmap_call digamma div dot_general dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp
+    exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le le_to lgamma log log1p logistic lt lt_to max min mul
+    ne neg not or pad polynomial pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev
+    round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt
+    square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 _PLAIN_DTYPES = frozenset(["bool", "int32", "int64", "uint32", "uint64", "float32", "float64"])

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -139,6 +139,8 @@ class SimplifiedModel(_Variational):
             names or a symmetric positive definite matrix.
         max_size: The most variables accepted.
     """
+
+    doubt_at_kinks: ClassVar[int] = 2  # It creeps along a ridge, and can stop twice at much the same value.
 
     def update(self, search: Search, window: Window, weights: Weights) -> tuple[Quadratic, Array]:
         def along(quadratic: Quadratic, row: Window) -> tuple[Quadratic, None]:

@@ -17,6 +17,9 @@ ELEMENTWISE = [
     *(jnp.tanh, jnp.arctan, jnp.cosh, jnp.sinh, jnp.tan, jnp.exp2, jnp.expm1, jnp.log1p, jnp.floor, jnp.ceil),
     *(jnp.round, jnp.cumsum, jnp.flip, jnp.prod, jnp.linalg.norm, jax.nn.sigmoid, jax.nn.softplus, jax.nn.logsumexp),
     *(jax.scipy.special.erf, jax.scipy.special.erfinv, lambda y: jnp.arctan2(y % 3, 2.0), lambda y: y[jnp.argmax(y)]),
+    *(jnp.arcsin, jnp.arccos, jnp.arcsinh, jnp.arctanh, jnp.cbrt, jnp.cumprod, jax.lax.cummax, jax.lax.cummin),
+    *(jax.scipy.special.erfc, lambda y: jnp.tile(jnp.arccosh(y + 2), 2), lambda y: jnp.polyval(y, y)),
+    *(lambda y: jax.scipy.special.gammaln(y + 2), lambda y: jax.scipy.special.digamma(y + 2)),
 ]
 
 
@@ -38,7 +41,7 @@ def test_every_kind_of_plain_operation_compiles_and_gives_the_true_value():
     # Constant and unused arguments are those that XLA would drop from the kernel.
     lowered = jax.jit(lambda unused: qnvar.minimize(fun, np.ones(50), (unused,), max_evals=400)).lower(np.ones(3))
     result = lowered.compile()(np.ones(3))
-    assert MARK in lowered.as_text()
+    assert lowered.as_text().count(MARK) == 1
     np.testing.assert_allclose(result.fun, jax.jit(fun)(result.x, np.ones(3)), rtol=1e-12)
     assert result.fun < np.sum((MATRIX.sum(axis=1) - 1) ** 2) / 2
 
