@@ -10,6 +10,7 @@ from qnvar_jax._math.box import displace
 from qnvar_jax._math.factor import row_extent
 from qnvar_jax._math.products import dot
 from qnvar_jax._methods.descent.calibration import CALIBRATION_RADIUS
+from qnvar_jax._methods.descent.line_search import predicted_fall
 from qnvar_jax._methods.descent.state import GAUGE, REPEAT, Errors, Search
 from qnvar_jax._methods.descent.stopping import resolution, scatter
 
@@ -60,16 +61,16 @@ def read(search: Search, point: Point, settings: Settings) -> Search:
 
 
 def read_trial(search: Search, point: Point) -> Errors:
-    """Take a trial of a line search. A bump above the chord, if as small as the rounding of the span, is an error.
+    """Take a trial of a line search, and look for a bump above the chord to the last trial that was too long.
 
+    A bump is an error if it is as small as the rounding of the span, yet a fair share of the fall that was expected.
     Where x and f both tend to 0 while the terms of f do not, nothing else shows that error.
     """
     errors, line = search.errors, search.line
     bump = point.value - search.base.value - line.steepness * line.length
+    least = jnp.maximum(0.1 * jnp.abs(line.length * predicted_fall(search)), errors.cancellation)
     most = MOST_CANCELLATION * jnp.finfo(bump.dtype).eps * search.audit.span
-    return errors._replace(
-        cancellation=jnp.where((bump > errors.cancellation) & (bump < most), bump, errors.cancellation)
-    )
+    return errors._replace(cancellation=jnp.where((bump > least) & (bump < most), bump, errors.cancellation))
 
 
 def carry_over(search: Search, value: Array, failures: Array) -> Errors:
