@@ -137,14 +137,12 @@ def test_float32_himmelblau():
     assert result.x.dtype == np.float32
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_float32_kink_at_the_origin_where_larger_terms_cancel(seed):
-    def crescent(x):
-        return 1.3 * (x[1] + np.abs(x[0] ** 2 + (x[1] - 1) ** 2 - 1))
-
-    result = solve(crescent, np.float32([-1.5, 2] * np.random.default_rng(seed).uniform(0.7, 1.3, 2)))
-    assert result.success
-    assert result.fun < 1e-4
+def test_float32_kink_at_the_origin_where_larger_terms_cancel():
+    """Single runs turn on the last digit, so this counts over many."""
+    starts = np.float32([-1.5, 2] * np.random.default_rng(0).uniform(0.7, 1.3, (1000, 2)))
+    runs = qnvar.minimize_batch(lambda x: 1.3 * (x[1] + jnp.abs(x[0] ** 2 + (x[1] - 1) ** 2 - 1)), starts)
+    assert np.mean(runs.success & (runs.fun < 1e-4)) > 0.97
+    assert np.median(runs.fun) < 1e-6
 
 
 def offset_bowl(x):

@@ -90,8 +90,8 @@ def carry_over(search: Search, value: Array, failures: Array) -> Errors:
 
 def _is_rough(search: Search, change: Array, settings: Settings) -> Array:
     """Return whether f changed more over the tolerance in x than any slope or rounding explains."""
-    growth = jnp.max(search.local_size / jnp.where(search.is_free, search.size, 1))
-    explained = 100 * settings.xtol * (search.audit.span * jnp.maximum(growth, 1) ** 2 + jnp.abs(search.base.value))
+    span = search.audit.span * jnp.maximum(search.growth, 1) ** 2
+    explained = 100 * settings.xtol * (span + jnp.abs(search.base.value))
     return change > explained
 
 

@@ -165,6 +165,11 @@ class Search(NamedTuple):
         """The local size, to divide by: 1 for a fixed variable."""
         return jnp.where(self.is_free, self.local_size, 1)
 
+    @property
+    def growth(self) -> Array:
+        """The largest ratio of a variable's local size to its first."""
+        return jnp.max(self.local_size / jnp.where(self.is_free, self.size, 1))
+
     def share_of_size(self, move: Array) -> Array:
         """Return the largest share of its size, first or present, by which a move changes a variable."""
         return jnp.max(jnp.abs(move) / jnp.where(self.is_free, jnp.maximum(self.size, jnp.abs(self.base.x)), 1))

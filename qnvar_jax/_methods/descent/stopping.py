@@ -134,7 +134,8 @@ def judge(search: Search, settings: Settings, doubt_at_kinks: int) -> Search:
 
 def _looks_smooth(search: Search, change: Array, settings: Settings) -> Array:
     """Over the tolerance in x, f changes to first order at a kink and to second order at a smooth minimum."""
-    second_order = settings.xtol * jnp.sqrt(settings.xtol) * search.audit.span
+    span = search.audit.span * jnp.minimum(search.growth, 1)  # The tolerance in x shrinks with the variables.
+    second_order = settings.xtol * jnp.sqrt(settings.xtol) * span
     return change <= second_order + settings.ftol * jnp.abs(search.base.value)
 
 
