@@ -16,7 +16,7 @@ from qnvar_jax._frontends.options import make_solver
 from qnvar_jax._inputs.layout import Layout, lists_to_arrays
 from qnvar_jax._inputs.objective import Objective, as_arguments
 from qnvar_jax._inputs.settings import static_count
-from qnvar_jax._loops.queue import Jobs, drain, runs_in_turn
+from qnvar_jax._loops.queue import Jobs, drain, fits_in_turn, report_each, run_in_turn
 from qnvar_jax._loops.spread import MIN_WIDTH, over_cores, over_mesh, usable_cores
 
 _bar_for = functools.lru_cache(BatchBar)  # The compiled loop is cached on its bar.
@@ -60,8 +60,8 @@ def minimize_batch(
     block_size = None if block_size is None else static_count(block_size, "block_size")
     jobs = Jobs(solver, objective, starts, key, axes, block_size, _bar_for(len(starts)).advance if progress else None)
     cores = usable_cores() if mesh is None and len(starts) > MIN_WIDTH else 1
-    if cores > 1 and runs_in_turn(jobs):
-        return over_cores(drain, jobs, len(starts), cores)
+    if cores > 1 and fits_in_turn(jobs):
+        return report_each(solver, over_cores(run_in_turn, jobs, len(starts), cores))
     return _drain_all(jobs, mesh)
 
 

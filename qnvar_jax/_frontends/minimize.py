@@ -14,7 +14,7 @@ from qnvar_jax._frontends.implicit import solve_differentiably
 from qnvar_jax._frontends.monitor import Monitor, watch
 from qnvar_jax._frontends.options import flat_start, make_solver
 from qnvar_jax._inputs.objective import Objective
-from qnvar_jax._loops.single import fits_one_kernel, run_to_end, solve_in_one_kernel
+from qnvar_jax._loops.single import fits_one_kernel, run_in_one_kernel, run_to_end
 from qnvar_jax._methods.sweep import Sweep
 
 _DEFAULT_METHOD = Sweep()
@@ -79,5 +79,5 @@ def _solve(
 
 def _run(monitor: Monitor, solver: Solver, objective: Objective, x0: Array, key: Array | None) -> Result:
     if not monitor.is_active and fits_one_kernel(solver, objective, key):
-        return solve_in_one_kernel(solver, objective, x0)
+        return solver.report(run_in_one_kernel(solver, objective, x0))
     return solver.result(run_to_end(solver, objective, x0, key, functools.partial(watch, monitor, solver)))

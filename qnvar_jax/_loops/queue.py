@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.result import Result
-from qnvar_jax._core.solver import Solver, State
+from qnvar_jax._core.solver import Solver, State, Summary
 from qnvar_jax._inputs.closure import open_closure
 from qnvar_jax._inputs.objective import Objective
-from qnvar_jax._loops.single import fits_one_kernel, solve_in_one_kernel
+from qnvar_jax._loops.single import fits_one_kernel, run_in_one_kernel
 from qnvar_jax._math.arrays import scalar_like, select
 
 KERNEL_BLOCK = 4096
@@ -49,15 +49,14 @@ class Jobs:
             self.count_done(jnp.sum(is_done & (indices < len(self.starts))))
 
 
-@jax.jit
 def drain(jobs: Jobs, queue: Array) -> Result:
     """Solve the starts that ``queue`` lists. An index past the last start is padding, and repeats that one."""
-    if runs_in_turn(jobs):
-        return _drain_in_turn(jobs, queue)
+    if fits_in_turn(jobs):
+        return report_each(jobs.solver, run_in_turn(jobs, queue))
     return _drain_in_lanes(jobs, queue, min(jobs.block_size or _default_block_size(jobs.solver), queue.size))
 
 
-def runs_in_turn(jobs: Jobs) -> bool:
+def fits_in_turn(jobs: Jobs) -> bool:
     """Return whether the starts run one after another inside a CPU kernel, where none waits or computes in vain."""
     return jobs.block_size is None and _if_it_fits.eval_shape(jobs) is not None
 
@@ -73,13 +72,16 @@ def _default_block_size(solver: Solver) -> int:
     return max(1, min(128, 2**17 // elements) if jax.default_backend() == "cpu" else min(2**14, 2**24 // elements))
 
 
-def _drain_in_turn(jobs: Jobs, queue: Array) -> Result:
-    def solve(index: Array) -> Result:
+@jax.jit
+def run_in_turn(jobs: Jobs, queue: Array) -> Summary:
+    """Make runs that fit one kernel. Unlike `report_each`, this calls no library."""
+
+    def solve(index: Array) -> Summary:
         x0 = jnp.take(jobs.starts, index, 0, mode="clip")
         objective, _ = open_closure(jobs.objective_of(index), jobs.solver.layout, x0)
-        return solve_in_one_kernel(jobs.solver, objective, x0)
+        return run_in_one_kernel(jobs.solver, objective, x0)
 
-    def solve_block(indices: Array) -> Result:
+    def solve_block(indices: Array) -> Summary:
         results = jax.vmap(solve)(indices)
         jobs.mark_done(indices, results.num_evals >= 0)  # Read from the results, so that the count waits for them.
         return results
@@ -89,6 +91,14 @@ def _drain_in_turn(jobs: Jobs, queue: Array) -> Result:
         return solve_block(queue)
     blocks = jnp.pad(queue, (0, -queue.size % num_blocks), constant_values=len(jobs.starts)).reshape(num_blocks, -1)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: queue.size], jax.lax.map(solve_block, blocks))
+
+
+@jax.jit
+def report_each(solver: Solver, summaries: Summary) -> Result:
+    """Turn each row of summaries into a result."""
+    if summaries.status.size <= KERNEL_BLOCK:
+        return jax.vmap(solver.report)(summaries)
+    return jax.lax.map(solver.report, summaries, batch_size=KERNEL_BLOCK)
 
 
 def _drain_in_lanes(jobs: Jobs, queue: Array, width: int) -> Result:

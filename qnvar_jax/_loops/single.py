@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core import kernel
-from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver, State, Summary, is_small, serve
 from qnvar_jax._inputs.objective import Objective
 from qnvar_jax._math.arrays import when
@@ -35,11 +34,10 @@ def run_to_end(
     return jax.lax.while_loop(lambda state: state.is_running, advance, solver.init_flat(x0))
 
 
-def solve_in_one_kernel(solver: Solver, objective: Objective, x0: Array) -> Result:
+def run_in_one_kernel(solver: Solver, objective: Objective, x0: Array) -> Summary:
     """Make a run that fits. Probes go singly if together they would not."""
     chunk_size = None if _is_plain_at(solver, objective, x0.shape) else 1
-    summary = kernel.as_one_kernel(_run_alone)(dataclasses.replace(solver, chunk_size=chunk_size), objective, x0)
-    return solver.report(summary)
+    return kernel.as_one_kernel(_run_alone)(dataclasses.replace(solver, chunk_size=chunk_size), objective, x0)
 
 
 def _run_alone(solver: Solver, objective: Objective, x0: Array) -> Summary:

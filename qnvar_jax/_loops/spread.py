@@ -39,7 +39,11 @@ def usable_cores() -> int:
 
 
 def over_cores(drain: Any, shared: Any, count: int, cores: int) -> Any:
-    """Compile the jitted ``drain(shared, queue)`` for one block, and let a thread on each core take blocks in turn."""
+    """Compile the jitted ``drain(shared, queue)`` for one block, and let a thread on each core take blocks in turn.
+
+    It returns NumPy arrays. ``drain`` must call no batched LAPACK routine: each waits for XLA's pool from inside it, so
+    one on every core is a deadlock.
+    """
     width = min(max(math.ceil(count / (BLOCKS_PER_CORE * cores)), MIN_WIDTH), MAX_WIDTH)
     offsets = np.arange(width, dtype=np.int32)
     # JAX's settings belong to a thread, so all that depends on them happens in this one.
@@ -54,4 +58,4 @@ def over_cores(drain: Any, shared: Any, count: int, cores: int) -> Any:
 
     with ThreadPoolExecutor(cores) as pool:
         list(pool.map(drain_block, range(0, count, width)))
-    return _to_device(results)
+    return results

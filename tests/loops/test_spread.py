@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import qnvar_jax as qnvar
+from qnvar_jax._frontends import batch
 from qnvar_jax._loops import queue, spread
 
 CENTRES = np.random.default_rng(0).uniform(-5, 5, (61, 2))
@@ -37,6 +38,18 @@ def test_threads_and_blocks_give_the_same_rows(monkeypatch):
     np.testing.assert_allclose(threaded.x, CENTRES, atol=1e-8)
     np.testing.assert_allclose(traced.x, CENTRES, atol=1e-8)
     np.testing.assert_array_equal(threaded.status, traced.status)
+
+
+def test_threads_call_no_library(monkeypatch):
+    programs = []
+
+    def watched(drain, jobs, count, cores):
+        programs.append(drain.lower(jobs, np.arange(8, dtype=np.int32)).as_text())
+        return spread.over_cores(drain, jobs, count, cores)
+
+    monkeypatch.setattr(batch, "over_cores", watched)
+    solve(CENTRES)
+    assert ["lapack" in program for program in programs] == [False]
 
 
 def test_threads_follow_the_callers_precision():
