@@ -1,8 +1,10 @@
 """Derivative-free minimisation in JAX."""
 
 from qnvar_jax._core.result import History, Result
-from qnvar_jax._core.solver import Solver, State
+from qnvar_jax._core.solver import Solver
+from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
+from qnvar_jax._core.trace import Event, Trace
 from qnvar_jax._frontends.ask_tell import AskTell
 from qnvar_jax._frontends.batch import minimize_batch
 from qnvar_jax._frontends.blackbox import minimize_blackbox
@@ -20,6 +22,7 @@ from qnvar_jax._methods.sweep import Sweep
 __all__ = [
     "AskTell",
     "Bounds",
+    "Event",
     "FullModel",
     "History",
     "Model",
@@ -32,6 +35,7 @@ __all__ = [
     "Status",
     "Subspace",
     "Sweep",
+    "Trace",
     "as_optax",
     "make_solver",
     "minimize",

@@ -1,5 +1,6 @@
 """Every test runs in 64-bit mode, where implicit dtype and rank promotion raise."""
 
+import gc
 import os
 
 import jax
@@ -10,8 +11,11 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Compiling dominates the suite's time, so skip the slowest optimisations.
 jax.config.update("jax_disable_most_optimizations", True)
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "")
+os.environ["XLA_FLAGS"] += " --xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
+gc.set_threshold(100_000)  # Tracing makes many short-lived objects.
 if jax.__version_info__ < (0, 11):
-    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """Objectives and methods that many tests share."""
 
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import qnvar_jax as qnvar
@@ -22,3 +23,22 @@ EACH_METHOD = [pytest.param(method, id=name_of(method), marks=marks_of(method)) 
 
 def rosenbrock(x):
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def solve(fun, x0, bounds=None, **options):
+    """Minimise as a black box, and hold the result to the guarantees."""
+    values = []
+
+    def watched(x):
+        assert bounds is None or np.all((bounds.lower <= x) & (x <= bounds.upper))
+        with np.errstate(all="ignore"):
+            values.append(np.asarray(fun(x)).astype(x.dtype).item())
+        return values[-1]
+
+    result = qnvar.minimize_blackbox(watched, x0, bounds=bounds, **options)
+    assert np.shape(result.x) == np.shape(x0)
+    assert np.all(np.isfinite(result.x))
+    assert result.num_evals == len(values)
+    np.testing.assert_equal(float(result.fun), np.fmin.reduce(values))
+    np.testing.assert_equal(float(result.fun), watched(np.asarray(result.x)))
+    return result

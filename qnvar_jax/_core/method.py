@@ -27,7 +27,8 @@ class Method(abc.ABC):
     """A hashable recipe that asks either for one trial point or for a set of probes.
 
     Its state is a pytree of arrays with the attributes ``is_probing`` (which of the two it wants), ``status``,
-    ``num_steps``, ``model``, ``estimate`` (its own best `Point`) and ``is_random`` (whether values at one point vary).
+    ``num_steps``, ``estimate`` (its own best `Point`), ``estimated_model`` (the model there, and where its gradient
+    holds), ``is_random`` (whether values at one point vary) and ``row`` (its last event, for a trace).
     The state machine keeps the box, the budget and the best point, and turns NaN into +inf.
     """
 
@@ -50,17 +51,17 @@ class Method(abc.ABC):
         """Return the next single point."""
 
     @abc.abstractmethod
-    def tell_trial(self, search: Any, trial: Point, settings: Settings) -> Any:
-        """Learn from the trial point."""
+    def tell_trial(self, search: Any, trial: Point, best: Point, settings: Settings) -> Any:
+        """Learn from the trial point. ``best`` is the lowest point evaluated, this one included."""
 
     @abc.abstractmethod
     def probes(self, search: Any, settings: Settings) -> Request:
         """Return the next set of points, of which at least one is wanted."""
 
     @abc.abstractmethod
-    def tell_probes(self, search: Any, values: Array, settings: Settings) -> Any:
+    def tell_probes(self, search: Any, values: Array, best: Point, settings: Settings) -> Any:
         """Learn from the probes."""
 
     @abc.abstractmethod
-    def derivatives(self, model: Model) -> tuple[Array, Array | None]:
-        """Return the model's gradient and inverse Hessian in x."""
+    def derivatives(self, model: Model, move: Array) -> tuple[Array, Array | None]:
+        """Return the model's gradient and inverse Hessian in x, after a move from where its gradient holds."""

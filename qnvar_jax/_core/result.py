@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from qnvar_jax._core.status import Status
+from qnvar_jax._core.trace import Trace
 from qnvar_jax._math.arrays import is_traced
 
 
@@ -39,10 +40,12 @@ class Result:
         status: Why the run ended, as an integer array comparable with `Status`.
         num_evals: The number of points used.
         num_steps: The number of iterations.
-        grad: The model's gradient, like ``x``.
-        hess_inv: The model's inverse Hessian over the flattened ``x``, or ``None`` for `Subspace`.
+        grad: The model's gradient at ``x``, like ``x``.
+        hess_inv: The model's inverse Hessian over the flattened ``x``, or ``None`` for `Subspace`. At a smooth
+            minimum with up to ``max_surveyed`` variables it is measured.
         active_bounds: Like ``x``: -1 on the lower bound, +1 on the upper, else 0.
         history: A `History` if the ``history`` option asked for one, else ``None``.
+        trace: A `Trace` if the ``trace`` option asked for one, else ``None``.
     """
 
     x: Any
@@ -54,6 +57,7 @@ class Result:
     hess_inv: Array | None
     active_bounds: Any
     history: History | None = None
+    trace: Trace | None = None
 
     @property
     def success(self) -> Array:

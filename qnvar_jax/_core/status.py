@@ -22,11 +22,11 @@ class Status(enum.IntEnum):
 
 
 _MESSAGES = {
-    Status.CONVERGED: "Probes around x confirm a local minimum, to the tolerance or to what the dtype resolves.",
+    Status.CONVERGED: "Values measured around x confirm a local minimum, to the tolerance or to the error in f.",
     Status.MAX_EVALS: "The budget ran out. Raise max_evals (or max_steps), or start again from x.",
     Status.STALLED: (
-        "Progress ended, but probes could not confirm a minimum: noise, a plateau or a wall of NaN is in the way. "
-        "x is the best point found; try other starts, a larger scale, looser tolerances or float64."
+        "Progress ended, but probes could not confirm a minimum: noise, a plateau or rounding is in the way. "
+        "x is the best point found; try other starts, looser tolerances or float64. The trace option shows more."
     ),
     Status.NONFINITE_START: "No finite value was found at or around the start. Check the objective and x0.",
     Status.UNBOUNDED: "The objective falls without limit. Check its sign, or add bounds.",

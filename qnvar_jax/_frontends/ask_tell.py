@@ -11,7 +11,9 @@ from jax import Array
 from qnvar_jax._core.kernel import as_one_kernel
 from qnvar_jax._core.method import Point, Request
 from qnvar_jax._core.result import Result
-from qnvar_jax._core.solver import Solver, State, is_small
+from qnvar_jax._core.rounds import whole_state_fits_kernel
+from qnvar_jax._core.solver import Solver
+from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.monitor import Monitor
 from qnvar_jax._frontends.options import flat_start, make_solver
@@ -132,8 +134,7 @@ def _begin(solver: Solver, x0: Array) -> tuple[State, Request]:
 
 @jax.jit
 def _advance(solver: Solver, state: State, values: Array) -> tuple[State, Request]:
-    is_plain = is_small(solver) and solver.history == 0
-    return (as_one_kernel(_tell_and_ask) if is_plain else _tell_and_ask)(solver, state, values)
+    return (as_one_kernel(_tell_and_ask) if whole_state_fits_kernel(solver) else _tell_and_ask)(solver, state, values)
 
 
 def _tell_and_ask(solver: Solver, state: State, values: Array) -> tuple[State, Request]:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -16,8 +15,8 @@ from qnvar_jax._frontends.options import make_solver
 from qnvar_jax._inputs.layout import Layout, lists_to_arrays
 from qnvar_jax._inputs.objective import Objective, as_arguments
 from qnvar_jax._inputs.settings import static_count
-from qnvar_jax._loops.queue import Jobs, drain, fits_in_turn, report_each, run_in_turn
-from qnvar_jax._loops.spread import MIN_WIDTH, over_cores, over_mesh, usable_cores
+from qnvar_jax._loops.dispatch import solve_all
+from qnvar_jax._loops.queue import Jobs
 
 _bar_for = functools.lru_cache(BatchBar)  # The compiled loop is cached on its bar.
 
@@ -59,10 +58,7 @@ def minimize_batch(
     axes = _leaf_axes(fun, as_arguments(args), args_axes, len(starts))
     block_size = None if block_size is None else static_count(block_size, "block_size")
     jobs = Jobs(solver, objective, starts, key, axes, block_size, _bar_for(len(starts)).advance if progress else None)
-    cores = usable_cores() if mesh is None and len(starts) > MIN_WIDTH else 1
-    if cores > 1 and fits_in_turn(jobs):
-        return report_each(solver, over_cores(run_in_turn, jobs, len(starts), cores))
-    return _drain_all(jobs, mesh)
+    return solve_all(jobs, mesh)
 
 
 def _leaf_axes(fun: Any, args: tuple[Any, ...], args_axes: Any, count: int) -> tuple[int | None, ...]:
@@ -77,9 +73,3 @@ def _leaf_axes(fun: Any, args: tuple[Any, ...], args_axes: Any, count: int) -> t
         if axis is not None and not (-np.ndim(leaf) <= axis < np.ndim(leaf) and np.shape(leaf)[axis] == count):
             raise ValueError(f"args_axes maps axis {axis} of shape {np.shape(leaf)}, but there are {count} starts.")
     return (None,) * len(jax.tree.leaves(fun)) + tuple(axes)
-
-
-@functools.partial(jax.jit, static_argnames="mesh")
-def _drain_all(jobs: Jobs, mesh: Mesh | None) -> Result:
-    count = len(jobs.starts)
-    return drain(jobs, jnp.arange(count, dtype=jnp.int32)) if mesh is None else over_mesh(drain, jobs, count, mesh)

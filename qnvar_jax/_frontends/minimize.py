@@ -53,7 +53,7 @@ def minimize(
         callback: Called on the host after each step with the `Result` so far, as NumPy arrays. A true return value
             or ``StopIteration`` ends the run with status ``STOPPED``.
         progress: Whether to show a progress bar.
-        **options: The tolerances, ``max_steps``, ``scale``, ``noise``, ``history`` and ``chunk_size``;
+        **options: The tolerances, ``max_steps``, ``scale``, ``noise``, ``history``, ``trace`` and ``chunk_size``;
             see `make_solver`.
 
     Returns:

@@ -10,7 +10,8 @@ from jax import Array
 from tqdm import tqdm
 
 from qnvar_jax._core.result import Result
-from qnvar_jax._core.solver import Solver, State
+from qnvar_jax._core.solver import Solver
+from qnvar_jax._core.state import State
 
 
 class Monitor:

@@ -12,8 +12,10 @@ from jax import Array
 
 from qnvar_jax._core.method import Method
 from qnvar_jax._core.result import History, Result
-from qnvar_jax._core.solver import Solver, State
+from qnvar_jax._core.solver import Solver
+from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
+from qnvar_jax._core.trace import Trace
 from qnvar_jax._frontends.fingerprint import fingerprint
 from qnvar_jax._frontends.monitor import Monitor, watch
 from qnvar_jax._frontends.options import flat_start, make_solver
@@ -37,6 +39,7 @@ class OptaxState(NamedTuple):
         position: The flat parameters to which ``value`` belongs.
         digest: A checksum of the objective, its data and the options at the last update.
         machine: The leaves of the solver's `State`, unnamed so that each name above is found only once.
+        trace: A `Trace` if the ``trace`` option asked for one, else ``None``.
     """
 
     value: Array
@@ -48,6 +51,7 @@ class OptaxState(NamedTuple):
     position: Array
     digest: Array
     machine: tuple[Array, ...]
+    trace: Trace | None = None
 
 
 def as_optax(
@@ -66,6 +70,7 @@ def as_optax(
     history: int | None = None,
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
+    trace: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Return an optax optimiser that needs the values of the loss and no gradient.
 
@@ -102,6 +107,7 @@ def as_optax(
             noise=noise,
             chunk_size=chunk_size,
             history=0 if history is None else history,
+            trace=0 if trace is None else trace,
         )
         return solver, flat_start(solver, params)
 
@@ -194,4 +200,5 @@ def _pack(solver: Solver, state: State, position: Array, value: Array, digest: A
         position=position,
         digest=digest,
         machine=tuple(jax.tree.leaves(state)),
+        trace=state.trace,
     )

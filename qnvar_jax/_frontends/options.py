@@ -30,13 +30,14 @@ def make_solver(
     noise: Any = None,
     history: int = 0,
     chunk_size: int | None = None,
+    trace: int = 0,
     **unknown: Any,
 ) -> Solver:
     """Check the options, and return the state machine for starts shaped like ``x0``.
 
-    Every front end takes these options. All but ``method``, ``history`` and ``chunk_size`` may be traced.
+    Every front end takes these options. All but ``method``, ``history``, ``chunk_size`` and ``trace`` may be traced.
     A run converges once the gap to the minimum is within any one of the three tolerances. A tolerance finer
-    than the dtype resolves is raised to what it does; ``eps`` is the dtype's.
+    than the error in ``f`` is raised to that error; ``eps`` is the dtype's.
 
     Args:
         x0: A scalar, a list of numbers, an array or a pytree of arrays. Only its shapes and dtypes are read.
@@ -46,12 +47,14 @@ def make_solver(
         max_steps: A limit on the iterations; by default none.
         ftol: The gap allowed, relative to ``|f|``; by default ``eps**0.8``.
         fatol: The gap allowed, in the units of ``f``; by default 0.
-        xtol: The gap allowed, as the change in ``f`` when each variable moves by this share of its size;
-            by default ``eps**0.7``.
-        scale: The distance over which each variable matters, a scalar or shaped like ``x0``. By default ``|x0|``.
+        xtol: The gap allowed, as the least change in ``f`` that moves a variable by this share of its size;
+            by default 0.
+        scale: A first guess at the distance over which each variable matters, a scalar or shaped like ``x0``.
+            By default ``|x0|``.
         noise: The standard deviation of the error in each value, if known. Otherwise it is detected.
         history: The number of rows of `History` to record.
         chunk_size: Evaluate at most this many probes at once, to save memory on a heavy JAX objective.
+        trace: The number of rows of `Trace` to record: what each iteration did, and why the run ended.
         **unknown: Any other name raises ``TypeError``.
     """
     for name in unknown:
@@ -76,7 +79,8 @@ def make_solver(
         noise=noise,
     )
     chunk_size = None if chunk_size is None else static_count(chunk_size, "chunk_size")
-    return Solver(settings, method, layout, static_count(history, "history", least=0), chunk_size)
+    history, trace = static_count(history, "history", least=0), static_count(trace, "trace", least=0)
+    return Solver(settings, method, layout, history, chunk_size, trace)
 
 
 def flat_start(solver: Solver, x0: Any) -> Any:

@@ -70,10 +70,11 @@ def _reach(minimum: Point, hessian: Array, x0: Array, settings: Settings) -> Arr
     x, curvature = jnp.abs(minimum.x), jnp.diag(hessian)
     least_size = 0.1 * jnp.where(x0 == 0, 1, jnp.minimum(jnp.abs(x0), 1))
     size = jnp.maximum(x, least_size) if settings.scale is None else settings.scale
-    resolution = settings.xtol**2 * dot(x, matmul(jnp.nan_to_num(jnp.abs(hessian), posinf=0), x))
+    xtol = jnp.maximum(settings.xtol, jnp.finfo(x.dtype).eps ** 0.7)
+    resolution = xtol**2 * dot(x, matmul(jnp.nan_to_num(jnp.abs(hessian), posinf=0), x))
     gap = settings.ftol * jnp.abs(minimum.value) + settings.fatol + resolution
     error = jnp.where(curvature > 0, jnp.sqrt(2 * gap / curvature), 0)
-    return jnp.maximum(REACH * jnp.maximum(error, settings.xtol * x), jnp.sqrt(jnp.finfo(x.dtype).eps) * size)
+    return jnp.maximum(REACH * jnp.maximum(error, xtol * x), jnp.sqrt(jnp.finfo(x.dtype).eps) * size)
 
 
 def _is_definite(

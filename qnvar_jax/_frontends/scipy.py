@@ -59,7 +59,8 @@ def scipy_method(
 
     Returns:
         An ``OptimizeResult`` with ``x``, ``fun``, ``success``, ``message``, ``nfev``, ``nit``, the model's ``jac`` and
-        ``hess_inv``, any ``history``, and a ``status`` that is a value of `Status`, or 99 after ``StopIteration``.
+        ``hess_inv``, any ``history`` and ``trace``, and a ``status`` that is a value of `Status`, or 99 after
+        ``StopIteration``.
     """
     is_unconstrained = constraints is None or (isinstance(constraints, list | tuple | dict) and not constraints)
     if not is_unconstrained:
@@ -123,7 +124,7 @@ def _known(options: dict[str, Any]) -> dict[str, Any]:
 def _to_scipy(result: Result) -> "OptimizeResult":
     from scipy.optimize import OptimizeResult
 
-    optional = {"hess_inv": result.hess_inv, "history": result.history}
+    optional = {"hess_inv": result.hess_inv, "history": result.history, "trace": result.trace}
     return OptimizeResult(
         x=result.x,
         fun=float(result.fun),

@@ -1,5 +1,7 @@
-"""Bringing the arrays that an objective closes over into the open."""
+"""Tracing an objective once, so that later uses replay it and do not call the user's function."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,3 +21,18 @@ def open_closure(objective: Objective, layout: Layout, x: Array, key: Array | No
         return jax.core.eval_jaxpr(jaxpr, arrays, *jax.tree.leaves((layout.flatten(variables), key)))[0]
 
     return Objective.of(replay, tuple(jnp.asarray(array) for array in traced.consts)), jaxpr
+
+
+def trace_for_replay(objective: Objective, layout: Layout, x: Array, key: Array | None) -> Callable[..., Array]:
+    """Trace the objective once. Return ``fun(variables, leaves)``, which takes any leaves shaped like its own."""
+
+    def value(leaves: list[Any], point: Array, key: Array | None) -> Array:
+        return dataclasses.replace(objective, leaves=leaves).value(layout, point, key)
+
+    traced = jax.make_jaxpr(value)(objective.leaves, x, key)
+
+    def replay(variables: Any, leaves: list[Any], key: Array | None = None) -> Array:
+        inputs = jax.tree.leaves((leaves, layout.flatten(variables), key))
+        return jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *inputs)[0]
+
+    return replay

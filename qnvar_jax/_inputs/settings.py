@@ -49,7 +49,7 @@ def make_settings(
         max_steps=_count(UNLIMITED if max_steps is None else max_steps, "max_steps"),
         ftol=_level(eps**0.8 if ftol is None else ftol, "ftol", layout, least=8 * eps),
         fatol=_level(0 if fatol is None else fatol, "fatol", layout),
-        xtol=_level(eps**0.7 if xtol is None else xtol, "xtol", layout, least=4 * eps),
+        xtol=_level(0 if xtol is None else xtol, "xtol", layout),
         scale=None if scale is None else _scale(scale, layout),
         noise=_level(0 if noise is None else noise, "noise", layout),
     )

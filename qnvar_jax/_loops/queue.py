@@ -3,14 +3,16 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.result import Result
-from qnvar_jax._core.solver import Solver, State, Summary
-from qnvar_jax._inputs.closure import open_closure
+from qnvar_jax._core.solver import Solver
+from qnvar_jax._core.state import State, Summary
+from qnvar_jax._inputs.closure import open_closure, trace_for_replay
 from qnvar_jax._inputs.objective import Objective
 from qnvar_jax._loops.single import fits_one_kernel, run_in_one_kernel
 from qnvar_jax._math.arrays import scalar_like, select
@@ -35,13 +37,12 @@ class Jobs:
     block_size: int | None = dataclasses.field(metadata={"static": True})
     count_done: Callable[[Array], None] | None = dataclasses.field(metadata={"static": True})
 
-    def objective_of(self, index: Array | int) -> Objective:
-        """Return the objective with the arguments of one start."""
-        leaves = [
+    def leaves_of(self, index: Array | int) -> list[Any]:
+        """Return the objective's leaves for one start."""
+        return [
             leaf if axis is None else jnp.take(leaf, index, axis, mode="clip")
             for leaf, axis in zip(self.objective.leaves, self.axes, strict=True)
         ]
-        return Objective(leaves, self.objective.constants, self.objective.structure)
 
     def mark_done(self, indices: Array, is_done: Array) -> None:
         """Report the runs that have just finished, padding aside."""
@@ -49,21 +50,40 @@ class Jobs:
             self.count_done(jnp.sum(is_done & (indices < len(self.starts))))
 
 
-def drain(jobs: Jobs, queue: Array) -> Result:
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    """What one trace of the objective settles. It holds for all jobs of the same shapes, under the same JAX settings.
+
+    Attributes:
+        replay: The traced objective, which stands in for the user's function.
+        is_in_turn: Whether the starts run one after another inside a CPU kernel, where none waits or computes in vain.
+        compiled: `run_in_turn` for each length of queue that it has been compiled for ahead of a call.
+    """
+
+    replay: Callable[..., Array]
+    is_in_turn: bool
+    compiled: dict[int, jax.stages.Compiled] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def of(cls, jobs: Jobs) -> "Plan":
+        """From traced code, trace the objective and choose the path."""
+        first = dataclasses.replace(jobs.objective, leaves=jobs.leaves_of(0))
+        replay = trace_for_replay(first, jobs.solver.layout, jobs.starts[0], jobs.key)
+        objective = Objective.of(replay, (first.leaves,))
+        return cls(replay, jobs.block_size is None and fits_one_kernel(jobs.solver, objective, jobs.key))
+
+    def objective_of(self, jobs: Jobs, index: Array) -> Objective:
+        """Return the objective with the arguments of one start."""
+        return Objective.of(self.replay, (jobs.leaves_of(index),))
+
+
+def drain(jobs: Jobs, queue: Array, plan: Plan | None = None) -> Result:
     """Solve the starts that ``queue`` lists. An index past the last start is padding, and repeats that one."""
-    if fits_in_turn(jobs):
-        return report_each(jobs.solver, run_in_turn(jobs, queue))
-    return _drain_in_lanes(jobs, queue, min(jobs.block_size or _default_block_size(jobs.solver), queue.size))
-
-
-def fits_in_turn(jobs: Jobs) -> bool:
-    """Return whether the starts run one after another inside a CPU kernel, where none waits or computes in vain."""
-    return jobs.block_size is None and _if_it_fits.eval_shape(jobs) is not None
-
-
-@jax.jit  # Only for its cache of traces: the answer is in the structure of the output.
-def _if_it_fits(jobs: Jobs) -> Array | None:
-    return jobs.starts if fits_one_kernel(jobs.solver, jobs.objective_of(0), jobs.key) else None
+    plan = plan or Plan.of(jobs)
+    if plan.is_in_turn:
+        return _run_blocks(jobs, plan, queue, jax.vmap(jobs.solver.report))
+    return _drain_in_lanes(jobs, plan, queue, min(jobs.block_size or _default_block_size(jobs.solver), queue.size))
 
 
 def _default_block_size(solver: Solver) -> int:
@@ -73,35 +93,50 @@ def _default_block_size(solver: Solver) -> int:
 
 
 @jax.jit
-def run_in_turn(jobs: Jobs, queue: Array) -> Summary:
-    """Make runs that fit one kernel. Unlike `report_each`, this calls no library."""
-
-    def solve(index: Array) -> Summary:
-        x0 = jnp.take(jobs.starts, index, 0, mode="clip")
-        objective, _ = open_closure(jobs.objective_of(index), jobs.solver.layout, x0)
-        return run_in_one_kernel(jobs.solver, objective, x0)
-
-    def solve_block(indices: Array) -> Summary:
-        results = jax.vmap(solve)(indices)
-        jobs.mark_done(indices, results.num_evals >= 0)  # Read from the results, so that the count waits for them.
-        return results
-
-    num_blocks = math.ceil(queue.size / (KERNEL_BLOCK if jobs.count_done is None else WATCHED_KERNEL_BLOCK))
-    if num_blocks == 1:
-        return solve_block(queue)
-    blocks = jnp.pad(queue, (0, -queue.size % num_blocks), constant_values=len(jobs.starts)).reshape(num_blocks, -1)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: queue.size], jax.lax.map(solve_block, blocks))
+def run_in_turn(jobs: Jobs, plan: Plan, queue: Array) -> Summary:
+    """Make runs that fit one kernel. Unlike `drain` and `report_each`, this calls no library."""
+    return _run_blocks(jobs, plan, queue, lambda summaries: summaries)
 
 
 @jax.jit
 def report_each(solver: Solver, summaries: Summary) -> Result:
     """Turn each row of summaries into a result."""
-    if summaries.status.size <= KERNEL_BLOCK:
-        return jax.vmap(solver.report)(summaries)
-    return jax.lax.map(solver.report, summaries, batch_size=KERNEL_BLOCK)
+
+    def report_block(rows: Array) -> Result:
+        return jax.vmap(solver.report)(jax.tree.map(lambda leaf: jnp.take(leaf, rows, 0, mode="clip"), summaries))
+
+    count = summaries.status.size
+    return _in_blocks(report_block, jnp.arange(count, dtype=jnp.int32), KERNEL_BLOCK, padding=count)
 
 
-def _drain_in_lanes(jobs: Jobs, queue: Array, width: int) -> Result:
+def _run_blocks(jobs: Jobs, plan: Plan, queue: Array, finish: Callable[[Summary], Any]) -> Any:
+    """Make the runs in turn, and keep only what ``finish`` makes of each block's summaries."""
+
+    def solve(index: Array) -> Summary:
+        x0 = jnp.take(jobs.starts, index, 0, mode="clip")
+        objective, _ = open_closure(plan.objective_of(jobs, index), jobs.solver.layout, x0)
+        return run_in_one_kernel(jobs.solver, objective, x0)
+
+    def solve_block(indices: Array) -> Any:
+        summaries = jax.vmap(solve)(indices)
+        jobs.mark_done(indices, summaries.num_evals >= 0)  # Read from the runs, so that the count waits for them.
+        return finish(summaries)
+
+    max_width = KERNEL_BLOCK if jobs.count_done is None else WATCHED_KERNEL_BLOCK
+    return _in_blocks(solve_block, queue, max_width, padding=len(jobs.starts))
+
+
+def _in_blocks(function: Callable[[Array], Any], indices: Array, max_width: int, padding: int) -> Any:
+    """Apply a function that gives a row for each index. Padding makes the blocks equal, so it compiles once."""
+    count = indices.size
+    num_blocks = math.ceil(count / max_width)
+    if num_blocks == 1:
+        return function(indices)
+    blocks = jnp.pad(indices, (0, -count % num_blocks), constant_values=padding).reshape(num_blocks, -1)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], jax.lax.map(function, blocks))
+
+
+def _drain_in_lanes(jobs: Jobs, plan: Plan, queue: Array, width: int) -> Result:
     """Run a block of lanes under ``vmap``. Each holds a place in the queue; one past its end is idle."""
     solver, count = jobs.solver, queue.size
 
@@ -114,7 +149,7 @@ def _drain_in_lanes(jobs: Jobs, queue: Array, width: int) -> Result:
     def run_round(state: State, place: Array) -> State:
         index = start_of(place)
         key = None if jobs.key is None else jax.random.fold_in(jobs.key, index)
-        return solver.run_round(state, jobs.objective_of(index), key)
+        return solver.run_round(state, plan.objective_of(jobs, index), key)
 
     def run_and_refill(carry: tuple[State, Array, Array, Result]) -> tuple[State, Array, Array, Result]:
         states, places, waiting, results = carry

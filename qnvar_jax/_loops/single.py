@@ -9,14 +9,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core import kernel
-from qnvar_jax._core.solver import Solver, State, Summary, is_small, serve
+from qnvar_jax._core.rounds import evaluating, serve, whole_state_fits_kernel
+from qnvar_jax._core.solver import Solver
+from qnvar_jax._core.state import State, Summary
 from qnvar_jax._inputs.objective import Objective
 from qnvar_jax._math.arrays import when
 
 
 def fits_one_kernel(solver: Solver, objective: Objective, key: Array | None) -> bool:
     """Return whether a whole run does, objective and all."""
-    return key is None and solver.history == 0 and is_small(solver) and _is_plain_at(solver, objective, ())
+    return key is None and whole_state_fits_kernel(solver) and _is_plain_at(solver, objective, ())
 
 
 def run_to_end(
@@ -42,7 +44,8 @@ def run_in_one_kernel(solver: Solver, objective: Objective, x0: Array) -> Summar
 
 def _run_alone(solver: Solver, objective: Objective, x0: Array) -> Summary:
     """Like `run_to_end`, but with no other lane to keep waiting, the trials have a loop of their own."""
-    trial, probes = (functools.partial(serve, is_probing, solver, objective, None) for is_probing in (False, True))
+    source = evaluating(solver, objective, None)
+    trial, probes = (functools.partial(serve, is_probing, solver, source) for is_probing in (False, True))
 
     def iterate(state: State) -> State:
         state = jax.lax.while_loop(lambda state: state.wants(is_probing=False), trial, state)

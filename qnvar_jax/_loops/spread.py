@@ -17,8 +17,6 @@ BLOCKS_PER_CORE = 2  # So that a core with slow starts does not keep the others 
 MIN_WIDTH = 8
 MAX_WIDTH = 1024
 
-_to_device = jax.jit(lambda tree: tree)  # Much quicker than device_put on many small leaves.
-
 
 def over_mesh(drain: Callable[[Any, Array], Any], shared: Any, count: int, mesh: Mesh) -> Any:
     """Give each device a queue of its own for ``drain(shared, queue)``, so that the loop needs no collective."""
@@ -29,8 +27,10 @@ def over_mesh(drain: Callable[[Any, Array], Any], shared: Any, count: int, mesh:
     return jax.tree.map(lambda rows: rows[:count], drain_each(shared, queue))
 
 
-def usable_cores() -> int:
-    """Return how many cores a call can share its work among. Under a JAX transformation it has no threads, so one."""
+def usable_cores(count: int) -> int:
+    """Return how many cores can share ``count`` starts. Under a JAX transformation there are no threads, so one."""
+    if count <= MIN_WIDTH:
+        return 1
     with jax.core.eval_context():
         untraced = get_opaque_trace_state()
     if get_opaque_trace_state() != untraced or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
@@ -38,21 +38,24 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def over_cores(drain: Any, shared: Any, count: int, cores: int) -> Any:
-    """Compile the jitted ``drain(shared, queue)`` for one block, and let a thread on each core take blocks in turn.
+def block_width(count: int, cores: int) -> int:
+    """Return how many starts a core takes at a time."""
+    return min(max(math.ceil(count / (BLOCKS_PER_CORE * cores)), MIN_WIDTH), MAX_WIDTH)
 
-    It returns NumPy arrays. ``drain`` must call no batched LAPACK routine: each waits for XLA's pool from inside it, so
-    one on every core is a deadlock.
+
+def over_cores(compiled: jax.stages.Compiled, shared: tuple[Any, ...], count: int, cores: int) -> Any:
+    """Let a thread on each core take blocks in turn, for ``compiled(*shared, queue)``. Return NumPy arrays.
+
+    JAX's settings belong to a thread, so the caller compiles for a queue of `block_width` and puts ``shared`` on the
+    device. The program must call no batched LAPACK routine: each waits for XLA's pool from inside it, so one on every
+    core is a deadlock.
     """
-    width = min(max(math.ceil(count / (BLOCKS_PER_CORE * cores)), MIN_WIDTH), MAX_WIDTH)
+    width = block_width(count, cores)
     offsets = np.arange(width, dtype=np.int32)
-    # JAX's settings belong to a thread, so all that depends on them happens in this one.
-    shared = _to_device(shared)
-    compiled = drain.lower(shared, offsets).compile()
     results = jax.tree.map(lambda block: np.empty((count, *block.shape[1:]), block.dtype), compiled.out_info)
 
     def drain_block(first: int) -> None:
-        block = compiled(shared, first + offsets)
+        block = compiled(*shared, first + offsets)
         for rows, new in zip(jax.tree.leaves(results), jax.tree.leaves(block), strict=True):
             rows[first : first + width] = np.asarray(new)[: count - first]
 

@@ -18,11 +18,6 @@ def stretch_columns(factor: Array, stretch: Array) -> Array:
     return factor * (stretch if factor.ndim == 1 else stretch[None, :])
 
 
-def diagonal_like(factor: Array, diagonal: Array) -> Array:
-    """Return a diagonal factor in the form of ``factor``."""
-    return diagonal if factor.ndim == 1 else jnp.diag(diagonal)
-
-
 def row_extent(factor: Array) -> Array:
     """Return the most that one column moves each variable."""
     return jnp.abs(factor) if factor.ndim == 1 else _largest_magnitude(factor, axis=1)

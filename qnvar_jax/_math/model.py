@@ -97,6 +97,14 @@ def newton_step(model: Model) -> Array:
     return -times(model.factor, model.gradient)
 
 
+def decouple(model: Model, lead: Array, shares: Array) -> Model:
+    """Take a share of the column ``lead`` (a unit vector) from each other column. That leaves ``g`` as it is.
+
+    With shares ``G_ij / G_jj`` from measured couplings, the other columns become conjugate to the lead.
+    """
+    return _change_basis(model, lead, -shares)
+
+
 def turn(model: Model, step: Array, direction: Array, column: Array) -> tuple[Model, Array]:
     """Reflect the columns so that one of them lies along ``direction``. That leaves ``g`` and ``G`` as they are.
 

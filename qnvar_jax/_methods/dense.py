@@ -1,26 +1,41 @@
 """What the methods with an n x n factor share."""
 
+import dataclasses
+from typing import TYPE_CHECKING, ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.method import Request
 from qnvar_jax._inputs.settings import Settings, static_count
 from qnvar_jax._math.active_set import bent_newton_step, pin
-from qnvar_jax._math.factor import solve
+from qnvar_jax._math.factor import row_extent, solve
 from qnvar_jax._math.model import Model, newton_step
 from qnvar_jax._math.products import add_rounded, matmul
-from qnvar_jax._methods.descent import probing
 from qnvar_jax._methods.descent.method import Descent
-from qnvar_jax._methods.descent.state import Search
+from qnvar_jax._methods.descent.parts.sizing import Purpose
+from qnvar_jax._methods.descent.state import Phase, Search
 
 
+@dataclasses.dataclass(frozen=True)
 class Dense(Descent):
     """A descent that probes along all n columns at once and takes the Newton step."""
 
-    max_size: int
+    is_dense: ClassVar[bool] = True
+
+    if TYPE_CHECKING:  # Each method declares this field, in its own place among its arguments.
+
+        @property
+        def max_size(self) -> int: ...
+
+    max_surveyed: int = dataclasses.field(default=100, kw_only=True)
 
     def __post_init__(self) -> None:
         static_count(self.max_size, "max_size")
+        static_count(self.max_surveyed, "max_surveyed", least=0)
+
+    def surveys(self, size: int) -> bool:
+        return size <= self.max_surveyed
 
     def check_size(self, size: int) -> None:
         if size > self.max_size:
@@ -34,9 +49,12 @@ class Dense(Descent):
         return jnp.diag(size)
 
     def probes(self, search: Search, settings: Settings) -> Request:
-        points = add_rounded(search.base.x[None, :], probing.offsets(search, settings)[:, None] * search.model.factor.T)
-        # A fixed variable's column is zero and needs no probe.
-        return Request(points, search.is_free | ((jnp.arange(len(points)) == 0) & ~jnp.any(search.is_free)))
+        lengths, factor = self.probe_lengths(search, settings), search.model.factor
+        moves = lengths[:, None] * factor.T
+        if search.survey is not None:
+            is_added = search.is_in(Phase.PAIRS) & search.survey.is_lead
+            moves = moves + matmul(factor, jnp.where(is_added, lengths, 0))[None, :]
+        return Request(add_rounded(search.base.x[None, :], moves), search.probes.is_wanted)
 
     def arrange(self, search: Search, settings: Settings) -> Search:
         return pin_to_bounds(search, settings)[0]
@@ -46,15 +64,17 @@ class Dense(Descent):
             return -search.model.gradient, search.base.x + newton_step(search.model)
         return bent_newton_step(search.model, search.base.x, settings.box)
 
-    def derivatives(self, model: Model) -> tuple[Array, Array]:
+    def derivatives(self, model: Model, move: Array) -> tuple[Array, Array]:
         gradient, factor = model
-        return solve(factor.T, gradient), matmul(factor, factor.T)
+        unit = jnp.where(row_extent(factor) > 0, row_extent(factor), 1)
+        return solve(factor.T, gradient + solve(factor / unit[:, None], move / unit)), matmul(factor, factor.T)
 
 
 def pin_to_bounds(search: Search, settings: Settings) -> tuple[Search, Array]:
     """Before a sweep, give each variable near a bound its own column. Also return which columns may be mixed."""
     if settings.box is None:
         return search, search.is_free
-    radius = jnp.where(search.is_probing, search.radius, 0)
-    model, last_step, is_pinned = pin(search.model, search.last_step, search.base.x, radius, settings.box)
-    return search._replace(model=model, last_step=last_step), search.is_free & ~is_pinned
+    # A survey goes on to probe four times as far.
+    radius = jnp.where(search.sizing.is_for(Purpose.SURVEY), 4 * search.probes.radius, search.probes.radius)
+    model, last_step, is_pinned = pin(search.model, search.progress.last_step, search.base.x, radius, settings.box)
+    return search.turned(model, last_step), search.is_free & ~is_pinned

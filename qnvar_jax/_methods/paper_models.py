@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from qnvar_jax._math.box import project
 from qnvar_jax._math.factor import row_extent, solve
 from qnvar_jax._math.model import Model, turn
 from qnvar_jax._math.products import dot, matmul
+from qnvar_jax._math.scatter import scatter
 from qnvar_jax._math.step_rules import bfgs_update, broyden_update
 from qnvar_jax._math.variational import (
     LinearSolver,
@@ -28,9 +29,8 @@ from qnvar_jax._math.variational import (
     simplified_update,
 )
 from qnvar_jax._methods.dense import Dense, pin_to_bounds
-from qnvar_jax._methods.descent.probing import shows_curvature
+from qnvar_jax._methods.descent.parts.sizing import Purpose
 from qnvar_jax._methods.descent.state import Search
-from qnvar_jax._methods.descent.stopping import scatter
 
 _SECANT_UPDATES = {"broyden": broyden_update, "bfgs": bfgs_update}
 
@@ -90,11 +90,11 @@ class _Variational(Dense):
 
     def arrange(self, search: Search, settings: Settings) -> Search:
         search, is_mixable = pin_to_bounds(search, settings)
-        scattered = jnp.where(is_mixable, scatter(search), 0)
-        lead = jnp.where(jnp.any(search.last_step != 0), search.last_step, scattered)
-        model, last_step = turn(search.model, search.last_step, lead, jnp.argmax(jnp.abs(scattered)))
-        turned = search._replace(model=model, last_step=last_step, memory=search.memory._replace(is_mixable=is_mixable))
-        return select(search.is_probing & (search.calibrations == 0), turned, search)
+        scattered = jnp.where(is_mixable, scatter(search.base.x, search.seed), 0)
+        lead = jnp.where(jnp.any(search.progress.last_step != 0), search.progress.last_step, scattered)
+        model, last_step = turn(search.model, search.progress.last_step, lead, jnp.argmax(jnp.abs(scattered)))
+        turned = search.turned(model, last_step)._replace(memory=search.memory._replace(is_mixable=is_mixable))
+        return select(search.sizing.is_for(Purpose.DESCENT), turned, search)
 
     def correct(self, search: Search, slope: Array, curvature: Array) -> Search:
         identity, factor = jnp.diag(jnp.ones_like(slope)), search.model.factor
@@ -103,10 +103,10 @@ class _Variational(Dense):
         model, memory = refactor(quadratic, factor, search.memory.is_mixable), search.memory._replace(nu_gain=nu_gain)
         if self.step != "newton":
             change = slope - search.model.gradient
-            p, q = matmul(factor, search.last_step) / memory.unit, solve(factor.T, change) * memory.unit
-            inverse = _SECANT_UPDATES[self.step](memory.inverse, p, jnp.where(shows_curvature(search, change), q, 0))
+            p, q = matmul(factor, search.progress.last_step) / memory.unit, solve(factor.T, change) * memory.unit
+            inverse = _SECANT_UPDATES[self.step](memory.inverse, p, jnp.where(search.shows_curvature(change), q, 0))
             # After a failed search, B starts again from the model.
-            inverse = jnp.where(search.is_in_doubt, _scaled_inverse(model, memory.unit), inverse)
+            inverse = jnp.where(search.progress.is_in_doubt, _scaled_inverse(model, memory.unit), inverse)
             memory = memory._replace(inverse=inverse)
         return search._replace(model=model, memory=memory)
 
@@ -138,15 +138,14 @@ class SimplifiedModel(_Variational):
         weights: ``"hessian"`` (``G``), ``"identity"`` as in the paper, or a pair ``(Lambda, M)``, each one of those
             names or a symmetric positive definite matrix.
         max_size: The most variables accepted.
+        max_surveyed: As for `Sweep`.
     """
-
-    doubt_at_kinks: ClassVar[int] = 2  # It creeps along a ridge, and can stop twice at much the same value.
 
     def update(self, search: Search, window: Window, weights: Weights) -> tuple[Quadratic, Array]:
         def along(quadratic: Quadratic, row: Window) -> tuple[Quadratic, None]:
             return simplified_update(quadratic, row.directions, row.slopes, row.curvatures, weights).model, None
 
-        moved = move(Quadratic(search.model.gradient, window.directions), search.last_step)
+        moved = move(Quadratic(search.model.gradient, window.directions), search.progress.last_step)
         return jax.lax.scan(along, moved, window)[0], search.memory.nu_gain
 
 
@@ -161,6 +160,7 @@ class FullModel(_Variational):
         step: As for `SimplifiedModel`.
         weights: As for `SimplifiedModel`.
         max_size: The most variables accepted.
+        max_surveyed: As for `Sweep`.
         nu: The cost of changing the Hessian against that of changing the gradient, in units of the last step's
             squared length.
         adapt_nu: Whether to apply the paper's rule, which moves ``nu`` by a tenth after each update.
@@ -180,8 +180,8 @@ class FullModel(_Variational):
 
     def update(self, search: Search, window: Window, weights: Weights) -> tuple[Quadratic, Array]:
         identity, gain = window.directions, search.memory.nu_gain
-        is_usable = shows_curvature(search, window.slopes - search.model.gradient)
-        step = jnp.where(is_usable, search.last_step, 0)
+        is_usable = search.shows_curvature(window.slopes - search.model.gradient)
+        step = jnp.where(is_usable, search.progress.last_step, 0)
         for_gradient, for_hessian = (identity if weight is None else weight for weight in weights)
         length = dot(step, matmul(for_hessian, step)) * jnp.trace(for_hessian) / jnp.trace(for_gradient)
         nu = jnp.where(length > 0, float(self.nu) * gain * length, 1)  # Without a step, nu cancels.

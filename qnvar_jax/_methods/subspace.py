@@ -1,12 +1,12 @@
 """The method for many variables."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.method import Request
+from qnvar_jax._core.method import Point, Request
 from qnvar_jax._inputs.settings import Settings, static_count
 from qnvar_jax._math.active_set import room
 from qnvar_jax._math.arrays import scalar_like, select, when
@@ -14,13 +14,12 @@ from qnvar_jax._math.box import project
 from qnvar_jax._math.limited_memory import Pairs, limited_newton_step, remember
 from qnvar_jax._math.model import Model, update_gradient, update_hessian
 from qnvar_jax._math.products import add_rounded, dot
-from qnvar_jax._methods.descent import probing
 from qnvar_jax._methods.descent.method import Descent
-from qnvar_jax._methods.descent.state import FORWARD, Search
+from qnvar_jax._methods.descent.state import Search
 
 
 class Memory(NamedTuple):
-    """The secant pairs in x, and the ``values`` of a sweep that has reached the free variable number ``done``."""
+    """The secant pairs in x, and the ``values`` of a sweep that has reached the wanted variable number ``done``."""
 
     pairs: Pairs
     values: Array
@@ -38,8 +37,6 @@ class Subspace(Descent):
         num_pairs: How many steps it remembers.
         probes_per_round: How many points it asks for at once.
     """
-
-    doubt_at_kinks: ClassVar[int] = 2  # It often stalls at a kink, and may do so twice at much the same value.
 
     num_pairs: int = 16
     probes_per_round: int = 64
@@ -69,24 +66,24 @@ class Subspace(Descent):
 
     def probes(self, search: Search, settings: Settings) -> Request:
         x, variables = search.base.x, self._due_variables(search)
-        moved = add_rounded(x, probing.offsets(search, settings) * search.model.factor)
+        moved = add_rounded(x, self.probe_lengths(search, settings) * search.model.factor)
         points = jnp.where(variables[:, None] == jnp.arange(x.size, dtype=jnp.int32)[None], moved[None], x[None])
-        return Request(points, (variables < x.size) | (jnp.arange(variables.size) == 0))
+        return Request(points, variables < x.size)
 
-    def tell_probes(self, search: Search, values: Array, settings: Settings) -> Search:
+    def tell_probes(self, search: Search, values: Array, best: Point, settings: Settings) -> Search:
         done = search.memory.done + values.size
-        is_complete = done >= jnp.sum(search.is_free, dtype=jnp.int32)
+        is_complete = done >= jnp.sum(search.probes.is_wanted, dtype=jnp.int32)
         values = search.memory.values.at[self._due_variables(search)].set(values, mode="drop")
         search = search._replace(memory=search.memory._replace(values=values, done=jnp.where(is_complete, 0, done)))
-        return when(is_complete, lambda search: Descent.tell_probes(self, search, values, settings), search)
+        return when(is_complete, lambda search: Descent.tell_probes(self, search, values, best, settings), search)
 
     def correct(self, search: Search, slope: Array, curvature: Array) -> Search:
         """Make the rank-one updates of g and G along each variable, and remember the last step."""
-        step, gradient_change, factor = search.last_step, slope - search.model.gradient, search.model.factor
-        is_usable = probing.shows_curvature(search, gradient_change)
+        step, gradient_change, factor = search.progress.last_step, slope - search.model.gradient, search.model.factor
+        is_usable = search.shows_curvature(gradient_change)
         # Without measured curvatures, the last step sets the scale of the whole diagonal.
         overall = jnp.clip(dot(gradient_change, gradient_change) / dot(step, gradient_change), 1 / 16, 16)
-        curvature = jnp.where(is_usable & (search.phase == FORWARD), overall, curvature)
+        curvature = jnp.where(is_usable & ~search.probes.is_two_sided, overall, curvature)
         pairs = remember(search.memory.pairs, step * factor, gradient_change * _reciprocal(factor))
         return search._replace(
             model=update_hessian(update_gradient(search.model, slope), curvature),
@@ -107,15 +104,13 @@ class Subspace(Descent):
         is_downhill = (dot(step, gradient) < 0) & jnp.all(jnp.isfinite(end))
         return select(is_downhill, (step, end), within_box(-gradient))
 
-    def derivatives(self, model: Model) -> tuple[Array, None]:
-        return model.gradient * _reciprocal(model.factor), None
+    def derivatives(self, model: Model, move: Array) -> tuple[Array, None]:
+        return (model.gradient + move * _reciprocal(model.factor)) * _reciprocal(model.factor), None
 
     def _due_variables(self, search: Search) -> Array:
-        """Return the next free variables to probe. Those from n on are padding."""
-        ranks = search.memory.done + jnp.arange(min(self.probes_per_round, search.size.size), dtype=jnp.int32)
-        if search.is_fixed is None:
-            return ranks
-        return jnp.searchsorted(jnp.cumsum(search.is_free, dtype=jnp.int32), ranks, side="right")
+        """Return the next variables to probe. Those from n on are padding."""
+        ranks = search.memory.done + jnp.arange(min(self.probes_per_round, search.base.x.size), dtype=jnp.int32)
+        return jnp.searchsorted(jnp.cumsum(search.probes.is_wanted, dtype=jnp.int32), ranks, side="right")
 
 
 def _reciprocal(factor: Array) -> Array:

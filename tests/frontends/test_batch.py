@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,6 +48,14 @@ def test_each_start_gets_its_own_arguments(block_size):
         block_size=block_size,
     )
     np.testing.assert_allclose(runs.x["a"], np.clip(centres, -4, 4), atol=1e-6)
+
+
+@pytest.mark.parametrize(("block_size", "has_mesh"), [(None, False), (8, False), (None, True)])
+def test_objective_is_traced_once_under_a_transformation(block_size, has_mesh):
+    options = {"block_size": block_size, "mesh": jax.make_mesh((1,), ("starts",)) if has_mesh else None}
+    chex.clear_trace_counter()
+    counted = chex.assert_max_traces(himmelblau, n=1)
+    assert jax.eval_shape(lambda starts: qnvar.minimize_batch(counted, starts, **options), STARTS).x.shape == (37, 2)
 
 
 def test_sampled_starts_visit_every_slice():

@@ -17,9 +17,9 @@ def quadratic(x, centre):
 
 
 @pytest.mark.parametrize(("size", "max_evals"), [(2, 10), (60, 10**6)])
-def test_objective_is_traced_at_most_twice(size, max_evals):
+def test_objective_is_traced_once(size, max_evals):
     chex.clear_trace_counter()
-    counted = chex.assert_max_traces(rosenbrock, n=2)
+    counted = chex.assert_max_traces(rosenbrock, n=1)
     result = jax.eval_shape(lambda x: qnvar.minimize(counted, x, max_evals=max_evals), jnp.zeros(size))
     assert result.x.shape == (size,)
 

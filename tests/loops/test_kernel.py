@@ -9,7 +9,7 @@ import pytest
 import qnvar_jax as qnvar
 from qnvar_jax._core import kernel
 from qnvar_jax._inputs.objective import Objective
-from qnvar_jax._loops.single import run_to_end
+from qnvar_jax._loops.single import _run_alone
 
 MARK = "xla_cpu_small_call"
 MATRIX = np.random.default_rng(0).normal(size=(50, 50))
@@ -76,5 +76,5 @@ def test_kernels_round_an_objective_give_the_same_batch_as_none():
 
 def test_the_default_methods_own_work_is_plain():
     solver = qnvar.make_solver(np.ones(50), bounds=(0, 2), chunk_size=1)
-    program = jax.make_jaxpr(run_to_end)(solver, Objective.of(jnp.linalg.norm), np.ones(50))
+    program = jax.make_jaxpr(_run_alone)(solver, Objective.of(jnp.linalg.norm), np.ones(50))
     assert kernel.is_plain(program.jaxpr)

@@ -3,14 +3,14 @@
 import os
 import threading
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import qnvar_jax as qnvar
-from qnvar_jax._frontends import batch
-from qnvar_jax._loops import queue, spread
+from qnvar_jax._loops import dispatch, queue, spread
 
 CENTRES = np.random.default_rng(0).uniform(-5, 5, (61, 2))
 
@@ -43,13 +43,28 @@ def test_threads_and_blocks_give_the_same_rows(monkeypatch):
 def test_threads_call_no_library(monkeypatch):
     programs = []
 
-    def watched(drain, jobs, count, cores):
-        programs.append(drain.lower(jobs, np.arange(8, dtype=np.int32)).as_text())
-        return spread.over_cores(drain, jobs, count, cores)
+    def watched(compiled, *arguments):
+        programs.append(compiled)
+        return spread.over_cores(compiled, *arguments)
 
-    monkeypatch.setattr(batch, "over_cores", watched)
+    monkeypatch.setattr(dispatch, "over_cores", watched)
     solve(CENTRES)
-    assert ["lapack" in program for program in programs] == [False]
+    assert ["lapack" in program.as_text() for program in programs] == [False]
+
+
+def test_a_second_call_lowers_nothing_and_reads_its_own_arguments(monkeypatch):
+    solve(CENTRES)
+    monkeypatch.setattr(dispatch, "run_in_turn", None)
+    np.testing.assert_allclose(solve(CENTRES + 1).x, CENTRES + 1, atol=1e-8)
+
+
+@pytest.mark.parametrize("fun", [distance, lambda x, centre: distance(jnp.sort(x), centre)], ids=["threads", "lanes"])
+def test_a_plain_call_traces_the_objective_once(fun):
+    chex.clear_trace_counter()
+    counted = chex.assert_max_traces(fun, n=1)
+    for centres in (CENTRES, CENTRES + 1):
+        runs = qnvar.minimize_batch(counted, np.ones_like(centres), (centres,), args_axes=0, max_evals=1)
+        np.testing.assert_allclose(runs.fun, np.sum(np.abs(1 - centres), axis=1))
 
 
 def test_threads_follow_the_callers_precision():
@@ -66,6 +81,6 @@ def test_threads_follow_the_callers_precision():
 @pytest.mark.parametrize("transform", [jax.jit, jax.vmap, jax.jacfwd])
 def test_a_transformation_gets_no_threads(transform):
     seen = []
-    transform(lambda x: seen.append(spread.usable_cores()) or x)(np.ones(2))
+    transform(lambda x: seen.append(spread.usable_cores(len(CENTRES))) or x)(np.ones(2))
     assert seen == [1]
-    assert spread.usable_cores() == 3
+    assert spread.usable_cores(len(CENTRES)) == 3

@@ -7,28 +7,9 @@ import pytest
 
 import qnvar_jax as qnvar
 from qnvar_jax import Bounds, Status
-from tests.helpers import METHODS, marks_of, name_of
+from tests.helpers import METHODS, marks_of, name_of, solve
 
 INF = np.inf
-
-
-def solve(fun, x0, bounds=None, **options):
-    """Minimise, and hold the result to the guarantees."""
-    values = []
-
-    def watched(x):
-        assert bounds is None or np.all((bounds.lower <= x) & (x <= bounds.upper))
-        with np.errstate(all="ignore"):
-            values.append(np.asarray(fun(x)).astype(x.dtype).item())
-        return values[-1]
-
-    result = qnvar.minimize_blackbox(watched, x0, bounds=bounds, **options)
-    assert np.shape(result.x) == np.shape(x0)
-    assert np.all(np.isfinite(result.x))
-    assert result.num_evals == len(values)
-    np.testing.assert_equal(float(result.fun), np.fmin.reduce(values))
-    np.testing.assert_equal(float(result.fun), watched(np.asarray(result.x)))
-    return result
 
 
 def rosenbrock(x):
@@ -103,6 +84,12 @@ def test_active_variable_is_exactly_on_its_bound():
     assert result.active_bounds == 1
 
 
+def test_minimum_against_nan_is_confirmed():
+    result = solve(lambda x: x[0] if x[0] > 1 else np.nan, np.array([2.0]))
+    assert result.success
+    assert result.fun == pytest.approx(1, abs=1e-7)
+
+
 def test_minimum_by_a_cliff():
     result = solve(lambda x: x[0] ** 6 if 0 <= x[0] < 1 else np.finfo(float).max, np.array([0.5]))
     assert result.fun <= 1e-9
@@ -123,7 +110,6 @@ def test_ignored_variable_stays_near_its_start():
         (lambda x: x[0], Status.UNBOUNDED),
         (lambda x: -(x[0] ** 2), Status.UNBOUNDED),
         (lambda x: 1.0, Status.STALLED),
-        (lambda x: x[0] if x[0] > 1 else np.nan, Status.STALLED),
     ],
 )
 def test_failure_says_why(fun, status):

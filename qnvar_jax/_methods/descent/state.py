@@ -1,188 +1,174 @@
 """What a run carries from one round to the next."""
 
+import enum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.method import Point
+from qnvar_jax._core.status import Status
 from qnvar_jax._math.arrays import select
 from qnvar_jax._math.model import Model
+from qnvar_jax._methods.descent.parts.line_search import Line
+from qnvar_jax._methods.descent.parts.noise import Errors, Gauge
+from qnvar_jax._methods.descent.parts.probing import Probes, shows_curvature
+from qnvar_jax._methods.descent.parts.progress import Progress
+from qnvar_jax._methods.descent.parts.ranking import Ranking
+from qnvar_jax._methods.descent.parts.scales import Scales
+from qnvar_jax._methods.descent.parts.sizing import Sizing
+from qnvar_jax._methods.descent.parts.stopping import Audit
+from qnvar_jax._methods.descent.parts.survey import Survey
 
-# The phases that ask for one point...
-START = 0  # the first point of a descent
-LINE = 1  # a point along the step
-GAUGE = 2  # a point within the tolerance of the base, to see how finely f resolves
-REPEAT = 3  # the base again, to see how values vary
-# ...and those that ask for a probe along each column.
-FORWARD = 4
-BACKWARD = 5
+
+class Phase(enum.IntEnum):
+    """Where a run is. `machine` says what each phase does and which follows."""
+
+    # The ends, numbered as their statuses.
+    CONVERGED = Status.CONVERGED
+    STALLED = Status.STALLED
+    NONFINITE_START = Status.NONFINITE_START
+    UNBOUNDED = Status.UNBOUNDED
+    # Those that ask for one point.
+    START = 16
+    REPEAT = enum.auto()
+    CLOSE_UP = enum.auto()
+    GAUGE = enum.auto()
+    LINE = enum.auto()
+    RAY = enum.auto()
+    RANK = enum.auto()
+    # Those that ask for a probe along each column.
+    AHEAD = enum.auto()
+    BEHIND = enum.auto()
+    PAIRS = enum.auto()
+    # Those that need no value, and so are passed through at once.
+    MOVE = enum.auto()
+    SNAP = enum.auto()
+    LEARN_ERROR = enum.auto()
+    RESUME = enum.auto()
+    CATCH_UP = enum.auto()
+    COMPARE = enum.auto()
+    REVIEW = enum.auto()
+    EXAMINE = enum.auto()
+    OPEN = enum.auto()
+    ARRANGE = enum.auto()
+    CORRECT = enum.auto()
+    RESIZE = enum.auto()
+    CALIBRATE = enum.auto()
+    POLL = enum.auto()
+    KICK = enum.auto()
+    SCATTER = enum.auto()
+    ASSESS = enum.auto()
+    WHITEN = enum.auto()
+    AIM = enum.auto()
+    DECIDE = enum.auto()
+    FOLLOW = enum.auto()
+    AUDIT = enum.auto()
 
 
-class Line(NamedTuple):
-    """A search along ``step`` (in z), which ends at ``end`` (in x) at length 1.
+class Ray(NamedTuple):
+    """A walk from the base by ``move``, which triples after each point that is lower, for ``moves_left`` at most.
 
-    ``lowest`` is the best trial so far, at length ``low``; a trial at length ``high`` was too long.
-    ``steepness`` is the rise in f at ``high``, divided by that length.
+    During an audit, one that ``ends_descent`` leads to the review.
     """
 
-    step: Array
-    end: Array
-    length: Array
-    low: Array
-    high: Array
-    lowest: Point
-    steepness: Array
-    tries: Array
-
-
-class Errors(NamedTuple):
-    """What is known of the error in a value near the base.
-
-    Attributes:
-        rounding: The change in f when x is rounded.
-        cancellation: The rounding of larger terms that cancel in f, as seen by the line searches.
-        noise: Any larger error, or 0 if none has been seen.
-        gauged_noise: The noise as last measured. Since then it has been assumed to fall with ``|f|``.
-        is_random: Whether values at one point vary.
-        is_ripple: Whether the noise is a smooth ripple, which is ignored only until progress ends.
-    """
-
-    rounding: Array
-    cancellation: Array
-    noise: Array
-    gauged_noise: Array
-    is_random: Array
-    is_ripple: Array
-
-
-class Audit(NamedTuple):
-    """The evidence for convergence.
-
-    Attributes:
-        anchor: The lowest point at which a descent has settled.
-        kicked: Where the present descent began.
-        kicked_at: The count of steps at that time.
-        is_near: Whether it began close to the anchor, with the old model.
-        misses: The descents since the anchor that did not beat it.
-        doubt: How many more agreements are needed because earlier anchors were beaten.
-        resolution: The change in f over the tolerance in x.
-        span: The change in f over the size of x, by the latest calibration.
-    """
-
-    anchor: Point
-    kicked: Point
-    kicked_at: Array
-    is_near: Array
-    misses: Array
-    doubt: Array
-    resolution: Array
-    span: Array
+    move: Array
+    moves_left: Array | int
+    ends_descent: Array | bool
 
 
 class Search(NamedTuple):
-    """The state of a run.
+    """The state of a run: where it stands, and the state of each part.
 
     Attributes:
-        base: The point at which the model stands.
+        event: The last `Event` of this half round.
+        base: The point from which it probes and steps.
         model: The gradient and the factor.
+        origin: The point at which the gradient was measured.
         memory: Whatever else the method keeps.
-        size: The size of each variable at the start, or 0 for a fixed one.
-        is_fixed: Which variables the box leaves no room, or None without a box.
-        radius: The length of a probe, in z.
-        last_step: The step that led to the base, in z, or zero if it can teach nothing.
-        forward: The change in f at each forward probe, while the backward ones are awaited.
-        calibrations: How many sweeps may still be spent on finding the first scales; 0 once the model is ready.
-        record: The lowest value of this descent.
-        pace: By how much the record has lately fallen in an iteration.
-        failures: The line searches in a row that did not beat it.
-        is_settled: Whether the descent can go no further.
-        is_walled: Whether a point of the last sweep, or a trial since, had no finite value.
+        is_calibrated: Whether the factor has the units of f.
+        is_aimed: Whether ``line`` is ready and not yet begun.
+        wall: The lowest value that is known to mark a wall. Values from there up count as infinite.
+        survey: None if the method makes none for this many variables.
+        ranking: None if the factor is diagonal.
     """
 
+    phase: Array
+    event: Array
+    num_steps: Array
     base: Point
     model: Model
+    origin: Array
     memory: Any
-    size: Array
-    is_fixed: Array | None
-    phase: Array
-    radius: Array
-    last_step: Array
-    forward: Array
-    calibrations: Array
-    record: Array
-    pace: Array
-    failures: Array
-    is_settled: Array
-    is_walled: Array
+    scales: Scales
+    is_calibrated: Array
+    is_aimed: Array
+    wall: Array
+    probes: Probes
     line: Line
+    ray: Ray
+    progress: Progress
     errors: Errors
+    gauge: Gauge
+    sizing: Sizing
+    survey: Survey | None
     audit: Audit
-    status: Array
-    num_steps: Array
+    ranking: Ranking | None
+
+    def is_in(self, phase: Phase) -> Array:
+        return self.phase == int(phase)
+
+    def turned(self, model: Model, last_step: Array) -> "Search":
+        """Restate the model and the last step in other columns."""
+        return self._replace(model=model, progress=self.progress._replace(last_step=last_step))
+
+    def shows_curvature(self, gradient_change: Array) -> Array:
+        """Return whether the gradient changed along the last step by more than errors in f explain."""
+        return shows_curvature(self.progress.last_step, gradient_change, self.probes.radius, self.error)
 
     @property
     def is_probing(self) -> Array:
-        return self.phase >= FORWARD
+        return self.phase >= int(Phase.AHEAD)
+
+    @property
+    def status(self) -> Array:
+        return jnp.where(self.phase < int(Phase.START), self.phase, int(Status.RUNNING))
 
     @property
     def is_free(self) -> Array:
-        """Which variables can move. Without a box that is a constant, and the tests of it compile to nothing."""
-        return jnp.ones(self.size.shape, bool) if self.is_fixed is None else ~self.is_fixed
+        return self.scales.is_free
 
     @property
     def is_random(self) -> Array:
         return self.errors.is_random
 
     @property
-    def is_noisy(self) -> Array:
-        return self.errors.noise > 0
+    def error(self) -> Array:
+        """The error in a value near the base."""
+        return self.errors.at(self.base.value)
 
     @property
-    def is_in_doubt(self) -> Array:
-        """Whether the last search found no step at all."""
-        return (self.failures > 0) & jnp.all(self.last_step == 0)
+    def row(self) -> tuple[Array, Array, Array, Array]:
+        """What a trace shows: the last event, the value, the promise and the error."""
+        return self.event, self.base.value, self.line.linear_fall, self.error
+
+    @property
+    def seed(self) -> Array:
+        """A number that differs from one step or kick to the next."""
+        return 8 * self.num_steps + self.audit.misses
+
+    @property
+    def _is_away(self) -> Array:
+        """Whether the run has been kicked away from a point that is clearly lower."""
+        return self.audit.is_open & ~(self.base.value < self.audit.anchor.value + 3 * self.errors.noise)
 
     @property
     def estimate(self) -> Point:
-        """The best guess at the minimiser under noise: the base, unless an earlier descent ended clearly lower."""
-        return select(self.audit.anchor.value + 3 * self.errors.noise < self.base.value, self.audit.anchor, self.base)
+        """The best guess at the minimiser."""
+        return select(self._is_away, self.audit.anchor, self.base)
 
     @property
-    def error(self) -> Array:
-        """The error in a value near the base: noise, or else rounding."""
-        last_digit = jnp.finfo(self.size.dtype).eps * jnp.abs(self.base.value)
-        rounding = jnp.maximum(self.errors.rounding, self.errors.cancellation)
-        return jnp.maximum(self.errors.noise, jnp.maximum(rounding, last_digit))
-
-    @property
-    def local_size(self) -> Array:
-        """The size of each variable now. One that tends to zero keeps a share of its first size."""
-        return jnp.where(self.is_free, jnp.maximum(jnp.abs(self.base.x), jnp.minimum(1e-3 * self.size, 1)), 0)
-
-    @property
-    def unit(self) -> Array:
-        """The local size, to divide by: 1 for a fixed variable."""
-        return jnp.where(self.is_free, self.local_size, 1)
-
-    @property
-    def growth(self) -> Array:
-        """The largest ratio of a variable's local size to its first."""
-        return jnp.max(self.local_size / jnp.where(self.is_free, self.size, 1))
-
-    def share_of_size(self, move: Array) -> Array:
-        """Return the largest share of its size, first or present, by which a move changes a variable."""
-        return jnp.max(jnp.abs(move) / jnp.where(self.is_free, jnp.maximum(self.size, jnp.abs(self.base.x)), 1))
-
-    def put(self, **changes: object) -> "Search":
-        """Replace fields, giving each Python number the dtype and sharding of the field that it replaces."""
-        return self._replace(
-            **{
-                name: jnp.full_like(getattr(self, name), value) if isinstance(value, int | float) else value  # type: ignore[arg-type]
-                for name, value in changes.items()
-            }
-        )
-
-    def either_phase(self, condition: Array, if_true: int, if_false: int) -> Array:
-        """Return one of two phases as an array."""
-        return jnp.where(condition, if_true, jnp.full_like(self.phase, if_false))
+    def estimated_model(self) -> tuple[Model, Array]:
+        """The model that describes f near the estimate, and the point at which its gradient holds."""
+        is_anchors = self._is_away | (self.audit.is_open & self.audit.is_walled)
+        return select(is_anchors, (self.audit.model, self.audit.anchor.x), (self.model, self.origin))

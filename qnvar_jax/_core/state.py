@@ -1,0 +1,49 @@
+"""What a run carries, and what is kept of it."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from qnvar_jax._core.method import Point
+from qnvar_jax._core.result import History
+from qnvar_jax._core.status import Status
+from qnvar_jax._core.trace import Trace
+from qnvar_jax._math.model import Model
+
+
+class State(NamedTuple):
+    """Everything that a run carries: a pytree of arrays whose shapes and dtypes never change."""
+
+    search: Any
+    best: Point
+    num_evals: Array
+    status: Array
+    history: History | None
+    trace: Trace | None = None
+
+    @property
+    def is_running(self) -> Array:
+        """Whether the run wants more values."""
+        return self.status == int(Status.RUNNING)
+
+    @property
+    def num_steps(self) -> Array:
+        """The number of finished iterations."""
+        return self.search.num_steps
+
+    def wants(self, is_probing: bool) -> Array:
+        """Return whether the run now wants its probes, or else its trial point."""
+        return self.is_running & (self.search.is_probing == is_probing)
+
+
+class Summary(NamedTuple):
+    """What is worth keeping of a finished run."""
+
+    answer: Point
+    model: Model
+    origin: Array
+    status: Array
+    num_evals: Array
+    num_steps: Array
+    history: History | None
+    trace: Trace | None

@@ -1,0 +1,206 @@
+"""The whole algorithm: what each phase does, and which phase follows on which of its facts."""
+
+import functools
+import itertools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._core.trace import Event
+from qnvar_jax._math.arrays import when
+from qnvar_jax._methods.descent.recipe import Facts, Given
+from qnvar_jax._methods.descent.state import Phase, Search
+from qnvar_jax._methods.descent.steps import auditing, descending, gauging, rays, scaling, surveying
+
+
+class Edge(NamedTuple):
+    """Go to a phase if a fact holds, or in any case if none is named. A trace shows the event."""
+
+    fact: str | None
+    phase: Phase
+    event: Event = Event.NONE
+
+
+class Node:
+    """A step, and its edges. The first edge whose fact holds is taken."""
+
+    def __init__(self, step: Callable[[Search, Given], tuple[Search, Facts]], *edges: Edge) -> None:
+        self.step, self.edges = step, edges
+
+
+# A phase that needs no value stands below all those that lead to it, so that one pass down the table serves a round.
+TABLE = {
+    # The search along a step.
+    Phase.LINE: Node(descending.search_line, Edge("is_over", Phase.MOVE), Edge(None, Phase.LINE)),
+    Phase.MOVE: Node(
+        descending.move,
+        Edge("is_unbounded", Phase.UNBOUNDED, Event.ESCAPED),
+        Edge("wants_repeat", Phase.REPEAT, Event.STEP),
+        Edge("wants_gauge", Phase.GAUGE, Event.STEP),
+        Edge("nears_origin", Phase.SNAP, Event.STEP),
+        Edge(None, Phase.ARRANGE, Event.STEP),
+    ),
+    Phase.SNAP: Node(rays.snap, Edge(None, Phase.RAY)),
+    # The start of a descent, and the error in f.
+    Phase.START: Node(
+        scaling.start,
+        Edge("has_no_value_anywhere", Phase.NONFINITE_START, Event.NO_VALUE),
+        Edge("is_lost", Phase.START),
+        Edge("is_kicked_into_wall", Phase.COMPARE),
+        Edge("is_all_fixed", Phase.CONVERGED, Event.ALL_FIXED),
+        Edge("is_calibrated", Phase.ARRANGE),
+        Edge(None, Phase.REPEAT),
+    ),
+    Phase.REPEAT: Node(gauging.repeat, Edge("is_calibrated", Phase.RESUME), Edge(None, Phase.OPEN)),
+    Phase.CLOSE_UP: Node(gauging.close_up, Edge("is_plain", Phase.RESUME), Edge(None, Phase.GAUGE)),
+    Phase.GAUGE: Node(gauging.gauge, Edge("is_done", Phase.LEARN_ERROR), Edge(None, Phase.GAUGE)),
+    Phase.LEARN_ERROR: Node(
+        gauging.learn_error, Edge("is_new_noise", Phase.REPEAT, Event.NOISE), Edge(None, Phase.RESUME)
+    ),
+    Phase.RESUME: Node(
+        gauging.resume,
+        Edge("is_back_from_kick", Phase.COMPARE),
+        Edge("is_behind", Phase.CATCH_UP),
+        Edge("is_settled", Phase.EXAMINE, Event.SETTLED),
+        Edge("is_aimed", Phase.LINE),
+        Edge(None, Phase.ARRANGE),
+    ),
+    Phase.CATCH_UP: Node(gauging.catch_up, Edge(None, Phase.GAUGE, Event.LOWER_POINT)),
+    # Searches without a model, and the end of a kicked descent.
+    Phase.RAY: Node(
+        rays.follow_ray,
+        Edge("is_falling", Phase.RAY),
+        Edge("is_audited", Phase.REVIEW),
+        Edge("is_calibrated", Phase.ARRANGE),
+        Edge(None, Phase.OPEN),
+    ),
+    Phase.RANK: Node(
+        auditing.rank, Edge("is_over", Phase.COMPARE), Edge("is_clear", Phase.OPEN), Edge(None, Phase.RANK)
+    ),
+    Phase.COMPARE: Node(
+        auditing.compare,
+        Edge("has_two_ends", Phase.RAY),
+        Edge(None, Phase.REVIEW),
+    ),
+    Phase.REVIEW: Node(
+        auditing.review,
+        Edge("is_refuted_in_noise", Phase.REPEAT, Event.LOWER_POINT),
+        Edge("is_refuted", Phase.GAUGE, Event.LOWER_POINT),
+        Edge("is_supported", Phase.CONVERGED, Event.RETURNED),
+        Edge("is_exhausted", Phase.STALLED, Event.UNCONFIRMED),
+        Edge(None, Phase.AUDIT, Event.NO_RETURN),
+    ),
+    # The ways into a sweep.
+    Phase.EXAMINE: Node(surveying.examine, Edge("can_survey", Phase.ARRANGE), Edge(None, Phase.AUDIT)),
+    Phase.OPEN: Node(scaling.open_calibration, Edge(None, Phase.AHEAD)),
+    Phase.ARRANGE: Node(descending.arrange, Edge(None, Phase.AHEAD)),
+    # The sweep.
+    Phase.AHEAD: Node(descending.probe_ahead, Edge("needs_both_sides", Phase.BEHIND), Edge(None, Phase.CORRECT)),
+    Phase.BEHIND: Node(descending.probe_behind, Edge("is_sizing", Phase.RESIZE), Edge(None, Phase.CORRECT)),
+    Phase.CORRECT: Node(descending.correct, Edge(None, Phase.AIM)),
+    # Sizing the columns: to calibrate, to kick or to survey.
+    Phase.RESIZE: Node(
+        scaling.resize, Edge("is_open", Phase.AHEAD), Edge("is_survey", Phase.ASSESS), Edge(None, Phase.CALIBRATE)
+    ),
+    Phase.CALIBRATE: Node(
+        scaling.calibrate,
+        Edge("is_for_kick", Phase.POLL),
+        Edge("is_steep", Phase.FOLLOW, Event.LEAP),
+        Edge(None, Phase.AIM, Event.CALIBRATED),
+    ),
+    Phase.POLL: Node(
+        auditing.poll,
+        Edge("has_lower_probe", Phase.FOLLOW),
+        Edge("is_zero", Phase.CONVERGED, Event.ZERO),
+        Edge("is_walled", Phase.SCATTER),
+        Edge(None, Phase.KICK),
+    ),
+    Phase.KICK: Node(auditing.kick, Edge(None, Phase.START, Event.KICK)),
+    Phase.SCATTER: Node(auditing.scatter_from_wall, Edge(None, Phase.RANK, Event.WALL)),
+    # The survey.
+    Phase.ASSESS: Node(
+        surveying.assess,
+        Edge("is_ready", Phase.AIM),
+        Edge("is_rough", Phase.AUDIT, Event.NO_PARABOLA),
+        Edge("has_pairs", Phase.PAIRS, Event.SURVEY),
+        Edge(None, Phase.WHITEN, Event.SURVEY),
+    ),
+    Phase.PAIRS: Node(surveying.measure_pairs, Edge("has_pairs", Phase.PAIRS), Edge(None, Phase.WHITEN)),
+    Phase.WHITEN: Node(surveying.whiten, Edge(None, Phase.AHEAD)),
+    # The next step, and what a measured model says of it.
+    Phase.AIM: Node(
+        descending.aim,
+        Edge("is_surveyed", Phase.DECIDE),
+        Edge("wants_repeat", Phase.REPEAT),
+        Edge("is_first", Phase.CLOSE_UP),
+        Edge("wants_gauge", Phase.GAUGE),
+        Edge(None, Phase.LINE),
+    ),
+    Phase.DECIDE: Node(
+        surveying.decide,
+        Edge("is_isolated_minimum", Phase.CONVERGED, Event.PARABOLA),
+        Edge("is_minimum", Phase.AUDIT),
+        Edge("has_lower_probe", Phase.FOLLOW, Event.LOWER_POINT),
+        Edge(None, Phase.LINE, Event.REPAIRED),
+    ),
+    Phase.FOLLOW: Node(rays.follow_best, Edge(None, Phase.RAY)),
+    Phase.AUDIT: Node(auditing.audit, Edge(None, Phase.AHEAD)),
+}
+
+TRIAL_PHASES = {phase for phase in TABLE if phase < Phase.AHEAD}
+PROBE_PHASES = {phase for phase in TABLE if Phase.AHEAD <= phase < Phase.MOVE}
+_EVERY_ITERATION = {Phase.LINE, Phase.MOVE, Phase.ARRANGE, Phase.AHEAD, Phase.CORRECT, Phase.AIM}
+_SURVEYING = {Phase.ASSESS, Phase.PAIRS, Phase.WHITEN, Phase.DECIDE}
+_RANKING = {Phase.SCATTER, Phase.RANK}
+
+
+def advance(search: Search, given: Given, asking: set[Phase]) -> Search:
+    """Serve whichever of the ``asking`` phases the run is in, and go on until it needs values again."""
+    unused = (_SURVEYING if search.survey is None else set()) | (_RANKING if search.ranking is None else set())
+    served = search.phase
+
+    def is_due(search: Search, phase: Phase) -> Array:
+        return (served if phase in asking else search.phase) == int(phase)
+
+    def visit_each(phases: list[Phase], search: Search) -> Search:
+        for phase in phases:
+            search = when(is_due(search, phase), functools.partial(_visit, TABLE[phase], given), search)
+        return search
+
+    search = search._replace(event=jnp.zeros_like(search.event))
+    for is_common, group in itertools.groupby(reachable(asking - unused, unused), _EVERY_ITERATION.__contains__):
+        phases = list(group)
+        if is_common or len(phases) == 1:
+            search = visit_each(phases, search)
+        else:  # One test skips a whole stretch of the rare phases.
+            is_any_due = functools.reduce(operator.or_, (is_due(search, phase) for phase in phases))
+            search = when(is_any_due, functools.partial(visit_each, phases), search)
+    return search
+
+
+def reachable(asking: set[Phase], unused: set[Phase]) -> list[Phase]:
+    """List the phases that one half round can pass through, in the order of the table."""
+    found = set(asking)
+    for phase, node in TABLE.items():
+        if phase in found:
+            found |= {edge.phase for edge in node.edges if edge.phase >= Phase.MOVE} - unused
+    return [phase for phase in TABLE if phase in found]
+
+
+def _visit(node: Node, given: Given, search: Search) -> Search:
+    changed, facts = node.step(search, given)
+    phase, event = search.phase, search.event
+    for edge in reversed(node.edges):
+        holds = True if edge.fact is None else facts[edge.fact]
+        phase = jnp.where(holds, int(edge.phase), phase)
+        event = jnp.where(holds, int(edge.event) if edge.event else search.event, event)
+    return jax.tree.map(_like, search, changed._replace(phase=phase, event=event))
+
+
+def _like(old: Array, new: Any) -> Array:
+    """Give a constant the shape, dtype and sharding of the leaf that it replaces."""
+    return new if new is old or jax.typeof(new) == jax.typeof(old) else jnp.full_like(old, new)

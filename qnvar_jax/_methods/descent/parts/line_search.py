@@ -1,0 +1,134 @@
+"""The search along a step, one trial a round.
+
+It looks for a length at which f has fallen, but no longer almost linearly. On a convex function the slope has
+then changed, at a kink too, so the secant update always has curvature to learn from.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._core.method import Point
+from qnvar_jax._math.arrays import scalar_like, select
+from qnvar_jax._math.products import add_rounded
+
+
+class Line(NamedTuple):
+    """A search along ``step`` (in z), which ends at ``end`` (in x) at length 1.
+
+    Attributes:
+        linear_fall: The fall in f over the whole step, by the model's slope alone.
+        length: That of the next trial.
+        lowest: The best trial so far, or the base.
+        low: Its length.
+        high: The shortest length that was too long, or infinity.
+        rise: The rise in f there.
+    """
+
+    step: Array
+    end: Array
+    linear_fall: Array
+    length: Array
+    lowest: Point
+    low: Array
+    high: Array
+    rise: Array
+    tries: Array
+
+    @classmethod
+    def along(cls, base: Point, step: Array, end: Array, linear_fall: Array, length: Array) -> "Line":
+        zero = jnp.zeros_like(length)
+        return cls(step, end, linear_fall, length, base, zero, zero + jnp.inf, zero, scalar_like(end, 0, jnp.int32))
+
+    def trial(self, base: Point) -> Array:
+        """Return the point at the present length."""
+        return jnp.where(self.length == 1, self.end, add_rounded(base.x, self.length * (self.end - base.x)))
+
+    def bump(self, rise: Array) -> Array:
+        """Return how far a rise at the present length is above the chord to ``high``. Convexity allows none."""
+        return jnp.where(self.high < jnp.inf, rise - self.rise * (self.length / self.high), 0)
+
+
+class Ground(NamedTuple):
+    """What a search is told of its surroundings.
+
+    Attributes:
+        error: The error in a value.
+        allowance: How far above the base noise lets a trial be and still count as lower; 0 without noise.
+        record: The lowest value of this descent.
+        pace: By how much that has lately fallen in an iteration.
+    """
+
+    base: Point
+    error: Array
+    allowance: Array
+    record: Array
+    pace: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class LineSearch:
+    """Which trials are taken, and which length is tried next.
+
+    Attributes:
+        first_reach: The first trial moves no variable by more than this share of its size, as a young model's step
+            can leap onto a plateau.
+        damping: Under noise each failure shortens the first trial by about this share, which averages the slopes.
+        almost_linear: A fall above this share of the linear one calls for a longer trial.
+        bracket: The search ends once it has the best length to within this factor.
+        uphill: A step over a ridge may give back this share of the recent pace.
+        near_error: Within this many errors of the minimum, probes are nearly as long as steps.
+        max_tries: Enough to shorten or lengthen a step by 1e15.
+    """
+
+    first_reach: float = 0.5
+    damping: float = 0.15
+    almost_linear: float = 0.75
+    bracket: float = 1.5
+    uphill: float = 0.3
+    near_error: float = 1e5
+    max_tries: int = 12
+
+    def first_length(self, share_of_size: Array, noisy_failures: Array) -> Array:
+        """Return the first length for a step that moves some variable by this share of its size."""
+        damped = 1 / (1 + self.damping * noisy_failures.astype(share_of_size.dtype))
+        return jnp.minimum(damped, self.first_reach / share_of_size)
+
+    def advance(self, line: Line, point: Point, ground: Ground) -> tuple[Line, Array]:
+        """Take a trial's value. Return the next line, and whether the search is over and ends at its ``lowest``."""
+        rise, linear_fall = point.value - ground.base.value, line.length * line.linear_fall
+        ratio = -rise / linear_fall
+        is_taken = self._takes(line, point, ground, ratio)
+        low, high = jnp.where(is_taken, line.length, line.low), jnp.where(is_taken, line.high, line.length)
+
+        is_lost_in_error = ~(linear_fall > 4 * ground.error) & (is_taken | (ground.allowance == 0))
+        is_good = is_taken & (ratio < self.almost_linear)
+        is_bracketed = (low > 0) & (high < self.bracket * low)
+        is_over = is_good | is_bracketed | is_lost_in_error | (line.tries >= self.max_tries)
+
+        lowest, rise = select(is_taken, (point, line.rise), (line.lowest, rise))
+        length = _next_length(line, ratio, low, high)
+        advanced = line._replace(length=length, lowest=lowest, low=low, high=high, rise=rise, tries=line.tries + 1)
+        return advanced, is_over
+
+    def _takes(self, line: Line, point: Point, ground: Ground, ratio: Array) -> Array:
+        """A trial is taken if it is lower, or for the sake of getting the next probes off a ridge."""
+        has_no_step, is_exact, base = line.low == 0, ground.allowance == 0, ground.base.value
+        is_lower = point.value < line.lowest.value + jnp.where(has_no_step, ground.allowance, 0)
+        # If f rises in proportion to the length, the base is on a ridge. A step over it shows the other side.
+        is_proportional = (line.high < jnp.inf) & ((point.value - base) * line.high > 0.3 * line.rise * line.length)
+        is_over_ridge = has_no_step & is_proportional & (point.value - ground.record < self.uphill * ground.pace)
+        # Near the errors in f, give up half the fall to get well past a ridge.
+        is_fine = (line.length * line.linear_fall < self.near_error * ground.error) & ~has_no_step
+        is_far_side = is_fine & (ratio < self.almost_linear) & (2 * point.value < line.lowest.value + base)
+        return is_lower | (is_exact & (is_over_ridge | is_far_side))
+
+
+def _next_length(line: Line, ratio: Array, low: Array, high: Array) -> Array:
+    """Go towards the vertex of the parabola, more boldly after two tries. Within a bracket, go a third of the way."""
+    vertex, is_early = line.length / (2 * jnp.maximum(1 - ratio, 1e-3)), line.tries < 2
+    longer = jnp.minimum(vertex, jnp.where(is_early, 8 * line.length, 64 * line.length))
+    shorter = jnp.clip(vertex, jnp.where(is_early, 0.1 * line.length, 0.02 * line.length), high / 2)
+    return jnp.where(low == 0, shorter, jnp.where(high == jnp.inf, longer, low + (high - low) / 3))

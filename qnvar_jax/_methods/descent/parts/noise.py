@@ -1,0 +1,202 @@
+"""The error in a value of f: rounding, noise or a ripple, measured by single points at or beside the base.
+
+A gauge first moves x in its later digits. If f changes by more than any slope explains, that is noise. Otherwise the
+error is the change in f over the shortest move that changes it: the gauge moves the last digit of x, and then goes
+further and further while f stays level, as it does when values are rounded to a few digits.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._math.arrays import scalar_like
+from qnvar_jax._math.factor import times
+from qnvar_jax._math.model import Model
+from qnvar_jax._math.products import norm
+
+
+class Errors(NamedTuple):
+    """What is known of the error in a value near the base.
+
+    Attributes:
+        rounding: The change in f at the last gauges, if it is too small to be noise.
+        cancellation: The rounding of larger terms that cancel in f, as seen by the line searches.
+        noise: Any larger error, or 0 if none has been seen.
+        gauged_noise: The noise as last measured. Since then it has been assumed to fall with ``|f|``.
+        is_random: Whether values at one point vary.
+        is_ripple: Whether the noise is a smooth ripple, which is ignored only until progress ends.
+    """
+
+    rounding: Array
+    cancellation: Array
+    noise: Array
+    gauged_noise: Array
+    is_random: Array
+    is_ripple: Array
+
+    @classmethod
+    def none(cls, x: Array, known_noise: Array) -> "Errors":
+        zero, no = scalar_like(x, 0), scalar_like(x, False, bool)
+        return cls(zero, zero, zero + known_noise, zero, no, no)
+
+    @property
+    def is_noisy(self) -> Array:
+        return self.noise > 0
+
+    def at(self, value: Array) -> Array:
+        """Return the error in a value of this size."""
+        last_digit = jnp.finfo(value.dtype).eps * jnp.abs(value)
+        return jnp.maximum(jnp.maximum(self.noise, last_digit), jnp.maximum(self.rounding, self.cancellation))
+
+
+class Gauge(NamedTuple):
+    """A gauge under way. Between gauges all is 0.
+
+    Attributes:
+        is_fine: Whether it is past its first move.
+        rung: The change in f that the model expects of the next move; 0 to move the last digit of x alone.
+        was_level: Whether f has stayed level at some rung.
+        sample: What the first side showed, once the other side is being tried; at the end, the outcome.
+    """
+
+    is_fine: Array
+    rung: Array
+    was_level: Array
+    sample: Array
+
+    @classmethod
+    def ready(cls, x: Array) -> "Gauge":
+        zero, no = scalar_like(x, 0), scalar_like(x, False, bool)
+        return cls(no, zero, no, zero)
+
+
+class Reading(NamedTuple):
+    """One point of a gauge.
+
+    Attributes:
+        change: The size of the change in f.
+        is_rough: Whether that is far more than a slope explains.
+        has_room: Whether the move was short beside the sizes of the variables.
+        finest: The least change worth looking for.
+    """
+
+    change: Array
+    is_rough: Array
+    has_room: Array
+    finest: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Gauger:
+    """How errors are measured and forecast.
+
+    Attributes:
+        rung_ratio: Each move aims at this many times the change in f that the last one did.
+        surprise: A sample this many times the expected error may be a wall, so the other side must show it too.
+        allowance: A difference of this many times the noise counts as real.
+        ripple_slope: A slope that the calibration missed, as a share of its span, shows a ripple.
+        ripple_failures: After this many failed searches, the ripple is followed into its hollow.
+        most_cancellation: A bump counts as cancellation up to this many units in the last digit of the span.
+        least_shrink: Noise is often relative, so it is assumed to fall with ``|f|``, down to this share in a step.
+    """
+
+    rung_ratio: float = 16
+    surprise: float = 30
+    allowance: float = 3
+    ripple_slope: float = 0.015
+    ripple_failures: int = 6
+    most_cancellation: float = 10
+    least_shrink: float = 0
+
+    def nudge(self, gauge: Gauge, x: Array, size: Array, model: Model, direction: Array) -> Array:
+        """Return the next move of a gauge. The first goes by the least that each variable's scale may be."""
+        eps, length = jnp.finfo(x.dtype).eps, gauge.rung / (norm(model.gradient) + jnp.sqrt(gauge.rung))
+        along_model = jnp.where(gauge.rung > 0, times(model.factor, direction * (length / norm(direction))), 0)
+        first = jnp.where(
+            gauge.is_fine, 0, eps**0.7 * jnp.minimum(jnp.where(x == 0, 1, jnp.abs(x)), jnp.minimum(size, 1))
+        )
+        move = jnp.maximum(first, 2 * eps * jnp.abs(x)) * direction + along_model
+        return jnp.where(gauge.sample > 0, -move, move)
+
+    def is_rough(self, change: Array, scale: Array) -> Array:
+        """Return whether the change at a first move is far more than slopes explain, if f varies by ``scale``."""
+        return change > 100 * jnp.finfo(change.dtype).eps ** 0.7 * scale
+
+    def climb(self, gauge: Gauge, reading: Reading, error: Array) -> tuple[Gauge, Array]:
+        """Take a reading. Return the gauge, and whether it is done. Its sample is then 0 if it found none.
+
+        The rungs begin just below the expected ``error``. If the first already changes f, they go down instead.
+        """
+        change, is_rough, has_room, finest = reading
+        is_first_side, is_climbing = gauge.sample == 0, (change == 0) & has_room
+        is_refining = is_first_side & ~gauge.is_fine & ~is_rough
+        is_descending = is_first_side & (gauge.rung > finest) & ~gauge.was_level & (change > 4 * finest)
+        is_open = is_climbing | is_refining | is_descending
+        is_turning = is_first_side & ~is_open & (change > self.surprise * error)
+
+        first_rung = jnp.maximum(jnp.maximum(error / self.rung_ratio**2, finest / 4), jnp.finfo(error.dtype).tiny)
+        higher = jnp.where(gauge.rung > 0, self.rung_ratio * gauge.rung, first_rung)
+        is_done, outcome = ~is_open & ~is_turning, jnp.where(is_first_side, change, jnp.minimum(change, gauge.sample))
+        so_far = jnp.where(is_turning, change, gauge.sample)
+        climbed = Gauge(
+            is_fine=gauge.is_fine | is_open,
+            rung=jnp.where(is_climbing, higher, jnp.where(is_descending, gauge.rung / self.rung_ratio**3, gauge.rung)),
+            was_level=gauge.was_level | (is_climbing & (gauge.rung > 0)),
+            sample=jnp.where(is_done, jnp.where(outcome < jnp.inf, outcome, 0), so_far),
+        )
+        return climbed, is_done
+
+    def with_sample(self, errors: Errors, sample: Array, is_rough: Array, known_noise: Array) -> Errors:
+        """Take the sample of a gauge, or 0 for none."""
+        is_noise = errors.is_random | ((sample > 0) & ~errors.is_ripple & (errors.is_noisy | is_rough))
+        # A surprisingly large sample shows that the noise did not fall with |f| after all.
+        expected = jnp.where(sample > 4 * errors.noise, jnp.maximum(errors.gauged_noise, errors.noise), errors.noise)
+        averaged = jnp.where(errors.is_noisy, 0.6 * expected + 0.4 * sample, sample)
+        noise = jnp.maximum(jnp.where(is_noise, averaged, errors.noise), known_noise)
+        # One sample can be small by chance, so it lowers an earlier estimate only part of the way.
+        rounding = jnp.where(sample > 0, jnp.clip(errors.rounding, sample, 8 * sample), errors.rounding)
+        return errors._replace(rounding=jnp.where(noise > 0, 0, rounding), noise=noise, gauged_noise=noise)
+
+    def with_repeat(self, errors: Errors, change: Array, value: Array, known_noise: Array) -> Errors:
+        """Take the size of the change between two values at one point."""
+        is_random = errors.is_random | (change > 1e3 * jnp.finfo(value.dtype).eps * jnp.abs(value))
+        sample = jnp.where(is_random, change, 0)
+        return self.with_sample(errors._replace(is_random=is_random), sample, is_random, known_noise)
+
+    def with_close_slope(self, errors: Errors, missed_slope: Array, span: Array, width: float) -> Errors:
+        """Take how far the slope close up is from the one across probes of ``width``, all in units of the sizes."""
+        is_ripple = (missed_slope > self.ripple_slope * span) & ~errors.is_noisy
+        noise = jnp.where(is_ripple, width * jnp.minimum(missed_slope, width * span), errors.noise)
+        return errors._replace(noise=noise, gauged_noise=noise, is_ripple=is_ripple)
+
+    def with_bump(self, errors: Errors, bump: Array, expected_fall: Array, share: Array, span: Array) -> Errors:
+        """Take a bump on a line, over a move of this ``share`` of the sizes.
+
+        It is an error if the move is too short for f to bend, and it rivals the expected fall, yet is as small as the
+        rounding of the span. A gauge misses that error where x and f both tend to 0 while some terms of f do not.
+        """
+        eps, least = jnp.finfo(bump.dtype).eps, jnp.maximum(0.1 * jnp.abs(expected_fall), errors.cancellation)
+        is_error = (share < eps**0.35) & (bump > least) & (bump < self.most_cancellation * eps * span)
+        return errors._replace(cancellation=jnp.where(is_error, bump, errors.cancellation))
+
+    def after_move(
+        self,
+        errors: Errors,
+        ratio: Array,
+        has_failed: Array | bool = False,
+        failures: Array | int = 0,
+        is_known: Array | bool = False,
+    ) -> Errors:
+        """Forecast the errors after f has changed by ``ratio``. ``is_known`` if it is still above an earlier low."""
+        shrink = jnp.maximum(jnp.fmin(jnp.abs(ratio), 1), self.least_shrink)
+        root = jnp.sqrt(shrink)  # Rounding errors fall as in a sum of squares.
+        fading = jnp.where(errors.is_ripple & has_failed, 0.3 * shrink, shrink)
+        is_faded = errors.is_ripple & (failures >= self.ripple_failures)
+        return errors._replace(
+            rounding=errors.rounding * root,
+            cancellation=errors.cancellation * jnp.where(is_known, 1, root),
+            noise=jnp.where(is_faded, 0, errors.noise * fading),
+            is_ripple=errors.is_ripple & ~is_faded,
+        )

@@ -1,0 +1,172 @@
+"""One sweep: a probe along each column of the factor, or two, and the slopes and curvatures that they measure."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._math.active_set import column_room
+from qnvar_jax._math.arrays import is_finite, scalar_like
+from qnvar_jax._math.box import Box
+from qnvar_jax._math.factor import column_extent
+from qnvar_jax._math.products import dot, norm
+
+
+class Probes(NamedTuple):
+    """The latest sweep. All but the first two fields have an entry for each column.
+
+    Attributes:
+        radius: The length of a probe in z, where the box and the rounding of x allow it.
+        is_two_sided: Whether the sweep also went backward.
+        is_wanted: Which columns are probed. The others keep what they last showed.
+        length: The signed length of the forward probe.
+        ahead: The change in f there, or infinity if it has no finite value.
+        behind: The same for the backward probe.
+        slope: The slope at the base, or 0 where none was measured or it leads into a wall.
+        curvature: That of the parabola through three values.
+    """
+
+    radius: Array
+    is_two_sided: Array
+    is_wanted: Array
+    length: Array
+    ahead: Array
+    behind: Array
+    slope: Array
+    curvature: Array
+
+    @classmethod
+    def none(cls, is_free: Array, x: Array) -> "Probes":
+        zeros = jnp.zeros_like(x)
+        return cls(scalar_like(x, 0), scalar_like(x, False, bool), is_free & (zeros == 0), *[zeros] * 5)
+
+    @property
+    def has_both(self) -> Array:
+        """Whether both probes had a finite value."""
+        return is_finite(self.ahead) & is_finite(self.behind)
+
+    @property
+    def has_either(self) -> Array:
+        return is_finite(self.ahead) | is_finite(self.behind)
+
+    @property
+    def reach(self) -> Array:
+        """The largest finite change in f."""
+        return jnp.maximum(*(jnp.where(is_finite(side), jnp.abs(side), 0) for side in (self.ahead, self.behind)))
+
+    @property
+    def bend(self) -> Array:
+        """The part of the change that is due to curvature."""
+        return jnp.where(self.has_both, jnp.abs(self.curvature) * self.length * self.length / 2, 0)
+
+
+class Offsets(NamedTuple):
+    """The signed length of the forward and of the backward probe along each column."""
+
+    ahead: Array
+    behind: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Prober:
+    """How long the probes of a descent are, and what is believed of them.
+
+    Attributes:
+        share_of_step: Without noise, probes are this share of the last step, so that they seldom straddle a kink.
+        noisy_share_of_step: In heavy noise they are at least this share of it.
+        clear_of_noise: One-sided probes will do while a step gains this many times the noise for each variable.
+        least_digits: A probe moves some variable by at least this many units in its last digit.
+        most_surprise: One sweep changes a curvature by at most this factor, as a kink can fake any.
+    """
+
+    share_of_step: float = 1e-4
+    noisy_share_of_step: float = 0.1
+    clear_of_noise: float = 200
+    least_digits: float = 30
+    most_surprise: float = 16
+
+    def radius(self, stride: Array, gradient: Array, error: Array) -> Array:
+        """Return a radius well inside a step of length ``stride``, yet long enough for slopes to show."""
+        # At a kink the balanced radius would straddle the ridge, so take only what gives the slope a few digits.
+        resolving = jnp.finfo(error.dtype).eps ** -0.25 * error / jnp.maximum(stride, norm(gradient))
+        return jnp.maximum(self.share_of_step * stride, jnp.fmin(balanced_radius(error), resolving))
+
+    def wide_radius(self, stride: Array, error: Array, is_random: Array, failures: Array) -> Array:
+        """Return the radius in heavy noise. Steps average random noise away, but not the bias of wide probes."""
+        wide = jnp.where(is_random, 1.5 * balanced_radius(error), 2 * balanced_radius(error))
+        wide = wide / jnp.sqrt(jnp.sqrt(1 + failures.astype(error.dtype)))
+        return jnp.maximum(self.noisy_share_of_step * stride, wide)
+
+    def shortest(self, x: Array, factor: Array) -> Array:
+        """Return the shortest length along each column that the rounding of x allows."""
+        share = column_extent(factor, jnp.maximum(jnp.abs(x), jnp.finfo(x.dtype).tiny ** 0.5))
+        return self.least_digits * jnp.finfo(x.dtype).eps / jnp.where(share > 0, share, 1)
+
+    def offsets(self, radius: Array, x: Array, factor: Array, box: Box | None) -> Offsets:
+        """Return where the probes go. If a bound leaves one side too little room, both go to the other."""
+        radius = jnp.maximum(radius, self.shortest(x, factor))
+        if box is None:
+            return Offsets(radius, -radius)
+        ahead, behind = (jnp.minimum(radius, column_room(x, sign * factor, box)) for sign in (1, -1))
+        longer, shorter = jnp.where(ahead >= behind, ahead, -behind), jnp.where(ahead >= behind, -behind, ahead)
+        return Offsets(longer, jnp.where(2 * jnp.abs(shorter) >= jnp.abs(longer), shorter, longer / 2))
+
+    def trusted_curvature(self, probes: Probes, error: Array) -> Array:
+        """Return the measured curvatures, held positive and near the model's. They are 1 where probes cannot tell."""
+        blur = 4 * error / (probes.length * probes.length)
+        held = jnp.clip(jnp.maximum(jnp.abs(probes.curvature), blur), 1 / self.most_surprise, self.most_surprise)
+        trusted = jnp.where(probes.is_two_sided & probes.has_both & (blur <= 1), held, 1)
+        return jnp.where(probes.is_wanted, jnp.where(probes.has_either, trusted, self.most_surprise), 1)
+
+
+def balanced_radius(error: Array) -> Array:
+    """Return the radius at which the model's curvature stands just clear of the error."""
+    return 3 * jnp.sqrt(error)
+
+
+def read_ahead(probes: Probes, offsets: Offsets, change: Array, is_sizing: Array) -> Probes:
+    """Take the forward probes. With two values on a column, the model's own curvature of 1 stands in."""
+    rate = change / offsets.ahead
+    has_slope = _is_usable(rate, is_sizing)
+    change = jnp.where(has_slope, change, jnp.inf)
+    slope = jnp.where(has_slope & (change != 0), rate - offsets.ahead / 2, 0)
+    return _where_wanted(probes, length=offsets.ahead, ahead=change, behind=change, slope=slope)._replace(
+        is_two_sided=jnp.zeros_like(probes.is_two_sided)
+    )
+
+
+def read_behind(probes: Probes, offsets: Offsets, change: Array, is_sizing: Array) -> Probes:
+    """Take the backward probes, and pass a parabola through the three values. Beside a wall, one side must do."""
+    first, second = probes.ahead / offsets.ahead, change / offsets.behind
+    has_first, has_second = is_finite(first), _is_usable(second, is_sizing)
+    has_both = has_first & has_second
+
+    curvature = jnp.where(
+        has_both, 2 * (first - second) / (offsets.ahead - offsets.behind), (~is_sizing).astype(first.dtype)
+    )
+    side = jnp.where(has_first, offsets.ahead, offsets.behind)
+    slope = jnp.where(has_first, first, second) - curvature * side / 2
+    faces_wall = ~has_both & (slope * side > 0)
+    slope = jnp.where((has_first | has_second) & ~faces_wall, slope, 0)
+    behind = jnp.where(has_second, change, jnp.inf)
+    return _where_wanted(probes, behind=behind, slope=slope, curvature=curvature)._replace(
+        is_two_sided=jnp.ones_like(probes.is_two_sided)
+    )
+
+
+def shows_curvature(step: Array, gradient_change: Array, radius: Array, error: Array) -> Array:
+    """Return whether the gradient changed along a step by more than errors in f explain."""
+    rise = dot(step, gradient_change)
+    return (rise / norm(step) > 3 * error / radius) & (rise > 1e-6 * dot(step, step))
+
+
+def _is_usable(rate: Array, is_sizing: Array) -> Array:
+    """A descent squares its slopes, which have the units of the root of f. Before the sizing they have those of f."""
+    return is_finite(rate * jnp.where(is_sizing, 1e3, rate))
+
+
+def _where_wanted(probes: Probes, **fields: Array) -> Probes:
+    return probes._replace(
+        **{name: jnp.where(probes.is_wanted, new, getattr(probes, name)) for name, new in fields.items()}
+    )

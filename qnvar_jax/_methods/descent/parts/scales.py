@@ -1,0 +1,59 @@
+"""The distance over which each variable matters."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._inputs.settings import Settings
+from qnvar_jax._math.arrays import scalar_like
+
+
+class Scales(NamedTuple):
+    """The sizes of x and f: a guess at first, then what the calibration measured.
+
+    Attributes:
+        size: That of each variable, or 0 for a fixed one.
+        span: The change in f over those sizes.
+        snap_level: When ``|f|`` falls below this, the variables that have shrunk are tried at 0.
+        height: The value of f where they were measured.
+        is_fixed: Which variables the box leaves no room, or None without a box.
+    """
+
+    size: Array
+    span: Array
+    snap_level: Array
+    height: Array
+    is_fixed: Array | None
+
+    @classmethod
+    def guess(cls, x: Array, settings: Settings) -> "Scales":
+        """Take the user's scale, else ``|x|``, else 1; never more than the box is wide."""
+        has_size = jnp.abs(x) > jnp.finfo(x.dtype).tiny ** 0.5
+        size = jnp.where(has_size, jnp.abs(x), 1) if settings.scale is None else jnp.zeros_like(x) + settings.scale
+        zero = scalar_like(x, 0)
+        if settings.box is None:
+            return cls(size, zero, zero, zero, None)
+        size = jnp.minimum(size, settings.box.upper - settings.box.lower)
+        return cls(size, zero, zero, zero, size == 0)
+
+    @property
+    def is_free(self) -> Array:
+        """Which variables can move. Without a box that is a constant, and the tests of it compile to nothing."""
+        return jnp.ones(self.size.shape, bool) if self.is_fixed is None else ~self.is_fixed
+
+    def wide(self, x: Array) -> Array:
+        """Return each variable's size or its present magnitude, whichever is more; 1 for a fixed one."""
+        return jnp.where(self.is_free, jnp.maximum(self.size, jnp.abs(x)), 1)
+
+    def narrow(self, x: Array) -> Array:
+        """Return each variable's present magnitude. One that tends to zero keeps a share of its size."""
+        return jnp.where(self.is_free, jnp.maximum(jnp.abs(x), jnp.minimum(1e-3 * self.size, 1)), 1)
+
+    def to_origin(self, x: Array) -> Array:
+        """Return the move that sets to 0 the variables that are down to a hundredth of their size."""
+        return jnp.where(jnp.abs(x) < 0.01 * self.size, -x, 0)
+
+    def growth(self, x: Array) -> Array:
+        """Return the largest ratio of a variable's magnitude to its size."""
+        return jnp.max(jnp.where(self.is_free, jnp.abs(x) / self.size, 0))

@@ -1,0 +1,122 @@
+"""The evidence of a minimum where a survey can give none: f must come back after a kick."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._core.method import Point
+from qnvar_jax._math.arrays import scalar_like
+from qnvar_jax._math.model import Model
+from qnvar_jax._methods.descent.parts.tolerance import Tolerance
+
+
+class Audit(NamedTuple):
+    """The descents from kicks around one point.
+
+    Attributes:
+        is_open: Whether there is such a point.
+        is_walled: Whether it is against a wall.
+        anchor: That point: the lowest at which a descent has settled.
+        model: The model there.
+        tolerance: The tolerance there.
+        kick: The size of the present kick in each variable; 0 for those that f ignores.
+        rise: The most that it raises f by along one variable.
+        refutations: How many earlier anchors a kick has refuted.
+        misses: The kicks that have neither confirmed nor refuted the anchor.
+        support: How much the last of them, in a row, speak for it.
+    """
+
+    is_open: Array
+    is_walled: Array
+    anchor: Point
+    model: Model
+    tolerance: Tolerance
+    kick: Array
+    rise: Array
+    refutations: Array
+    misses: Array
+    support: Array
+
+    @classmethod
+    def none(cls, x: Array, model: Model) -> "Audit":
+        zero, count, no = scalar_like(x, 0), scalar_like(x, 0, jnp.int32), scalar_like(x, False, bool)
+        tolerance = Tolerance(zero, zero, zero, no, no)
+        return cls(no, no, Point(x, zero + jnp.inf), model, tolerance, jnp.zeros_like(x), zero, count, count, zero)
+
+
+@dataclasses.dataclass(frozen=True)
+class Judge:
+    """How far a kick goes, and what counts as a return.
+
+    Attributes:
+        first_kick: The first kick moves each variable by at most this share of its size...
+        kick_growth: ...and each later one by this many times more.
+        agreement: Two descents agree within this many tolerances...
+        undone: ...or within this share of the rise that the kick caused.
+        sharp_return: One descent that ends at the anchor's value confirms it if only this share of the kick is left.
+        loose_return: Two in a row do if this share is left, as one may be chance. On a flat floor it takes three.
+        surveyed_support: A survey that found flat directions counts for this much, so that one kick completes it.
+        doubt: After two refutations this much more is needed, as a creeping run sooner or later returns by chance.
+        most_misses: Kicks until the run has stalled. The last are as long as the variables are large.
+    """
+
+    first_kick: float = 0.01
+    kick_growth: float = 6
+    agreement: float = 10
+    undone: float = 1e-7
+    sharp_return: float = 3e-3
+    loose_return: float = 0.1
+    surveyed_support: float = 0.8
+    doubt: float = 0.6
+    most_misses: int = 5
+
+    def kick_share(self, audit: Audit) -> Array:
+        """Return the most that the next kick may move a variable, as a share of its size."""
+        level = audit.misses.astype(audit.rise.dtype) + audit.is_walled.astype(audit.rise.dtype)
+        return jnp.minimum(self.first_kick * self.kick_growth**level, 2)
+
+    def kick_rise(self, audit: Audit) -> Array:
+        """Return the most that the next kick may raise f by along one variable."""
+        gap = jnp.maximum(audit.tolerance.asked, audit.tolerance.error)
+        return gap * jnp.finfo(gap.dtype).eps ** -0.7 * (self.kick_share(audit) / self.first_kick) ** 2
+
+    def is_vouched(self, audit: Audit) -> Array:
+        """Return whether a survey, or as much other evidence, speaks for the anchor."""
+        return audit.support >= self.surveyed_support
+
+    def is_supported(self, audit: Audit) -> Array:
+        """Return whether the kicks so far confirm the anchor."""
+        return audit.support >= jnp.where(audit.refutations > 1, 1 + self.doubt, jnp.ones_like(audit.support))
+
+    def share_left(self, audit: Audit, x: Array) -> Array:
+        """Return the largest share of its kick by which a variable is away from the anchor."""
+        return jnp.max(jnp.where(audit.kick > 0, jnp.abs(x - audit.anchor.x) / audit.kick, 0))
+
+    def margin(self, audit: Audit, is_pinned: Array | bool = False) -> Array:
+        """Return the difference within which a value is the anchor's."""
+        tolerance = audit.tolerance
+        return jnp.maximum(self.agreement * tolerance.asked, tolerance.allowing(3 * self.agreement, is_pinned))
+
+    def undone_margin(self, audit: Audit) -> Array:
+        """Return the difference from the anchor at which a descent that is back in its place need go no further."""
+        return jnp.maximum(self.margin(audit), jnp.minimum(self.undone * audit.rise, rough_gap(audit.anchor.value)))
+
+    def support(self, audit: Audit, end: Point, size: Array, is_pinned: Array) -> Array:
+        """Return how much the end of a kicked descent speaks for the anchor: 1 is enough, and 0 is nothing."""
+        left, margin = self.share_left(audit, end.x), self.margin(audit, is_pinned)
+        is_sharp, is_near, excess = left <= self.sharp_return, left <= self.loose_return, end.value - audit.anchor.value
+        # A descent can stall just short of a kink, which says nothing against a lower point beside it.
+        spare = jnp.where(is_near, jnp.minimum(rough_gap(end.value), 0.01 * audit.rise), 0)
+        is_resolved = (audit.tolerance.error <= margin) & (audit.rise > 2 * margin)
+        agrees = is_resolved & (excess >= -self.undone_margin(audit)) & (excess <= jnp.maximum(margin, spare))
+        # Equal values far apart show a flat floor. Those a hair apart show nothing, unless a survey has vouched.
+        is_long = jnp.all((audit.kick == 0) | (audit.kick > 0.01 * self.kick_share(audit) * size))
+        on_floor = jnp.where(is_long | self.is_vouched(audit), 0.34, jnp.zeros_like(left))
+        return jnp.where(agrees, jnp.where(is_sharp, 1, jnp.where(is_near, 0.5, on_floor)), 0)
+
+
+def rough_gap(value: Array) -> Array:
+    """Return the gap that is allowed where descents end less precisely: 5e-7 of f in float64, 2e-3 in float32."""
+    return jnp.finfo(value.dtype).eps ** 0.4 * jnp.abs(value)

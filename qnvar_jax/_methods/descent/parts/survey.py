@@ -1,0 +1,127 @@
+"""Measuring the whole Hessian at a point, as evidence of a smooth minimum and to repair the model.
+
+Once the columns are sized, each in turn is probed together with those that are left. That gives its coupling to them,
+which a rank-one change of the factor removes: Cholesky's elimination, done as the measurements arrive. A last sweep
+along the new columns, at another length, must then show the curvatures that were predicted.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._math.arrays import is_finite, scalar_like
+from qnvar_jax._math.model import Model, decouple
+
+
+class Survey(NamedTuple):
+    """A survey under way. Its vectors have an entry for each column.
+
+    Attributes:
+        rise: The rise in f at which it measures.
+        curvature: The curvature along each column, less what the eliminated columns explain.
+        is_held: Whether a bound holds the column, so that its coupling does not matter.
+        is_left: Whether its coupling to some others is still to be measured.
+        can_lead: Whether it is left, and clear of the bounds, so that it can be mixed into the others.
+        is_complete: Whether every coupling of this pass was removed.
+        has_flat: Whether some column showed nothing in the last sweep.
+        passes: How many times the couplings have been measured here.
+        surveys: The surveys since f last fell far. One that leads on without a parabola uses them up.
+        value: The value at the first of them.
+    """
+
+    rise: Array
+    curvature: Array
+    is_held: Array
+    is_left: Array
+    can_lead: Array
+    is_complete: Array
+    has_flat: Array
+    passes: Array
+    surveys: Array
+    value: Array
+
+    @classmethod
+    def none(cls, x: Array) -> "Survey":
+        zero, count, no = scalar_like(x, 0), scalar_like(x, 0, jnp.int32), jnp.zeros_like(x, bool)
+        return cls(zero, jnp.zeros_like(x), no, no, no, count > 0, count > 0, count, count, zero + jnp.inf)
+
+    @property
+    def is_lead(self) -> Array:
+        """Which column is now probed together with the others."""
+        return jnp.arange(self.can_lead.size) == jnp.argmax(self.can_lead)
+
+    @property
+    def is_partner(self) -> Array:
+        """Which columns the lead is probed with. There are none once the pass is over."""
+        return self.is_left & ~self.is_lead & jnp.any(self.can_lead)
+
+
+@dataclasses.dataclass(frozen=True)
+class Surveyor:
+    """How far a survey probes, and how long it persists.
+
+    Attributes:
+        above_tolerance: It measures at a rise of this many tolerances...
+        above_error: ...and of this many errors, so that curvatures have two digits or more.
+        longest: A probe moves no variable by more than this many sizes. A column that shows nothing then is flat.
+        least_pivot: A column with less than this share of its curvature left is too uncertain to eliminate with.
+        least_passes: Passes before a mismatch shows that f is no parabola, in float64 and in float32, where each is
+            less precise.
+        most_passes: Passes while each uncovers softer directions, by about three orders.
+        most_surveys: The count at which other evidence is sought...
+        far_fall: ...unless f has meanwhile fallen by this share of itself.
+    """
+
+    above_tolerance: float = 30
+    above_error: float = 150
+    longest: float = 1.5
+    least_pivot: float = 1e-3
+    least_passes: tuple[int, int] = (2, 4)
+    most_passes: int = 7
+    most_surveys: int = 3
+    far_fall: float = 1e-3
+
+    def begin(self, survey: Survey, value: Array, tolerance: Array, error: Array) -> Survey:
+        """Begin a survey at a point of this value."""
+        clear = self.above_error * error
+        # Near a value of 0 the error grows as the root of the value, so the probes must go further.
+        clear = clear * jnp.maximum(1, clear / jnp.maximum(jnp.abs(value), error))
+        rise = jnp.fmax(self.above_tolerance * tolerance, clear)
+        is_far = value < survey.value - jnp.maximum(rise, self.far_fall * jnp.abs(value))
+        count, value = jnp.where(is_far, 1, survey.surveys + 1), jnp.where(is_far, value, survey.value)
+        no = jnp.zeros_like(survey.is_held)
+        return survey._replace(rise=rise, is_held=no, passes=jnp.zeros_like(count), surveys=count, value=value)
+
+    def has_patience(self, survey: Survey, is_zero: Array) -> Array:
+        """Return whether another pass is worth its cost. A value of 0 needs no more than one."""
+        least = self.least_passes[0 if survey.rise.dtype == jnp.float64 else 1]
+        most = jnp.where(survey.is_complete, least, self.most_passes)
+        return (survey.passes < most) & ~(is_zero & (survey.passes > 0))
+
+    def eliminate(
+        self, survey: Survey, model: Model, lengths: Array, change: Array, blur: Array
+    ) -> tuple[Survey, Model]:
+        """Take the changes in f at the lead and each partner together, and make the partners conjugate to the lead."""
+        is_lead, is_partner, curvature = survey.is_lead, survey.is_partner, survey.curvature
+
+        def of_lead(entries: Array) -> Array:
+            return jnp.sum(jnp.where(is_lead, entries, 0))
+
+        alone = lengths * (model.gradient + lengths * curvature / 2)
+        excess = jnp.where(is_partner, change - alone - of_lead(alone), 0)
+        coupling = jnp.where(is_partner & ~(jnp.abs(excess) <= blur), excess / (lengths * of_lead(lengths)), 0)
+        is_firm = of_lead(curvature) > jnp.clip(10 * blur / survey.rise, self.least_pivot, 0.1)
+        is_usable = is_firm & is_finite(coupling)
+        # At a minimum no share is half as large. If f is a saddle or no parabola, the last sweep will tell.
+        most = 2 * jax.lax.rsqrt(of_lead(curvature))
+        shares = jnp.where(is_usable, jnp.clip(coupling / of_lead(curvature), -most, most), 0)
+        eliminated = survey._replace(
+            curvature=curvature - shares * shares * of_lead(curvature),
+            is_left=survey.is_left & ~is_lead,
+            can_lead=survey.can_lead & ~is_lead,
+            is_complete=survey.is_complete & jnp.all(is_usable | (coupling == 0)),
+        )
+        return eliminated, decouple(model, is_lead.astype(shares.dtype), shares)

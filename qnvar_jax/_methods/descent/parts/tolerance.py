@@ -1,0 +1,80 @@
+"""The gap in f that counts as none, by the options and by the measured error."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._core.method import Point
+from qnvar_jax._inputs.settings import Settings
+from qnvar_jax._methods.descent.parts.scales import Scales
+
+
+class Tolerance(NamedTuple):
+    """The gaps in f that count as none.
+
+    Attributes:
+        asked: By the options.
+        error: By the error in f.
+        coarsest: The most that an error excuses, unless x is known to nearly all its digits.
+        is_zero: Whether f has fallen to 0, as nearly as its error shows.
+        is_nearly_zero: Whether it has come as near as a descent can at a kink.
+    """
+
+    asked: Array
+    error: Array
+    coarsest: Array
+    is_zero: Array
+    is_nearly_zero: Array
+
+    def allowing(self, errors: float, is_pinned: Array | bool = False) -> Array:
+        """Return the gap allowed, with this many errors to spare."""
+        spare = errors * self.error
+        return jnp.maximum(self.asked, jnp.where(is_pinned, spare, jnp.minimum(spare, self.coarsest)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Resolution:
+    """What the error in f excuses, and when f counts as 0. Powers are of ``eps``; values are in spans, or in 1 if less.
+
+    Attributes:
+        coarsest: The share of ``|f|`` that errors may excuse, in float64 and in float32.
+        pinned: x is known to nearly all its digits within this many times ``sqrt(eps)`` of its size.
+        zero_errors: f is 0 within this many errors...
+        negligible_power: ...if they are below this power.
+        stall_power: At a kink a descent may stall above 0 by the error over this power.
+        degenerate_power: At a degenerate minimum, f below this power is 0 long before it is down to its rounding...
+        degenerate_share: ...if that holds each variable to this share of itself.
+        tail_power: On a tail like ``exp(-x)`` it never does, and f must fall below this power.
+    """
+
+    coarsest: tuple[float, float] = (2e-5, 2e-3)
+    pinned: float = 3
+    zero_errors: float = 10
+    negligible_power: float = 0.7
+    stall_power: float = 0.4
+    degenerate_power: float = 1.25
+    degenerate_share: float = 1e-5
+    tail_power: float = 5
+
+    def tolerance(self, point: Point, error: Array, extent: Array, scales: Scales, settings: Settings) -> Tolerance:
+        """Return the tolerance at a point. By the model, a rise of 1/2 moves each variable by up to its ``extent``."""
+        eps, size, unit = jnp.finfo(error.dtype).eps, jnp.abs(point.value), jnp.minimum(scales.span, 1)
+        by_x = jnp.where(settings.xtol > 0, (settings.xtol / jnp.max(extent / scales.narrow(point.x))) ** 2 / 2, 0)
+        floor, negligible = eps**self.degenerate_power * unit, eps**self.negligible_power * unit
+        is_held = jnp.all(jnp.sqrt(size) * extent <= self.degenerate_share * jnp.abs(point.x))
+        has_vanished = ((size <= floor) & is_held) | (size <= eps**self.tail_power * unit)
+        absolute = jnp.maximum(settings.fatol, jnp.fmax(jnp.where(has_vanished, floor, 0), by_x))
+
+        is_zero = has_vanished | ((size <= self.zero_errors * error) & (error <= negligible))
+        is_nearly_zero = is_zero | (size <= jnp.minimum(negligible, eps**-self.stall_power * error))
+        # A start can be at 0 by chance, but a descent does not stop there by chance.
+        has_fallen = scales.height > 1e3 * jnp.maximum(jnp.maximum(size, error), floor)
+        coarsest = jnp.where(is_zero, jnp.inf, self.coarsest[0 if error.dtype == jnp.float64 else 1] * size)
+        asked = jnp.maximum(settings.ftol * size, absolute)
+        return Tolerance(asked, error, coarsest, is_zero & has_fallen, is_nearly_zero & has_fallen)
+
+    def is_pinned(self, uncertainty: Array, size: Array) -> Array:
+        """Return whether each variable's uncertainty is near the rounding of its size."""
+        return jnp.all(jnp.abs(uncertainty) <= self.pinned * jnp.finfo(size.dtype).eps ** 0.5 * size)

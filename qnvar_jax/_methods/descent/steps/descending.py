@@ -1,0 +1,129 @@
+"""The steps of an iteration: probe, correct the model, aim, search along the step, and move."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._math.arrays import is_finite, select
+from qnvar_jax._math.products import dot, norm
+from qnvar_jax._methods.descent.parts.line_search import Ground, Line
+from qnvar_jax._methods.descent.parts.probing import balanced_radius, read_ahead, read_behind
+from qnvar_jax._methods.descent.parts.sizing import Purpose
+from qnvar_jax._methods.descent.recipe import Facts, Given
+from qnvar_jax._methods.descent.state import Search
+
+
+def arrange(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Let the method choose the columns of the next sweep."""
+    return given.method.arrange(search, given.settings), {}
+
+
+def probe_ahead(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Read the forward probes."""
+    method, is_sizing = given.method, ~search.sizing.is_for(Purpose.DESCENT)
+    probes = read_ahead(search.probes, method.offsets(search, given.settings), given.changes(search), is_sizing)
+    has_hit_wall = ~jnp.all(is_finite(probes.ahead))
+    is_unsure = search.progress.is_in_doubt | method.is_swamped(search) | method.wants_curvatures(search)
+    return search._replace(probes=probes), {"needs_both_sides": is_sizing | has_hit_wall | is_unsure}
+
+
+def probe_behind(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Read the backward probes."""
+    is_sizing = ~search.sizing.is_for(Purpose.DESCENT)
+    probes = read_behind(search.probes, given.method.offsets(search, given.settings), given.changes(search), is_sizing)
+    return search._replace(probes=probes), {"is_sizing": is_sizing}
+
+
+def correct(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Let the method correct its model by the sweep."""
+    curvature = given.policy.prober.trusted_curvature(search.probes, search.error)
+    touches = search.progress.touches + (~jnp.all(search.probes.has_both)).astype(jnp.int32)
+    corrected = given.method.correct(search, search.probes.slope, curvature)
+    return corrected._replace(origin=search.base.x, progress=search.progress._replace(touches=touches)), {}
+
+
+def aim(search: Search, given: Given) -> tuple[Search, Facts]:
+    """End an iteration, and set up the search along the next step."""
+    progress, x, is_noisy = search.progress, search.base.x, search.errors.is_noisy
+    step, end = given.method.aim(search, given.settings)
+    share = jnp.max(jnp.abs(end - x) / search.scales.wide(x))
+    length = given.policy.line_search.first_length(share, jnp.where(is_noisy, progress.failures, 0))
+    aimed = search._replace(
+        line=Line.along(search.base, step, end, -dot(search.model.gradient, step), length),
+        is_aimed=jnp.bool_(True),
+        num_steps=search.num_steps + progress.has_moved.astype(jnp.int32),
+        progress=progress._replace(has_moved=jnp.bool_(False)),
+    )
+    is_routine = (aimed.num_steps % given.policy.patience.gauge_every == 0) | (progress.failures > 1)
+    is_first = (aimed.num_steps == 0) & ~search.audit.is_open
+    wants_gauge = is_first | (is_routine & ~is_noisy) | is_spent(aimed, given)
+    return aimed, {
+        "is_surveyed": search.sizing.is_for(Purpose.SURVEY),
+        "wants_repeat": wants_gauge & search.is_random,
+        "is_first": is_first,
+        "wants_gauge": wants_gauge,
+    }
+
+
+def is_spent(search: Search, given: Given) -> Array:
+    """Return whether the aimed step promises nothing more. At a kink it promises too little, hence the tenth."""
+    tolerance, audit, errors, judge = given.tolerance(search), search.audit, search.errors, given.policy.judge
+    # Steps can average random noise away.
+    from_error = jnp.where(errors.is_noisy, jnp.minimum(tolerance.error, tolerance.coarsest), tolerance.error)
+    least = jnp.maximum(0.1 * tolerance.asked, jnp.where(errors.is_random, 0, from_error))
+    margin = judge.undone_margin(audit)
+    is_back = audit.is_open & (jnp.abs(search.base.value - audit.anchor.value) < margin)
+    is_back &= (judge.share_left(audit, search.base.x) <= judge.sharp_return) & ~errors.is_noisy
+    is_lost = jnp.all(search.line.end == search.base.x)
+    is_small = ~(search.line.linear_fall > jnp.where(is_back, jnp.maximum(least, 0.1 * margin), least))
+    return (is_lost | is_small | (tolerance.is_zero & (search.base.value >= 0))) & ~errors.is_ripple
+
+
+def search_line(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Take a trial along the step."""
+    policy, line, progress, errors, base = given.policy, search.line, search.progress, search.errors, search.base
+    point = given.point(search)
+    ground = Ground(base, search.error, policy.gauger.allowance * errors.noise, progress.record, progress.pace)
+    advanced, is_over = policy.line_search.advance(line, point, ground)
+    bump, expected = line.bump(point.value - base.value), line.length * line.linear_fall
+    share = jnp.max(jnp.abs(point.x - base.x) / search.scales.wide(base.x))
+    searched = search._replace(
+        line=advanced,
+        is_aimed=jnp.bool_(False),
+        errors=policy.gauger.with_bump(errors, bump, expected, share, search.scales.span),
+    )
+    return searched, {"is_over": is_over}
+
+
+def move(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Move to the end of a finished line search."""
+    patience, line, old, new = given.policy.patience, search.line, search.base.value, search.line.lowest.value
+    is_noisy, audit = search.errors.is_noisy, search.audit
+    failures = patience.count_failures(search.progress, old, new, search.error, is_noisy)
+    has_failed = failures > search.progress.failures
+    errors = given.policy.gauger.after_move(search.errors, new / old, has_failed, failures, new > audit.anchor.value)
+    failures = jnp.where(search.errors.is_ripple & ~errors.is_ripple, 0, failures)
+    progress = patience.after_move(search.progress, line.low * line.step, new, failures, is_noisy)
+    moved = search._replace(base=line.lowest, errors=errors, progress=progress)
+    moved = select((line.low > 0) | is_noisy, with_radius(moved, given), moved)
+
+    is_due = (search.is_random & given.method.is_swamped(moved)) | (search.num_steps % patience.noisy_gauge_every == 0)
+    wants_gauge = progress.is_stuck | (is_noisy & ~errors.is_ripple & is_due)
+    is_tiny = (new > 0) & (new < search.scales.snap_level)
+    has_escaped = search.scales.growth(line.lowest.x) * jnp.finfo(new.dtype).eps ** 2.5 > 1
+    return moved, {
+        "is_unbounded": has_escaped & (new < -search.scales.span),
+        "wants_repeat": wants_gauge & search.is_random,
+        "wants_gauge": wants_gauge,
+        "nears_origin": is_tiny & jnp.any(search.scales.to_origin(line.lowest.x) != 0),
+    }
+
+
+def with_radius(search: Search, given: Given) -> Search:
+    """Suit the probes to the last step and to the errors."""
+    prober, progress, error = given.policy.prober, search.progress, search.error
+    stride = norm(progress.last_step)
+    exact = prober.radius(stride, search.model.gradient, error)
+    wide = prober.wide_radius(stride, error, search.is_random, progress.failures)
+    narrow = jnp.where(search.errors.is_noisy, balanced_radius(error), exact)
+    radius = jnp.where(given.method.is_swamped(search), wide, narrow)
+    return search._replace(probes=search.probes._replace(radius=radius))

@@ -1,0 +1,42 @@
+"""The steps that walk along a ray, by the values alone, where no model says how far to go."""
+
+import jax.numpy as jnp
+
+from qnvar_jax._math.arrays import select
+from qnvar_jax._methods.descent.parts.progress import Progress
+from qnvar_jax._methods.descent.recipe import Facts, Given
+from qnvar_jax._methods.descent.state import Ray, Search
+
+RAY_MOVES = 40  # Enough to go 1e19 times as far as the first.
+LEAP_MOVES = 2  # Before the scales are known, a ray goes only 13 probes far.
+
+
+def snap(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Try the shrunken variables at exactly 0. Near a minimum of 0 there, no relative tolerance would ever be met."""
+    x, value = search.base
+    scales = search.scales._replace(snap_level=jnp.finfo(x.dtype).eps ** 0.5 * jnp.abs(value))
+    return search._replace(ray=Ray(scales.to_origin(x), 1, ends_descent=False), scales=scales), {}
+
+
+def follow_best(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Go to the lowest probe, and begin a ray that leads on the same way."""
+    moves = jnp.where(search.is_calibrated, RAY_MOVES, jnp.full_like(search.num_steps, LEAP_MOVES))
+    ray = Ray(3 * (given.best.x - search.base.x), moves, ends_descent=search.is_calibrated)
+    return search._replace(base=given.best, ray=ray, is_aimed=jnp.bool_(False)), {}
+
+
+def follow_ray(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Take a point of the ray, and go on while f falls."""
+    ray, point = search.ray, given.told
+    is_lower = point.value < search.base.value - search.error
+    base = select(is_lower, point, search.base)
+    followed = search._replace(
+        base=base,
+        ray=ray._replace(move=3 * ray.move, moves_left=ray.moves_left - 1),
+        progress=select(is_lower, Progress.begin(base.x, base.value), search.progress),
+    )
+    return followed, {
+        "is_falling": is_lower & (ray.moves_left > 1),
+        "is_audited": search.audit.is_open & ray.ends_descent,
+        "is_calibrated": search.is_calibrated,
+    }
