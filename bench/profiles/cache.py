@@ -61,11 +61,15 @@ def fill(peer: Peer, set_name: str, problems: Sequence[Problem], cpu_seconds: fl
 
 
 def cached_runs(set_name: str, problems: Sequence[Problem]) -> dict[str, list[Run]]:
-    """The runs, in the order of ``problems``, of every peer that has been through all of them."""
-    keys = [_key(problem) for problem in problems]
-    found = {name: _entries(_path(name, set_name)) for name in PEERS}
-    return {
-        name: [Run(**entries[key]["run"]) for key in keys]
-        for name, entries in found.items()
-        if all(key in entries for key in keys)
-    }
+    """The runs, in the order of ``problems``, of every peer that has been through all those that it takes.
+
+    A peer that takes only some of the problems has an empty run, which solves nothing, on each of the others.
+    """
+    keys = {problem: _key(problem) for problem in problems}
+    runs = {}
+    for name, peer in PEERS.items():
+        entries = _entries(_path(name, set_name))
+        taken = {key for problem, key in keys.items() if peer.takes(problem)}
+        if taken and taken <= entries.keys():
+            runs[name] = [Run(**entries[key]["run"]) if key in taken else Run([], [], 0) for key in keys.values()]
+    return runs

@@ -12,7 +12,7 @@ from bench.profiles.scoring import TOLERANCES, Comparison
 from bench.report import document, image_folder, output_folder
 
 QUICK_PROBLEMS = 3
-_PACKAGES = ("jax", "numpy", "scipy", "nlopt", "cma", "Py-BOBYQA", "PyNomadBBO")
+_PACKAGES = ("jax", "numpy", "scipy", "nlopt", "cma", "Py-BOBYQA", "PyNomadBBO", "optiprofiler")
 
 
 def _parse(argv: list[str]) -> argparse.Namespace:
@@ -37,8 +37,8 @@ def _note(message: str) -> None:
 def _load(options: argparse.Namespace) -> dict[str, list[sets.Problem]]:
     chosen = {}
     for name in options.sets:
-        if not sets.is_available(name):
-            _note(f"Skipped {name}: its data are not in {sets.DATA}.")
+        if reason := sets.why_unavailable(name):
+            _note(f"Skipped {name}: {reason}.")
         elif options.quick:
             chosen[name] = sorted(sets.load(name), key=lambda problem: problem.x0.size)[:QUICK_PROBLEMS]
         else:
@@ -52,7 +52,9 @@ def _run_peers(chosen: dict[str, list[sets.Problem]], options: argparse.Namespac
             _note(f"Skipped {peer.name}: {peer.module} is not installed.")
             continue
         for name, problems in chosen.items():
-            if count := cache.fill(peer, name, problems, options.cpu_seconds):
+            if name in peer.too_slow_for:
+                _note(f"Skipped {peer.name} on {name}: it is too slow.")
+            elif count := cache.fill(peer, name, problems, options.cpu_seconds):
                 _note(f"Ran {peer.name} on {count} problems of {name}.")
 
 
@@ -69,8 +71,18 @@ def _missing_runs(comparisons: tables.Comparisons) -> list[str]:
         f"{peer.name} on {name}"
         for peer in PEERS.values()
         for name, comparison in comparisons.items()
-        if peer.takes(comparison.problems[0]) and peer.name not in comparison.runs
+        if any(map(peer.takes, comparison.problems)) and name not in peer.too_slow_for
+        if peer.name not in comparison.runs
     ]
+
+
+def _cutest_notes() -> str:
+    without_bounds = " and ".join(peer.name for peer in PEERS.values() if not peer.takes_bounds)
+    too_slow = [f"{peer.name} on {' and '.join(peer.too_slow_for)}" for peer in PEERS.values() if peer.too_slow_for]
+    return (
+        f'"All" leaves out the CUTEst sets. {without_bounds} score nothing on their problems with bounds, '
+        f'so compare with them in the rows marked "no bounds". Too slow to run: {", ".join(too_slow)}.'
+    )
 
 
 def _sections(comparisons: tables.Comparisons) -> dict[str, str]:
@@ -99,6 +111,8 @@ def main(argv: list[str]) -> None:
     if "nist" in chosen and not options.peers_only:
         digits = {problem.name: ours.fit_digits(problem) for problem in chosen["nist"]}
         sections["NIST with default options"] = tables.fits_summary(digits)
+    if chosen.keys() & sets.CUTEST_SETS:
+        sections["CUTEst"] = _cutest_notes()
     missing = _missing_runs(comparisons)
     if missing and not options.quick:
         sections["Not compared"] = ", ".join(missing) + "."

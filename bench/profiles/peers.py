@@ -1,7 +1,7 @@
 """The solvers to compare with. Tolerances are tight, so that a run ends on its budget or at rounding level."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
 from typing import Any, NamedTuple
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
+from bench.sets import CUTEST_SETS
 from bench.sets.problem import Box, Objective, Problem
 
 BARRIER = 1e30  # Stands in for infinity and NaN, which would wreck an interpolation model or a difference quotient.
@@ -30,7 +31,15 @@ def prepare(problem: Problem, fun: Objective, budget: int, seed: int) -> Task:
 
     The first steps are max(1, |x0|_inf), as More and Wild chose, and at most a third of the box. A fit's parameters
     are scaled by their start, and its steps are shorter, so that they do not take a parameter to zero.
+
+    A moved problem is handed over in variables centred on its origin. A peer then takes the same first steps and
+    difference steps as on the unmoved problem, and meets only the coarser rounding. Our method gets no such help.
     """
+    if origin := problem.origin:
+        box = None if problem.bounds is None else (problem.bounds[0] - origin, problem.bounds[1] - origin)
+        centred = replace(problem, x0=problem.x0 - origin, bounds=box, origin=0.0)
+        return prepare(centred, lambda x: fun(x + origin), budget, seed)
+
     is_fit = problem.certified is not None
     scale = np.abs(problem.x0) if is_fit else np.ones_like(problem.x0)
     steps = np.full(scale.size, 0.3 if is_fit else max(1.0, np.abs(problem.x0).max()))
@@ -147,6 +156,7 @@ class Peer:
     takes_bounds: bool = True
     needs_noise: bool = False
     is_fast: bool = True
+    too_slow_for: tuple[str, ...] = ()  # The sets on which it is not run.
 
     @property
     def is_installed(self) -> bool:
@@ -170,6 +180,6 @@ PEERS = {
         Peer("CMA-ES", "cma", _cma),
         Peer("COBYQA", "scipy", _cobyqa, is_fast=False),
         Peer("Py-BOBYQA", "pybobyqa", _py_bobyqa, needs_noise=True, is_fast=False),
-        Peer("NOMAD", "PyNomad", _nomad, is_fast=False),
+        Peer("NOMAD", "PyNomad", _nomad, is_fast=False, too_slow_for=CUTEST_SETS),
     )
 }

@@ -1,6 +1,6 @@
 """The convergence test of More and Wild."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,6 +44,13 @@ class Comparison:
 
     def subset(self, held_out: bool) -> "Comparison":
         """Only the problems that are held out, or only the others."""
-        kept = [index for index, problem in enumerate(self.problems) if problem.held_out == held_out]
+        return self._where(lambda problem: problem.held_out == held_out)
+
+    def without_bounds(self) -> "Comparison":
+        """Only the problems without bounds, which more peers take."""
+        return self._where(lambda problem: problem.bounds is None)
+
+    def _where(self, is_kept: Callable[[Problem], bool]) -> "Comparison":
+        kept = [index for index, problem in enumerate(self.problems) if is_kept(problem)]
         runs = {solver: [runs[index] for index in kept] for solver, runs in self.runs.items()}
         return Comparison([self.problems[index] for index in kept], runs)

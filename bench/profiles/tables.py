@@ -6,6 +6,7 @@ from bench.profiles.ours import NAME as OURS
 from bench.profiles.peers import PEERS
 from bench.profiles.scoring import BUDGETS, Comparison
 from bench.report import markdown_table
+from bench.sets import CUTEST_SETS
 
 Comparisons = Mapping[str, Comparison]
 
@@ -22,11 +23,22 @@ def _best_peer(scores: Mapping[str, int]) -> str | None:
     return max((solver for solver in scores if solver != OURS), key=scores.__getitem__, default=None)
 
 
+def _with_unconstrained_parts(comparisons: Comparisons) -> Comparisons:
+    """Follow each set that mixes problems with and without bounds by the latter alone."""
+    parts = {}
+    for name, comparison in comparisons.items():
+        parts[name] = comparison
+        unconstrained = comparison.without_bounds()
+        if 0 < len(unconstrained.problems) < len(comparison.problems):
+            parts[f"{name}, no bounds"] = unconstrained
+    return parts
+
+
 def solved_table(comparisons: Comparisons) -> str:
     """Problems solved in each set at each budget, and our lead over the best peer there."""
     solvers = solvers_in(comparisons)
     rows = []
-    for name, comparison in comparisons.items():
+    for name, comparison in _with_unconstrained_parts(comparisons).items():
         for budget in BUDGETS:
             scores = {solver: comparison.solved(solver, budget) for solver in comparison.runs}
             best = _best_peer(scores)
@@ -39,20 +51,26 @@ def solved_table(comparisons: Comparisons) -> str:
 def _total_row(label: str, comparisons: Comparisons, solvers: list[str]) -> list[object]:
     totals = {
         solver: sum(each.solved(solver, TOTAL_BUDGET) for each in comparisons.values() if solver in each.runs)
-        for solver in solvers
+        for solver in solvers_in(comparisons)
     }
     best = _best_peer(totals)
     ratio = totals[OURS] / totals[best] if best and totals[best] and OURS in totals else ABSENT
-    return [label, *totals.values(), best or ABSENT, ratio]
+    return [label, *(totals.get(solver, ABSENT) for solver in solvers), best or ABSENT, ratio]
 
 
 def totals_table(comparisons: Comparisons) -> str:
-    """Totals, and our ratio to the best single peer; also without bounds, which some peers do not take."""
+    """Totals, and our ratio to the best single peer; also without bounds, which some peers do not take.
+
+    "All" leaves out the CUTEst sets, which have rows of their own.
+    """
     solvers = solvers_in(comparisons)
-    rows = [_total_row("All", comparisons, solvers)]
-    if "bounded" in comparisons:
-        unbounded = {name: each for name, each in comparisons.items() if name != "bounded"}
+    core = {name: each for name, each in comparisons.items() if name not in CUTEST_SETS}
+    cutest = {name: each for name, each in comparisons.items() if name in CUTEST_SETS}
+    rows = [_total_row("All", core, solvers)] if core else []
+    if "bounded" in core:
+        unbounded = {name: each for name, each in core.items() if name != "bounded"}
         rows.append(_total_row("All but bounded", unbounded, solvers))
+    rows += [_total_row(name, {name: each}, solvers) for name, each in _with_unconstrained_parts(cutest).items()]
     return markdown_table(["Sets", *solvers, "Best peer", "Ratio"], rows)
 
 

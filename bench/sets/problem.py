@@ -27,6 +27,7 @@ class Problem:
         held_out: Whether the problem is kept aside while the method is tuned.
         relative_noise: The standard deviation of the noise that is proportional to the value.
         absolute_noise: The standard deviation of the noise that is added to the value.
+        origin: How far the problem was moved along every axis from where it was defined.
     """
 
     name: str
@@ -38,6 +39,7 @@ class Problem:
     held_out: bool = False
     relative_noise: float = 0.0
     absolute_noise: float = 0.0
+    origin: float = 0.0
 
     @property
     def is_noisy(self) -> bool:

@@ -11,8 +11,11 @@ from bench.profiles import cache, isolation, tables
 from bench.profiles.peers import PEERS, Peer, prepare
 from bench.profiles.runs import Run, budget_of, record
 from bench.profiles.scoring import Comparison
+from bench.sets import cutest
 
 pytestmark = pytest.mark.slow
+
+needs_cutest = pytest.mark.skipif(not cutest.is_installed(), reason="optiprofiler is not installed")
 
 BOWL = sets.Problem("bowl", np.array([1.0]), lambda x: x @ x)
 BOXED = {problem.name: problem for problem in sets.load("bounded")}
@@ -120,3 +123,62 @@ def test_the_entry_point_lists_the_benchmarks_and_rejects_others(capsys):
     assert "profiles" in capsys.readouterr().out
     assert entry.main(["speed"]) == 2
     assert "'speed'" in capsys.readouterr().err
+
+
+@needs_cutest
+def test_peers_start_on_a_moved_problem_as_on_the_unmoved_one():
+    for plain, moved in zip(sets.load("cutest"), sets.load("cutest_moved"), strict=True):
+        expected, task = (prepare(problem, problem.value, budget=10, seed=1) for problem in (plain, moved))
+        np.testing.assert_allclose([task.x0, task.steps], [expected.x0, expected.steps], atol=1e-12)
+        assert task.fun(task.x0) == min(moved.value(moved.x0), 1e30)
+        for side, moved_side in zip(task.bounds or (), moved.bounds or (), strict=True):
+            assert np.array_equal(side + moved.origin, moved_side)  # Or a point on a bound would count as outside.
+
+
+def burn(seconds):
+    end = time.thread_time() + seconds
+    while time.thread_time() < end:
+        pass
+
+
+def dawdle(task):
+    while True:
+        task.fun(task.x0)
+        burn(0.001)
+
+
+@needs_cutest
+@pytest.mark.parametrize(("solve", "ending"), [(never_stop, "finished"), (dawdle, "capped"), (spin, "capped")])
+def test_only_a_peers_own_time_counts_on_cutest(solve, ending):
+    problem = sets.load_one("cutest", "DIXMAANA1")  # Its budget of evaluations takes longer than the limit.
+    assert isolation.run_isolated(Peer("faulty", "numpy", solve), "cutest", problem, 0.25).ending == ending
+
+
+def test_a_peer_without_bounds_is_compared_on_the_rest_of_a_mixed_set(scratch, monkeypatch):
+    run = Run([1], [0.0], 1)
+    monkeypatch.setattr(cache, "run_isolated", lambda *_: run)
+    problems = [BOXED["hs1"], BOWL]
+    assert cache.fill(PEERS["NEWUOA"], "cutest", problems) == 1
+    runs = cache.cached_runs("cutest", problems)
+    assert runs == {"NEWUOA": [Run([], [], 0), run]}
+    comparisons = {"bowl": Comparison([BOWL], {"NOMAD": [run]}), "cutest": Comparison(problems, runs)}
+    totals = tables.totals_table(comparisons).replace(" ", "")
+    assert "|All|-|3|NOMAD|" in totals
+    assert "|cutest,nobounds|3|-|NEWUOA|" in totals
+
+
+@needs_cutest
+def test_the_report_says_which_peer_is_not_run_on_cutest(scratch, capsys):
+    entry.main(["profiles", "--quick", "--peers-only", "--sets", "cutest_moved", "--peers", "L-BFGS-B", "NOMAD"])
+    printed = capsys.readouterr().out
+    assert "| cutest_moved (3)" in printed
+    assert "Too slow to run: NOMAD on cutest and cutest_moved." in printed
+    assert not (cache.FOLDER / "NOMAD").exists()
+
+
+def test_cutest_is_skipped_without_its_package(scratch, monkeypatch, capsys):
+    monkeypatch.setattr(cutest, "PACKAGE", "absent_package")
+    assert entry.main(["profiles", "--peers-only", "--sets", "cutest"]) == 0
+    assert "Skipped cutest: absent_package, from the bench extra, is not installed." in capsys.readouterr().err
+    with pytest.raises(ModuleNotFoundError, match="bench extra"):
+        sets.load("cutest")

@@ -1,16 +1,19 @@
+from zlib import crc32
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from bench import sets
-from bench.sets import nist
+from bench.sets import cutest, nist
 from bench.sets.nonsmooth import SCALABLE
 from bench.sets.residuals import BUILDERS
 
 pytestmark = pytest.mark.slow
 
 needs_data = pytest.mark.skipif(not sets.DATA.is_dir(), reason="the reference data are absent")
+needs_cutest = pytest.mark.skipif(not cutest.is_installed(), reason="optiprofiler is not installed")
 
 
 def published(form):
@@ -80,11 +83,14 @@ def test_rotation_moves_the_start_and_keeps_its_value():
 
 @pytest.mark.parametrize("name", sets.SET_NAMES)
 def test_sets_are_reproducible_and_well_posed(name):
-    if not sets.is_available(name):
-        pytest.skip("the reference data are absent")
+    if reason := sets.why_unavailable(name):
+        pytest.skip(reason)
     problems = sets.load(name)
     assert len({problem.name for problem in problems}) == len(problems)
-    assert np.mean([problem.held_out for problem in problems]) == pytest.approx(0.25, abs=0.02)
+    if name in sets.CUTEST_SETS:
+        assert all(problem.held_out == crc32(problem.name.encode()) % 2 for problem in problems)
+    else:
+        assert np.mean([problem.held_out for problem in problems]) == pytest.approx(0.25, abs=0.02)
     for problem, again in zip(problems, sets.load(name), strict=True):
         lower, upper = problem.bounds or (-np.inf, np.inf)
         assert np.all((lower <= problem.x0) & (problem.x0 <= upper) & (problem.x0 == again.x0))
@@ -107,3 +113,32 @@ def test_noise_is_fresh_and_seeded(name, deviation):
 def test_an_unknown_set_is_named():
     with pytest.raises(ValueError, match="'rough'"):
         sets.load("rough")
+
+
+@needs_cutest
+@pytest.mark.filterwarnings("ignore")  # OptiProfiler's own imports and evaluations.
+def test_cutest_problems_match_optiprofiler():
+    from optiprofiler.problem_libs.s2mpj import s2mpj_load
+
+    rng = np.random.default_rng(0)
+    for problem in sets.load("cutest"):
+        reference = s2mpj_load(problem.name)
+        is_free = reference.xl < reference.xu
+        assert reference.ptype in ("u", "b") and 2 <= problem.x0.size <= 15
+        lower, upper = problem.bounds or (-np.inf, np.inf)
+        assert np.all((lower == reference.xl[is_free]) & (upper == reference.xu[is_free]))
+        assert np.array_equal(problem.x0, reference.x0.clip(reference.xl, reference.xu)[is_free])
+        for spread in (0, 0.1, 1):
+            x = (reference.x0 + spread * rng.standard_normal(reference.n)).clip(reference.xl, reference.xu)
+            assert problem.value(x[is_free]) == pytest.approx(reference.fun(x), rel=1e-10, nan_ok=True), problem.name
+
+
+@needs_cutest
+def test_moving_a_problem_keeps_its_values():
+    for plain, moved in zip(sets.load("cutest"), sets.load("cutest_moved"), strict=True):
+        assert np.array_equal(moved.x0, plain.x0 + 1000)
+        assert moved.value(moved.x0) == pytest.approx(plain.value(plain.x0)), plain.name
+        for side, moved_side in zip(plain.bounds or (), moved.bounds or (), strict=True):
+            assert np.array_equal(moved_side, side + 1000)
+            corner = np.where(np.isfinite(side), side, plain.x0)
+            assert np.isfinite(moved.value(corner + 1000)) == np.isfinite(plain.value(corner)), plain.name

@@ -1,0 +1,61 @@
+"""Run solvers on the families, and count the right answers and the wrong claims."""
+
+import itertools
+import statistics
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from bench import report
+from bench.reliability import cache
+from bench.reliability.families import TOLERANCE, draw
+from bench.reliability.solvers import PEERS, SOLVERS
+
+COLUMNS = ["Runs", "Right", "Right and says so", "Wrong successes", "At the lowest minimum", "Median evals / (n + 1)"]
+
+
+class Verdict(NamedTuple):
+    """One run, judged."""
+
+    is_right: bool
+    is_claimed: bool
+    is_lowest: bool
+    cost: float
+
+
+def judge(solver_name: str, family_name: str, seed: int, dtype: str) -> Verdict:
+    """Run a solver on one problem, or look a peer's run up, and judge the point that it returned."""
+    case = draw(family_name, seed, dtype)
+    outcome = cache.peer_outcome(solver_name, case) if solver_name in PEERS else SOLVERS[solver_name](case)
+    x, tolerance = np.array(outcome.x), TOLERANCE[dtype]
+    cost = outcome.num_evals / (x.size + 1)
+    return Verdict(case.excess(x) <= tolerance, outcome.success, case.global_excess(x) <= tolerance, cost)
+
+
+def tally(verdicts: Sequence[Verdict]) -> list[int]:
+    """Return the cells under `COLUMNS`."""
+    return [
+        len(verdicts),
+        sum(run.is_right for run in verdicts),
+        sum(run.is_right and run.is_claimed for run in verdicts),
+        sum(run.is_claimed and not run.is_right for run in verdicts),
+        sum(run.is_lowest for run in verdicts),
+        round(statistics.median(run.cost for run in verdicts)),
+    ]
+
+
+def tables(solver_names: Sequence[str], family_names: Sequence[str], dtypes: Sequence[str], seeds: int) -> str:
+    """Return the totals, then a table by family for each dtype and solver."""
+    totals, details = [], []
+    for dtype, solver_name in itertools.product(dtypes, solver_names):
+        title = f"{solver_name} in {dtype}"
+        verdicts = {
+            name: [judge(solver_name, name, seed, dtype) for seed in range(seeds)]
+            for name in tqdm(family_names, desc=title, leave=False)
+        }
+        totals.append([dtype, solver_name, *tally(list(itertools.chain(*verdicts.values())))])
+        rows = [[name, *tally(runs)] for name, runs in verdicts.items()]
+        details.append(f"### {title}\n\n{report.markdown_table(['Family', *COLUMNS], rows)}")
+    return "\n\n".join([report.markdown_table(["dtype", "Solver", *COLUMNS], totals), *details])

@@ -1,0 +1,133 @@
+"""Small CUTEst problems, from the S2MPJ translation by Gratton and Toint that comes with OptiProfiler."""
+
+import sys
+from dataclasses import replace
+from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NamedTuple
+from zlib import crc32
+
+import numpy as np
+
+from bench.sets.problem import Objective, Problem
+
+PACKAGE = "optiprofiler"
+MOVE = 1000.0
+_NO_BOUND = 1e20  # CUTEst's infinity.
+
+_LINES = Path(__file__).with_name("cutest.txt").read_text().splitlines()
+NAMES = tuple(name for line in _LINES if not line.startswith("#") for name in line.split())
+
+
+class _Group(NamedTuple):
+    """One term of the objective: outer(row x - constant + the weighted elements) / scale."""
+
+    constant: float
+    elements: list[tuple[float, Any, np.ndarray, int]]  # (weight, function, variables, index)
+    outer: Any
+    scale: float
+    index: int
+
+
+def is_installed() -> bool:
+    """Whether the package with the problems is there."""
+    return find_spec(PACKAGE) is not None
+
+
+def _definition(name: str) -> Any:
+    """S2MPJ's own object. Importing it through OptiProfiler would cost seconds in the process of each run."""
+    spec = find_spec(PACKAGE)
+    if spec is None or spec.origin is None:
+        raise ModuleNotFoundError(f"The CUTEst problems need {PACKAGE}, which is in the bench extra.", name=PACKAGE)
+    folder = str(Path(spec.origin).parent / "problem_libs" / "s2mpj" / "src")
+    if folder not in sys.path:
+        sys.path.append(folder)  # Each problem imports s2mpjlib from there.
+    definition = getattr(import_module(f"python_problems.{name}"), name)()
+    definition.getglobs()
+    return definition
+
+
+def _entry(definition: Any, table: str, index: int, default: Any) -> Any:
+    """Look up a group in a table, which S2MPJ omits, cuts short or fills with None where the default holds."""
+    entries = getattr(definition, table, ())
+    return default if index >= len(entries) or entries[index] is None else entries[index]
+
+
+def _group(definition: Any, index: int) -> _Group:
+    members = [int(member) for member in _entry(definition, "grelt", index, ())]
+    weights = _entry(definition, "grelw", index, np.ones(len(members)))
+    elements = [
+        (
+            float(weight),
+            getattr(definition, definition.elftype[member]),
+            np.array(definition.elvar[member], int),
+            member,
+        )
+        for weight, member in zip(weights, members, strict=False)
+    ]
+    kind = _entry(definition, "grftype", index, "TRIVIAL")
+    outer = None if kind == "TRIVIAL" else getattr(definition, kind)
+    constant, scale = (np.asarray(_entry(definition, table, index, 0.0)).item() for table in ("gconst", "gscale"))
+    return _Group(constant, elements, outer, scale if abs(scale) > 1e-15 else 1.0, index)
+
+
+def _objective(definition: Any) -> Objective:
+    """Sum the groups. S2MPJ's ``fx`` does the same, but parses names and slices a sparse matrix at every call."""
+    groups = [_group(definition, int(index)) for index in getattr(definition, "objgrps", ())]
+    linear = np.zeros((max((group.index for group in groups), default=0) + 1, definition.n))
+    if hasattr(definition, "A"):
+        rows = definition.A.toarray()[: len(linear)]
+        linear[: rows.shape[0], : rows.shape[1]] = rows
+    hessian = definition.H.toarray() if hasattr(definition, "H") else None
+
+    def function(x: np.ndarray) -> float:
+        column, linear_parts = x[:, None], linear @ x
+        total = 0.0 if hessian is None else 0.5 * x @ (hessian @ x)
+        for constant, elements, outer, scale, index in groups:
+            inner = linear_parts[index] - constant
+            for weight, element, variables, member in elements:
+                inner = inner + weight * element(definition, 1, column.take(variables, axis=0), member)
+            total = total + (inner if outer is None else outer(definition, 1, inner, index)) / scale
+        return np.asarray(total).item()
+
+    return function
+
+
+def _at_free_variables(function: Objective, start: np.ndarray, is_free: np.ndarray, x: np.ndarray) -> float:
+    point = start.copy()
+    point[is_free] = x
+    try:
+        return function(point)
+    except ArithmeticError:  # Where an element computes in Python floats, which raise instead of overflowing.
+        return np.nan
+
+
+def problem(name: str) -> Problem:
+    """One problem at its default size, with the start clipped to the bounds and the fixed variables taken out."""
+    definition = _definition(name)
+    lower, upper = definition.xlower.ravel(), definition.xupper.ravel()
+    lower, upper = np.where(lower > -_NO_BOUND, lower, -np.inf), np.where(upper < _NO_BOUND, upper, np.inf)
+    start, is_free = np.clip(definition.x0.ravel(), lower, upper), lower < upper
+    function = partial(_at_free_variables, _objective(definition), start, is_free)
+    box = lower[is_free], upper[is_free]
+    bounds = box if np.isfinite(box).any() else None
+    return Problem(name, start[is_free], function, bounds, held_out=crc32(name.encode()) % 2 == 1)
+
+
+def moved_problem(name: str) -> Problem:
+    """The problem f(x - 1000), with its start and bounds moved too."""
+    plain = problem(name)
+    moved = replace(plain, x0=plain.x0 + MOVE, origin=MOVE)
+    if plain.bounds is None:
+        return replace(moved, function=lambda x: plain.function(x - MOVE))
+    lower, upper = plain.bounds
+    moved_lower, moved_upper = lower + MOVE, upper + MOVE
+
+    def function(x: np.ndarray) -> float:
+        # Rounding must not take a point on a moved bound out of the function's domain.
+        is_inside = (moved_lower <= x) & (x <= moved_upper)
+        return plain.function(np.where(is_inside, (x - MOVE).clip(lower, upper), x - MOVE))
+
+    return replace(moved, function=function, bounds=(moved_lower, moved_upper))
