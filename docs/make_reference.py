@@ -13,9 +13,12 @@ from qnvar_jax import paper, plot, problems
 HEADER = "# API reference\n\nThis page is written from the docstrings by `python docs/make_reference.py`.\n"
 
 
+_INTERNAL = ("self", "policy")
+
+
 def _signature(function: Any) -> str:
     """Show names and defaults, without annotations."""
-    parameters = [each for each in inspect.signature(function).parameters.values() if each.name != "self"]
+    parameters = [each for each in inspect.signature(function).parameters.values() if each.name not in _INTERNAL]
     return str(inspect.Signature([each.replace(annotation=each.empty) for each in parameters]))
 
 
