@@ -1,31 +1,93 @@
 """Evaluating a request with a JAX objective."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.method import Request
-from qnvar_jax._inputs.layout import Layout
 from qnvar_jax._inputs.objective import Objective
+from qnvar_jax._math.arrays import varying_like
+from qnvar_jax._math.branching import has_shared_branches, mapped_axes
 
-# Through jit, the trial point and the probes share one trace of the objective.
-value_at = jax.jit(Objective.value, static_argnums=1)
+LEAST_CHUNK = 64  # Of points evaluated together, where a few lanes ask for that many.
+
+_value_at = jax.jit(Objective.value)  # So that every use shares one replay of the program.
 
 
 def evaluate(
-    objective: Objective, layout: Layout, request: Request, key: Array | None, num_evals: Array, chunk_size: int | None
+    objective: Objective,
+    request: Request,
+    key: Array | None,
+    num_evals: Array,
+    chunk_size: int | None,
+    may_be_single: bool = False,
 ) -> Array:
-    """Return a value for each row. Evaluation ``i`` of a run gets ``fold_in(key, i)`` if there is a key."""
+    """Return a value for each wanted row. Evaluation ``i`` of a run gets ``fold_in(key, i)`` if there is a key.
+
+    With ``may_be_single``, a request that wants only its first row is worth a branch of its own.
+    """
     indices = num_evals + jnp.cumsum(request.wanted, dtype=jnp.int32) - 1
+    keys = None if key is None else jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
+    count = request.wanted.size
+    if count == 1 or not has_shared_branches():
+        return _each_row(objective, request.points, keys, chunk_size)
 
-    def value(row: tuple[Array, Array]) -> Array:
-        point, index = row
-        return value_at(objective, layout, point, None if key is None else jax.random.fold_in(key, index))
+    @jax.custom_batching.custom_vmap
+    def values(objective: Objective, request: Request, keys: Array | None) -> Array:
+        def of_all() -> Array:
+            return _each_row(objective, request.points, keys, chunk_size)
 
-    if request.wanted.size == 1:
-        return value((request.points[0], indices[0]))[None]
-    if chunk_size == 1:
-        return jax.lax.map(value, (request.points, indices))
-    if chunk_size is not None and chunk_size < request.wanted.size:
-        return jax.lax.map(value, (request.points, indices), batch_size=chunk_size)
-    return jax.vmap(value)((request.points, indices))
+        def of_first() -> Array:
+            return jnp.repeat(_each_row(objective, *jax.tree.map(lambda rows: rows[:1], (request.points, keys))), count)
+
+        return jax.lax.cond(jnp.any(request.wanted[1:]), of_all, of_first) if may_be_single else of_all()
+
+    @values.def_vmap
+    def values_in_lanes(size: int, in_batched: list[Any], objective: Objective, *rows: Any) -> tuple[Array, bool]:
+        axes, *row_axes = mapped_axes(in_batched)
+        request, keys = jax.vmap(lambda *rows: rows, tuple(row_axes), axis_size=size)(*rows)
+        return _wanted_rows(objective, axes, request, keys, max(size, min(chunk_size or count, LEAST_CHUNK))), True
+
+    return values(objective, request, keys)
+
+
+def _each_row(objective: Objective, points: Array, keys: Array | None, chunk_size: int | None = None) -> Array:
+    def value(row: tuple[Array, Array | None]) -> Array:
+        return _value_at(objective, *row)
+
+    if len(points) == 1:
+        return value(jax.tree.map(lambda rows: rows[0], (points, keys)))[None]
+    if chunk_size is None or chunk_size >= len(points):
+        return jax.vmap(value)((points, keys))
+    return jax.lax.map(value, (points, keys), batch_size=None if chunk_size == 1 else chunk_size)
+
+
+def _wanted_rows(objective: Objective, axes: Objective, request: Request, keys: Array | None, chunk: int) -> Array:
+    """Line up the rows that any lane wants and evaluate them a chunk at a time, so that few are computed in vain."""
+    wanted = request.wanted.reshape(-1)
+    ranks = jnp.cumsum(wanted, dtype=jnp.int32)
+    room = wanted.size + -wanted.size % chunk
+    line = jnp.repeat(jnp.argmax(wanted).astype(jnp.int32)[None], room)  # Padding repeats a point that is wanted.
+    line = line.at[jnp.where(wanted, ranks - 1, room)].set(jnp.arange(wanted.size, dtype=jnp.int32), mode="drop")
+    rows = jax.tree.map(lambda leaf: leaf.reshape(wanted.size, *leaf.shape[2:]), (request.points, keys))
+
+    def value(row: Array) -> Array:
+        lane = row // request.wanted.shape[1]
+        leaves = zip(objective.leaves, axes.leaves, strict=True)
+        own = Objective([leaf if axis is None else _row(leaf, lane) for leaf, axis in leaves], objective.program)
+        return _value_at(own, *jax.tree.map(lambda leaf: _row(leaf, row), rows))
+
+    def evaluate_chunk(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, values = carry
+        found = jax.vmap(value)(jax.lax.dynamic_slice_in_dim(line, done, chunk))
+        return done + chunk, jax.lax.dynamic_update_slice_in_dim(values, found, done, 0)
+
+    start = varying_like((jnp.int32(0), jnp.zeros(room, request.points.dtype)), request)
+    _, values = jax.lax.while_loop(lambda carry: carry[0] < ranks[-1], evaluate_chunk, start)
+    return jnp.take(values, ranks - 1, mode="clip").reshape(request.wanted.shape)
+
+
+def _row(rows: Array, index: Array) -> Array:
+    return jnp.take(rows, index, 0, mode="clip")

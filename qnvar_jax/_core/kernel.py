@@ -6,12 +6,17 @@ tiny loops of its own accord; here we ask for that. It cannot emit library calls
 not fall back, so we ask only for programs, and versions of XLA, that are known to work.
 """
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn
+
+from qnvar_jax._inputs.program import equations_of
+from qnvar_jax._math.branching import Form, written_as
 
 MAX_ELEMENTS = 2500  # From 4,096 on, XLA hands reductions to a library.
 
@@ -29,20 +34,47 @@ _PLAIN_PRIMITIVES = frozenset(
 _PLAIN_DTYPES = frozenset(["bool", "int32", "int64", "uint32", "uint64", "float32", "float64"])
 
 
+_is_allowed = contextvars.ContextVar("is_allowed", default=False)
+
+
+@contextlib.contextmanager
+def allowed(is_allowed: bool) -> Iterator[None]:
+    """Say whether the code traced inside is for one CPU device, so that XLA will not shard it."""
+    token = _is_allowed.set(is_allowed)
+    try:
+        yield
+    finally:
+        _is_allowed.reset(token)
+
+
 def is_available() -> bool:
-    """Return whether the code being traced is for one CPU device, so that XLA will not shard it, and a tested XLA."""
-    is_one_device = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
-    return jax.default_backend() == "cpu" and is_one_device and jax.__version_info__ < (0, 13)
+    """Return whether the code being traced may hold kernels."""
+    return _is_allowed.get() and _marker() is not None
+
+
+@functools.cache
+def _marker() -> Callable[..., Any] | None:
+    """Return the experimental function that marks a kernel, if this JAX is a tested one and has it."""
+    if jax.__version_info__ >= (0, 13):
+        return None
+    try:
+        from jax.experimental.xla_metadata import set_xla_metadata
+    except ImportError:
+        return None
+    return functools.partial(set_xla_metadata, xla_cpu_small_call="true", inlineable="false")
 
 
 def is_plain(program: Jaxpr) -> bool:
     """Return whether a program is all small arrays and operations that need no library."""
-    return all(map(_is_small, program.constvars)) and all(map(_is_plain_equation, program.eqns))
+    return all(map(_is_small, program.invars)) and all(map(_is_plain_equation, equations_of(program)))
 
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Return a plain function that compiles to one kernel. Under ``vmap`` the kernel runs the lanes in turn."""
-    function = jax.jit(function)  # Under vmap it is called again, and should not be traced again.
+    mark = _marker()
+    if mark is None or not _is_allowed.get():
+        return function
+    function = jax.jit(written_as(Form.ALONE)(allowed(False)(function)))  # Under vmap it is not traced again.
 
     # XLA aborts on an argument that the kernel does not use. So each is also returned, and the three barriers stop
     # JAX and XLA from folding it in as a constant, passing it round the kernel or dropping it.
@@ -53,7 +85,7 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     @jax.custom_batching.custom_vmap
     def kernel(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(using_all(jax.lax.optimization_barrier(arguments)))
-        leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
+        leaves[0] = mark(leaves[0])
         return jax.lax.optimization_barrier(jax.tree.unflatten(structure, leaves))[0]
 
     @kernel.def_vmap
@@ -87,4 +119,4 @@ def _is_plain_equation(equation: JaxprEqn) -> bool:
         return False
     if name == "dot_general":  # A product of two matrices goes to a library.
         return sorted(map(_rank, equation.invars)) in ([1, 1], [1, 2]) and _rank(equation.outvars[0]) < 2
-    return all(map(is_plain, jaxprs_in_params(equation.params)))
+    return True

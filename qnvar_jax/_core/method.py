@@ -23,12 +23,19 @@ class Request(NamedTuple):
     wanted: Array
 
 
+class Precision(NamedTuple):
+    """What a run measured at its answer: the error in f, and how far a rise of 1/2 can move each variable."""
+
+    error: Array
+    extent: Array
+
+
 class Method(abc.ABC):
     """A hashable recipe that asks either for one trial point or for a set of probes.
 
     Its state is a pytree of arrays with the attributes ``is_probing`` (which of the two it wants), ``status``,
     ``num_steps``, ``estimate`` (its own best `Point`), ``estimated_model`` (the model there, and where its gradient
-    holds), ``is_random`` (whether values at one point vary) and ``row`` (its last event, for a trace).
+    holds), ``error`` (in f there), ``is_random`` (whether values at one point vary) and ``row`` (its last event).
     The state machine keeps the box, the budget and the best point, and turns NaN into +inf.
     """
 
@@ -37,6 +44,10 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def check_size(self, size: int) -> None:
         """Raise an error if the problem has too many variables."""
+
+    def num_probes(self, size: int) -> int:
+        """Return how many rows a set of probes has."""
+        return size
 
     @abc.abstractmethod
     def init(self, x: Array, settings: Settings) -> Any:

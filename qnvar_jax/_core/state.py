@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from qnvar_jax._core.method import Point
-from qnvar_jax._core.result import History
+from qnvar_jax._core.method import Point, Precision
+from qnvar_jax._core.result import History, Result
 from qnvar_jax._core.status import Status
 from qnvar_jax._core.trace import Trace
+from qnvar_jax._math.arrays import is_finite, select
 from qnvar_jax._math.model import Model
 
 
@@ -31,7 +32,14 @@ class State(NamedTuple):
         """The number of finished iterations."""
         return self.search.num_steps
 
-    def wants(self, is_probing: bool) -> Array:
+    @property
+    def answer(self) -> Point:
+        """The flat point and the value that a result reports."""
+        estimate = self.search.estimate
+        wins_tie = (estimate.value == self.best.value) & is_finite(estimate.value)  # The evidence was gathered there.
+        return select(self.search.is_random | wins_tie, estimate, self.best)
+
+    def wants(self, is_probing: Array | bool) -> Array:
         """Return whether the run now wants its probes, or else its trial point."""
         return self.is_running & (self.search.is_probing == is_probing)
 
@@ -42,8 +50,16 @@ class Summary(NamedTuple):
     answer: Point
     model: Model
     origin: Array
+    error: Array
     status: Array
     num_evals: Array
     num_steps: Array
     history: History | None
     trace: Trace | None
+
+
+class Outcome(NamedTuple):
+    """A result, and what its derivatives need to know of the run."""
+
+    result: Result
+    precision: Precision

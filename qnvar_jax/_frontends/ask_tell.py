@@ -1,29 +1,29 @@
 """The state machine for callers who evaluate the points themselves."""
 
+import contextlib
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
-from qnvar_jax._core.kernel import as_one_kernel
 from qnvar_jax._core.method import Point, Request
+from qnvar_jax._core.platform import as_compiled
 from qnvar_jax._core.result import Result
-from qnvar_jax._core.rounds import whole_state_fits_kernel
-from qnvar_jax._core.solver import Solver
 from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.monitor import Monitor
 from qnvar_jax._frontends.options import flat_start, make_solver
 from qnvar_jax._inputs.objective import check_scalar
+from qnvar_jax._loops import host
 
 
 class _Round(NamedTuple):
     """A state, what it asks for, and the values told so far. It is replaced whole, so Ctrl-C cannot tear it."""
 
     state: State
+    request: Request
     points: np.ndarray
     wanted: np.ndarray
     told: dict[int, float]
@@ -31,7 +31,7 @@ class _Round(NamedTuple):
     @classmethod
     def of(cls, state: State, request: Request) -> "_Round":
         wanted = np.asarray(request.wanted)
-        return cls(state, np.asarray(request.points)[wanted], wanted, {})
+        return cls(state, request, np.asarray(request.points)[wanted], wanted, {})
 
 
 class AskTell:
@@ -50,9 +50,9 @@ class AskTell:
     def __init__(
         self, x0: Any, *, callback: Callable[[Result], Any] | None = None, progress: bool = False, **options: Any
     ) -> None:
-        with jax.enable_x64(True):
+        with _own_settings():
             self._solver = make_solver(x0, **options)
-            self._round = _Round.of(*_begin(self._solver, flat_start(self._solver, x0)))
+            self._round = _Round.of(*host.begin(self._solver, flat_start(self._solver, x0)))
         self._monitor = Monitor(callback, progress)
 
     @property
@@ -63,8 +63,8 @@ class AskTell:
     @property
     def result(self) -> Result:
         """The outcome so far, counting the values of an unfinished round."""
-        with jax.enable_x64(True):
-            return _to_numpy(_result(self._solver, self._state_so_far()))
+        with _own_settings():
+            return _to_numpy(host.result_of(self._solver, self._state_so_far()))
 
     def ask(self) -> list[Any]:
         """Return fresh copies of this round's points, which may be evaluated in parallel. None are left once done."""
@@ -90,7 +90,7 @@ class AskTell:
         """End the run with status ``STOPPED``, unless it has ended. Every value told so far counts."""
         if not self.done:
             state = self._state_so_far()._replace(status=np.int32(Status.STOPPED))  # type: ignore[arg-type]
-            self._round = _Round(state, self._round.points[:0], self._round.wanted, {})
+            self._round = self._round._replace(state=state, points=self._round.points[:0], told={})
         self._monitor.close()
 
     def _check_running(self) -> None:
@@ -104,8 +104,8 @@ class AskTell:
         before = self._round.state
         values = np.full(self._round.wanted.size, np.nan, self._solver.layout.dtype)
         values[self._round.wanted] = self._told_values()
-        with jax.enable_x64(True):
-            self._round = _Round.of(*_advance(self._solver, before, values))
+        with _own_settings():
+            self._round = _Round.of(*host.exchange(self._solver, before, self._round.request, values))
         is_report_due = self._monitor.is_active and int(self._round.state.num_steps) > int(before.num_steps)
         if (is_report_due and self._monitor.report(self.result)) or self.done:
             self.stop()
@@ -118,7 +118,7 @@ class AskTell:
 
     def _state_so_far(self) -> State:
         """Count the values of an unfinished round and keep the lowest, though the method has yet to see them."""
-        state, points, _, told = self._round
+        state, _, points, _, told = self._round
         if not told:
             return state
         candidates = [jax.device_get(state.best), *map(Point, points, self._told_values())]
@@ -126,23 +126,10 @@ class AskTell:
         return state._replace(best=best, num_evals=np.int32(int(state.num_evals) + len(told)))  # type: ignore[arg-type]
 
 
-@jax.jit
-def _begin(solver: Solver, x0: Array) -> tuple[State, Request]:
-    state = solver.init_flat(x0)
-    return state, solver.ask(state)
-
-
-@jax.jit
-def _advance(solver: Solver, state: State, values: Array) -> tuple[State, Request]:
-    return (as_one_kernel(_tell_and_ask) if whole_state_fits_kernel(solver) else _tell_and_ask)(solver, state, values)
-
-
-def _tell_and_ask(solver: Solver, state: State, values: Array) -> tuple[State, Request]:
-    state = solver.tell(state, values)
-    return state, solver.ask(state)
-
-
-_result = jax.jit(Solver.result)
+@contextlib.contextmanager
+def _own_settings() -> Iterator[None]:
+    with jax.enable_x64(True), as_compiled():
+        yield
 
 
 def _to_numpy(tree: Any) -> Any:

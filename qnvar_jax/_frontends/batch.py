@@ -1,5 +1,6 @@
 """Many runs in one call."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -9,14 +10,17 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from qnvar_jax._core.platform import as_compiled
 from qnvar_jax._core.result import Result
+from qnvar_jax._derivatives.implicit import with_derivatives
 from qnvar_jax._frontends.monitor import BatchBar
 from qnvar_jax._frontends.options import make_solver
 from qnvar_jax._inputs.layout import Layout, lists_to_arrays
-from qnvar_jax._inputs.objective import Objective, as_arguments
+from qnvar_jax._inputs.objective import Call, as_arguments, is_numeric, trace_at
 from qnvar_jax._inputs.settings import static_count
 from qnvar_jax._loops.dispatch import solve_all
-from qnvar_jax._loops.queue import Jobs
+from qnvar_jax._loops.jobs import Jobs
+from qnvar_jax._math.arrays import varying_axes, varying_like
 
 _bar_for = functools.lru_cache(BatchBar)  # The compiled loop is cached on its bar.
 
@@ -34,6 +38,9 @@ def minimize_batch(
     **options: Any,
 ) -> Result:
     """Run `minimize` from each start, and return a `Result` with one row a start.
+
+    Its ``x`` and ``fun`` have the same derivatives. After Ctrl-C a plain call on a CPU, or one with a bar, returns what
+    it has: unfinished runs are ``STOPPED``, and those not begun hold their start and the value NaN.
 
     Args:
         fun: The objective, ``fun(x, *args)``.
@@ -54,15 +61,32 @@ def minimize_batch(
         raise ValueError(f"x0s must have one row a start in every leaf, but has shapes {jax.tree.map(np.shape, x0s)}.")
     layout = Layout.of(x0s, "x0s", batch_dims=1)
     solver = make_solver(layout.unflatten(np.zeros(layout.size, layout.dtype)), **options)
-    starts, objective = layout.flatten(x0s, batch_dims=1), Objective.of(fun, args)
-    axes = _leaf_axes(fun, as_arguments(args), args_axes, len(starts))
+    starts, call = layout.flatten(x0s, batch_dims=1), Call.of(fun, args)
+    axes = _array_axes(fun, as_arguments(args), args_axes, len(starts))
     block_size = None if block_size is None else static_count(block_size, "block_size")
-    jobs = Jobs(solver, objective, starts, key, axes, block_size, _bar_for(len(starts)).advance if progress else None)
-    return solve_all(jobs, mesh)
+    first = call._replace(arrays=list(map(_first_entry, call.arrays, axes)))
+    starts = varying_like(starts, (call.arrays, key, solver))
+    objective, x0 = trace_at(first, layout, _first_entry(starts, 0), key, solver)
+    closed_over = objective.leaves[: len(objective.leaves) - len(axes)]
+    objective = dataclasses.replace(objective, leaves=[*closed_over, *call.arrays])
+    jobs = Jobs(solver, objective, varying_like(starts, x0), key, (*[None] * len(closed_over), *axes), block_size)
+    bar = _bar_for(len(starts)) if progress else None
+    with as_compiled():
+        outcomes = solve_all(jobs, mesh, bar)
+        return with_derivatives(outcomes, solver, objective, jobs.starts, key, jobs.axes)
 
 
-def _leaf_axes(fun: Any, args: tuple[Any, ...], args_axes: Any, count: int) -> tuple[int | None, ...]:
-    """Return the mapped axis of each leaf of the `Objective`."""
+def _first_entry(array: Any, axis: int | None) -> Any:
+    """Stand in for the part of an array that belongs to one start."""
+    kind = jax.typeof(array)
+    if varying_axes(array):
+        return array if axis is None else jax.lax.index_in_dim(array, 0, axis, keepdims=False)
+    shape = kind.shape if axis is None else tuple(np.delete(kind.shape, axis).tolist())
+    return jax.ShapeDtypeStruct(shape, kind.dtype, weak_type=kind.weak_type)
+
+
+def _array_axes(fun: Any, args: tuple[Any, ...], args_axes: Any, count: int) -> tuple[int | None, ...]:
+    """Return the mapped axis of each array and number in ``fun`` and ``args``."""
     try:
         prefix = tuple(args_axes) if isinstance(args_axes, list) else args_axes
         structure: Any = jax.tree.structure(args)
@@ -72,4 +96,5 @@ def _leaf_axes(fun: Any, args: tuple[Any, ...], args_axes: Any, count: int) -> t
     for leaf, axis in zip(jax.tree.leaves(args), axes, strict=True):
         if axis is not None and not (-np.ndim(leaf) <= axis < np.ndim(leaf) and np.shape(leaf)[axis] == count):
             raise ValueError(f"args_axes maps axis {axis} of shape {np.shape(leaf)}, but there are {count} starts.")
-    return (None,) * len(jax.tree.leaves(fun)) + tuple(axes)
+    pairs = zip(jax.tree.leaves((fun, args)), [*[None] * len(jax.tree.leaves(fun)), *axes], strict=True)
+    return tuple(axis for leaf, axis in pairs if is_numeric(leaf))

@@ -1,14 +1,18 @@
 """A host loop for objectives that JAX cannot trace."""
 
 import contextlib
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed, wait
+import functools
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, as_completed, wait
 from typing import Any
 
 from qnvar_jax._core.result import Result
 from qnvar_jax._frontends.ask_tell import AskTell
+from qnvar_jax._frontends.monitor import attach_result
 from qnvar_jax._inputs.objective import as_arguments
 from qnvar_jax._inputs.settings import static_count
+
+Map = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
 
 
 def minimize_blackbox(
@@ -31,47 +35,45 @@ def minimize_blackbox(
     Returns:
         A `Result` of NumPy values.
     """
+    if not (workers is None or isinstance(workers, Executor) or hasattr(workers, "__index__")):
+        raise TypeError(
+            f"workers must be a number of threads or a concurrent.futures.Executor, but got {workers!r}. "
+            "For a Dask client, pass client.get_executor(pure=False)."
+        )
     run = AskTell(x0, **options)
     with contextlib.suppress(KeyboardInterrupt):
         drive(run, fun, args, workers)
     return run.result
 
 
-def drive(run: AskTell, fun: Callable[..., Any], args: Any, workers: int | Executor | None) -> None:
+def drive(run: AskTell, fun: Callable[..., Any], args: Any, workers: int | Executor | Map | None) -> None:
     """Evaluate what ``run`` asks for until it ends. An exception stops it, and leaves with the result attached."""
     if not callable(fun):
         raise TypeError(f"fun must be callable, but got {type(fun).__name__}. The order is (fun, x0).")
-    args = as_arguments(args)
-    with _executor(workers) as executor:
-        try:
-            while not run.done:
-                if executor is None:
-                    for index, x in enumerate(run.ask()):
-                        run.tell_one(index, fun(x, *args))
-                else:
-                    _run_round(run, executor, fun, args)
-        except BaseException as error:
-            run.stop()
-            vars(error)["partial_result"] = result = run.result
-            error.add_note(f"The best result so far is this exception's `partial_result`: {result!r}")
-            raise
-
-
-@contextlib.contextmanager
-def _executor(workers: int | Executor | None) -> Iterator[Executor | None]:
-    if workers is None or isinstance(workers, Executor):
-        yield workers
-        return
-    if not hasattr(workers, "__index__"):
-        raise TypeError(
-            f"workers must be a number of threads or a concurrent.futures.Executor, but got {workers!r}. "
-            "For a Dask client, pass client.get_executor(pure=False)."
-        )
-    threads = ThreadPoolExecutor(static_count(workers, "workers"))
+    args, threads = as_arguments(args), None
+    if not (workers is None or isinstance(workers, Executor) or callable(workers)):
+        workers = threads = ThreadPoolExecutor(static_count(workers, "workers"))
     try:
-        yield threads
+        while not run.done:
+            if isinstance(workers, Executor):
+                _run_round(run, workers, fun, args)
+            elif workers is None:
+                for index, x in enumerate(run.ask()):
+                    run.tell_one(index, fun(x, *args))
+            else:
+                for index, value in enumerate(workers(functools.partial(_call, fun, args), run.ask())):
+                    run.tell_one(index, value)
+    except BaseException as error:
+        run.stop()
+        attach_result(error, run.result)
+        raise
     finally:
-        threads.shutdown(wait=False)
+        if threads is not None:
+            threads.shutdown(wait=False)
+
+
+def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:
+    return fun(x, *args)
 
 
 def _run_round(run: AskTell, executor: Executor, fun: Callable[..., Any], args: tuple[Any, ...]) -> None:
@@ -83,8 +85,10 @@ def _run_round(run: AskTell, executor: Executor, fun: Callable[..., Any], args: 
         for future in as_completed(pending):
             run.tell_one(pending.pop(future), future.result())
     except BaseException as error:
-        begun = [future for future in pending if not future.cancel()]
         is_interrupt = isinstance(error, KeyboardInterrupt)
+        # Other executors, such as Dask's, also cancel a call that has begun, and lose its value.
+        may_cancel = is_interrupt or isinstance(executor, ThreadPoolExecutor | ProcessPoolExecutor)
+        begun = [future for future in pending if not (may_cancel and future.cancel())]
         for future in wait(begun, timeout=0 if is_interrupt else None).done:
             with contextlib.suppress(Exception, KeyboardInterrupt):  # The first failure is the one to report.
                 run.tell_one(pending[future], future.result())

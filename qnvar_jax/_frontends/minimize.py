@@ -1,5 +1,6 @@
 """One run in one compiled loop."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -8,13 +9,17 @@ import jax
 from jax import Array
 
 from qnvar_jax._core.method import Method
+from qnvar_jax._core.platform import as_compiled
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver
-from qnvar_jax._frontends.implicit import solve_differentiably
-from qnvar_jax._frontends.monitor import Monitor, watch
+from qnvar_jax._core.state import Outcome
+from qnvar_jax._derivatives.implicit import with_derivatives
+from qnvar_jax._frontends.monitor import Monitor, attach_result
 from qnvar_jax._frontends.options import flat_start, make_solver
-from qnvar_jax._inputs.objective import Objective
-from qnvar_jax._loops.single import fits_one_kernel, run_in_one_kernel, run_to_end
+from qnvar_jax._inputs.objective import Call, Objective, trace_at
+from qnvar_jax._loops import host
+from qnvar_jax._loops.single import solve
+from qnvar_jax._math.arrays import is_eager
 from qnvar_jax._methods.sweep import Sweep
 
 _DEFAULT_METHOD = Sweep()
@@ -35,8 +40,9 @@ def minimize(
 ) -> Result:
     """Find a local minimum of ``fun(x, *args)`` from its values alone.
 
-    The run is one compiled loop, which works under ``jit``, ``vmap`` and ``scan``. A later call with the same
-    ``fun``, ``callback`` and shapes does not compile again, so pass data that changes through ``args``.
+    The run is one compiled loop, which works under ``jit``, ``vmap`` and ``scan``. A later call that
+    computes the same thing from new arrays does not compile again. Pass data that changes through ``args``, where it is
+    always read afresh. JAX itself can hide a change in a global or a closure, as it does in a function under ``jit``.
 
     ``result.x`` and ``result.fun`` can be differentiated, forward and in reverse, with respect to ``args``, values
     that ``fun`` closes over and ``bounds``. Only then is ``fun`` itself differentiated. Both derivatives are NaN at a
@@ -52,7 +58,7 @@ def minimize(
         key: A random key for a noisy objective, which is then called with a fresh ``key=`` at each point.
         callback: Called on the host after each step with the `Result` so far, as NumPy arrays. A true return value
             or ``StopIteration`` ends the run with status ``STOPPED``.
-        progress: Whether to show a progress bar.
+        progress: Whether to show a progress bar. With this or a callback, Ctrl-C ends the run as ``STOPPED``.
         **options: The tolerances, ``max_steps``, ``scale``, ``noise``, ``history``, ``trace`` and ``chunk_size``;
             see `make_solver`.
 
@@ -60,9 +66,15 @@ def minimize(
         The best point found, with the structure of ``x0``, its value and why the run ended.
     """
     solver = make_solver(x0, method=method, bounds=bounds, max_evals=max_evals, **options)
+    monitor = Monitor(callback, progress)
+    objective, x = trace_at(Call.of(fun, args), solver.layout, flat_start(solver, x0), key, solver)
+    if monitor.is_active and is_eager((solver, objective, x, key)):
+        return _solve_on_host(solver, objective, x, key, monitor)
     if not isinstance(callback, Hashable):  # The compiled loop is cached on the callback.
         callback = functools.partial(callback)
-    return _solve(solver, Objective.of(fun, args), flat_start(solver, x0), key, callback, bool(progress))
+    with as_compiled():
+        outcome = _solve(solver, objective, x, key, callback, bool(progress))
+        return with_derivatives(outcome, solver, objective, x, key)
 
 
 @functools.partial(jax.jit, static_argnames=("callback", "progress"))
@@ -71,13 +83,33 @@ def _solve(
     objective: Objective,
     x0: Array,
     key: Array | None,
-    callback: Callable[[Result], Any] | None = None,
-    progress: bool = False,
-) -> Result:
-    return solve_differentiably(functools.partial(_run, Monitor(callback, progress)), solver, objective, x0, key)
+    callback: Callable[[Result], Any] | None,
+    progress: bool,
+) -> Outcome:
+    return solve(solver, objective, x0, key, Monitor(callback, progress).watch)
 
 
-def _run(monitor: Monitor, solver: Solver, objective: Objective, x0: Array, key: Array | None) -> Result:
-    if not monitor.is_active and fits_one_kernel(solver, objective, key):
-        return solver.report(run_in_one_kernel(solver, objective, x0))
-    return solver.result(run_to_end(solver, objective, x0, key, functools.partial(watch, monitor, solver)))
+def _solve_on_host(solver: Solver, objective: Objective, x0: Array, key: Array | None, monitor: Monitor) -> Result:
+    """Come back to Python after each half round, where a callback runs as any function does and Ctrl-C is heard."""
+    with as_compiled():
+        state, request = host.begin(solver, x0)
+
+    def result(*, is_over: bool) -> Result:
+        with as_compiled():
+            return host.result_of(solver, solver.stop(state) if is_over else state)
+
+    try:
+        with contextlib.suppress(KeyboardInterrupt):
+            should_stop = False
+            while not should_stop and jax.device_get(request.wanted).any():
+                steps = int(state.num_steps)
+                with as_compiled():
+                    values = host.values_of(solver, objective, request, key, state.num_evals)
+                    state, request = host.exchange(solver, state, request, values)
+                should_stop = int(state.num_steps) > steps and monitor.report(jax.device_get(result(is_over=False)))
+    except Exception as error:
+        attach_result(error, result(is_over=True))
+        raise
+    finally:
+        monitor.close()
+    return result(is_over=True)

@@ -1,5 +1,6 @@
 """The host side of ``callback`` and ``progress``."""
 
+import contextlib
 from collections.abc import Callable
 from threading import Lock
 from typing import Any
@@ -9,9 +10,12 @@ import numpy as np
 from jax import Array
 from tqdm import tqdm
 
+from qnvar_jax._core.report import conclude
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._core.state import State
+from qnvar_jax._loops.single import Watch
+from qnvar_jax._math.arrays import varying_like
 
 
 class Monitor:
@@ -47,50 +51,77 @@ class Monitor:
             self._bar.close()
             self._bar = None
 
+    @property
+    def watch(self) -> Watch | None:
+        """What a compiled loop calls after each round, if anybody is watching."""
+        return self._visit_host if self.is_active else None
+
+    def _visit_host(self, solver: Solver, before: State, state: State) -> State:
+        """Visit the host if this round ended a step or the run, and stop if the callback says so."""
+        has_stepped, has_ended = state.num_steps > before.num_steps, before.is_running & ~state.is_running
+
+        def on_host(result: Result, has_stepped: Array, has_ended: Array) -> bool:
+            return (bool(has_stepped) and self.report(jax.tree.map(np.asarray, result))) or bool(has_ended)
+
+        def visit() -> Array:
+            should_stop = _ask_host(on_host, self.close, conclude(solver, state).result, has_stepped, has_ended)
+            return varying_like(should_stop, state)
+
+        return solver.stop(state, jax.lax.cond(has_stepped | has_ended, visit, lambda: has_stepped))
+
 
 class BatchBar:
-    """A progress bar over the runs of a batch, which compiled code advances from any device."""
+    """A progress bar over the runs of a batch."""
 
     def __init__(self, total: int) -> None:
-        self._total, self._lock = total, Lock()
+        self.total, self._lock = total, Lock()
         self._bar: tqdm | None = None
 
-    def advance(self, count: Array) -> None:
-        """From traced code, count finished runs."""
-        jax.debug.callback(self._on_host, count)
-
-    def _on_host(self, count: Array) -> None:
+    def advance(self, count: int) -> None:
+        """Count finished runs, from any thread."""
         if count == 0:
             return
         with self._lock:
             if self._bar is None:
-                self._bar = tqdm(desc="batch", total=self._total, unit=" runs")
-            self._bar.update(int(count))
-            if self._bar.n >= self._total:
-                self._bar.close()
-                self._bar = None
+                self._bar = tqdm(desc="batch", total=self.total, unit=" runs")
+            self._bar.update(count)
+            if self._bar.n >= self.total:
+                self.close()
+
+    def close(self) -> None:
+        """Finish the bar. A later count opens a new one."""
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+    def watch(self, count: Array) -> Array:
+        """From traced code, count finished runs and return whether to stop."""
+
+        def on_host(count: Array) -> bool:
+            self.advance(int(count))
+            return False
+
+        return _ask_host(on_host, self.close, count)
 
 
-def watch(monitor: Monitor, solver: Solver, before: State, state: State) -> State:
-    """From compiled code, visit the host if this round ended a step or the run, and stop if the callback says so."""
-    if not monitor.is_active:
-        return state
-    has_stepped, has_ended = state.num_steps > before.num_steps, before.is_running & ~state.is_running
+def attach_result(error: BaseException, result: Result) -> None:
+    """Let an exception carry the result so far. It may be frozen, so its attributes are set from behind."""
+    note = f"The best result so far is this exception's `partial_result`: {result!r}"
+    vars(error).update(partial_result=result, __notes__=[*getattr(error, "__notes__", ()), note])
 
-    def on_host(result: Result, has_stepped: Array, has_ended: Array) -> np.bool_:
-        should_stop = True
+
+def _ask_host(should_stop: Callable[..., bool], close: Callable[[], None], *arrays: Any) -> Array:
+    """From traced code, ask the host whether to stop. After Ctrl-C the answer is yes."""
+
+    def on_host(*arrays: Any) -> np.bool_:
+        answer = True
         try:
-            should_stop = bool(has_stepped) and monitor.report(jax.tree.map(np.asarray, result))
+            with contextlib.suppress(KeyboardInterrupt):
+                answer = should_stop(*arrays)
         finally:
-            if should_stop or has_ended:
-                monitor.close()
-        return np.bool_(should_stop)
+            if answer:
+                close()
+        return np.bool_(answer)
 
-    def visit() -> Array:
-        # Unlike io_callback, this is allowed in a vmapped loop. The state depends on its answer, so it always runs.
-        answer = jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(
-            on_host, answer, solver.result(state), has_stepped, has_ended, vmap_method="sequential"
-        )
-
-    return solver.stop(state, jax.lax.cond(has_stepped | has_ended, visit, lambda: has_stepped))
+    # Unlike io_callback, this is allowed in a vmapped loop. The state depends on its answer, so it always runs.
+    return jax.pure_callback(on_host, jax.ShapeDtypeStruct((), bool), *arrays, vmap_method="sequential")

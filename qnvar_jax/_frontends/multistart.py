@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnvar_jax._core.platform import as_compiled
 from qnvar_jax._core.result import Result
 from qnvar_jax._frontends.batch import minimize_batch
 from qnvar_jax._inputs.bounds import make_box, read_bounds
@@ -54,7 +55,8 @@ def flat_rows(x: Any) -> np.ndarray:
 def multistart(fun: Callable[..., Any], x0s: Any, args: Any = (), **options: Any) -> MultistartResult:
     """Minimise from each start and pick the best run. It takes the arguments of `minimize_batch`."""
     runs = minimize_batch(fun, x0s, args, **options)
-    return MultistartResult(_best(runs), runs)
+    with as_compiled():
+        return MultistartResult(_best(runs), runs)
 
 
 @jax.jit

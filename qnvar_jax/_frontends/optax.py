@@ -11,26 +11,30 @@ import optax
 from jax import Array
 
 from qnvar_jax._core.method import Method
+from qnvar_jax._core.platform import as_compiled
 from qnvar_jax._core.result import History, Result
+from qnvar_jax._core.rounds import by_platform
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
 from qnvar_jax._core.trace import Trace
 from qnvar_jax._frontends.fingerprint import fingerprint
-from qnvar_jax._frontends.monitor import Monitor, watch
+from qnvar_jax._frontends.monitor import Monitor
 from qnvar_jax._frontends.options import flat_start, make_solver
-from qnvar_jax._inputs.closure import open_closure
-from qnvar_jax._inputs.objective import Objective
+from qnvar_jax._inputs.objective import Call, Objective, trace_at
 from qnvar_jax._inputs.settings import UNLIMITED
-from qnvar_jax._math.arrays import scalar_like, when
+from qnvar_jax._loops.single import Watch, run_rounds
+from qnvar_jax._math.arrays import scalar_like, varying_like
 from qnvar_jax._math.box import Box, project
+from qnvar_jax._math.branching import when
 
 
 class OptaxState(NamedTuple):
     """The state of `as_optax`. Inside a chain, read a field with ``optax.tree.get(state, "value")``.
 
     Attributes:
-        value: The loss at the parameters that the last update leads to, on its batch. NaN before the first.
+        value: The loss at the parameters that the last update leads to, on its batch. Before the first it is NaN, or
+            infinite under ``jax_debug_nans``.
         converged: Whether the status is ``CONVERGED``.
         status: A `Status`, which is ``RUNNING`` while further updates on this batch may help.
         num_evals: The points that the search has used. Each update checks two more: its start and its end.
@@ -38,7 +42,7 @@ class OptaxState(NamedTuple):
         history: A `History` if the ``history`` option asked for one, else ``None``.
         position: The flat parameters to which ``value`` belongs.
         digest: A checksum of the objective, its data and the options at the last update.
-        machine: The leaves of the solver's `State`, unnamed so that each name above is found only once.
+        machine: The bits of the solver's `State`, unnamed so that each name above is found only once.
         trace: A `Trace` if the ``trace`` option asked for one, else ``None``.
     """
 
@@ -71,13 +75,14 @@ def as_optax(
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
     trace: int | None = None,
+    branchless: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Return an optax optimiser that needs the values of the loss and no gradient.
 
     Call ``update(zeros, state, params, value_fn=loss, **extras)``. It runs one iteration and returns a displacement
     that does not raise the loss. The gradients are ignored, and ``loss(params, ...)`` gets the extras that its
     signature names. If the batch or the parameters have changed since the last update, the curvature is kept and
-    every old value is forgotten.
+    every old value is forgotten. Each call traces the loss, so outside ``jit`` it follows whatever that closes over.
 
     The options are those of `make_solver`, spelled out because ``optax.inject_hyperparams`` reads this signature.
     ``max_evals`` and ``max_steps`` count over all updates, and by default there is no limit.
@@ -108,11 +113,15 @@ def as_optax(
             chunk_size=chunk_size,
             history=0 if history is None else history,
             trace=0 if trace is None else trace,
+            branchless=branchless,
         )
         return solver, flat_start(solver, params)
 
     def init(params: Any) -> OptaxState:
-        return _init(*solver_and_point(params))
+        solver, x = solver_and_point(params)
+        is_debugging = jax.config.jax_debug_nans  # type: ignore[attr-defined]
+        with as_compiled():
+            return _init(solver, x, is_debugging)
 
     def update(
         updates: Any, state: Any, params: Any = None, *, value_fn: Callable[..., Any] | None = None, **extras: Any
@@ -125,8 +134,11 @@ def as_optax(
             )
         if params is None:
             raise ValueError("as_optax needs the parameters. Call update(zeros, state, params, value_fn=loss).")
-        objective = Objective.of(_call, (loss, _named_by(loss, extras)))
-        return _update(*solver_and_point(params), objective, state, callback, progress)
+        solver, x = solver_and_point(params)
+        call = Call.of(_call, (loss, _named_by(loss, extras)))
+        objective, x = trace_at(call, solver.layout, x, None, (solver, state), afresh=True)
+        with as_compiled():
+            return _update(solver, x, objective, varying_like(state, x), callback, progress)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -142,9 +154,10 @@ def _call(params: Any, loss: Callable[..., Any], extras: dict[str, Any]) -> Any:
     return loss(params, **extras)
 
 
-@jax.jit
-def _init(solver: Solver, x: Array) -> OptaxState:
-    return _pack(solver, solver.init_flat(x), x, scalar_like(x, jnp.nan), scalar_like(x, 0, jnp.uint32))
+@functools.partial(jax.jit, static_argnums=2)
+def _init(solver: Solver, x: Array, hides_nan: bool) -> OptaxState:
+    state = _pack(solver, solver.init_flat(x), x, scalar_like(x, jnp.nan), scalar_like(x, 0, jnp.uint32))
+    return jax.tree.map(lambda leaf: jnp.nan_to_num(leaf, nan=jnp.inf), state) if hides_nan else state
 
 
 @functools.partial(jax.jit, static_argnames=("callback", "progress"))
@@ -156,30 +169,34 @@ def _update(
     callback: Callable[[Result], Any] | None,
     progress: bool,
 ) -> tuple[Any, OptaxState]:
-    solver, x, objective, old = jax.lax.stop_gradient((solver, x, objective, old))
-    layout, box, monitor = solver.layout, solver.settings.box, Monitor(callback, progress)
-    objective, program = open_closure(objective, layout, x)
+    iterate = functools.partial(_iterate, Monitor(callback, progress).watch)
+    step, new = by_platform(solver, iterate, lambda _, x, __, old: (x, old), objective)(solver, x, objective, old)
+    return solver.layout.unflatten(step), new
+
+
+def _iterate(
+    watch: Watch | None, solver: Solver, x: Array, objective: Objective, old: OptaxState
+) -> tuple[Array, OptaxState]:
+    layout, box = solver.layout, solver.settings.box
 
     def value_at(point: Array) -> Array:
         # The barriers keep XLA from rounding the two uses differently.
-        return jax.lax.optimization_barrier(objective.value(layout, jax.lax.optimization_barrier(point)))
+        return jax.lax.optimization_barrier(objective.value(jax.lax.optimization_barrier(point)))
 
     # The value alone cannot tell two batches apart: a count of errors is often the same on both.
-    digest, value = fingerprint(str(program), (objective, solver.settings)), value_at(project(x, box))
+    digest = fingerprint(str(objective.program.jaxpr), (objective, solver.settings))
+    value = value_at(project(x, box))
     is_unchanged = (digest == old.digest) & jnp.all(x == old.position) & (value == old.value)
-    state = jax.tree.unflatten(jax.tree.structure(jax.eval_shape(solver.init_flat, x)), old.machine)
+    kinds, structure = jax.tree.flatten(jax.eval_shape(solver.init_flat, x))
+    state = structure.unflatten(bits.view(kind.dtype) for bits, kind in zip(old.machine, kinds, strict=True))
     state = when(~is_unchanged, lambda state: solver.restart(state, layout.unflatten(x)), state)
-    state = jax.lax.while_loop(
-        lambda state: state.is_running & (state.num_steps == old.num_steps),
-        lambda state: watch(monitor, solver, state, solver.run_round(state, objective)),
-        state,
-    )
+    state = run_rounds(solver, objective, state, None, watch, lambda state: state.num_steps == old.num_steps)
 
-    step = _displacement(x, solver.answer(state).x, box)
+    step = _displacement(x, state.answer.x, box)
     new_value = value_at(x + step)
     is_no_worse = (new_value <= value) | (jnp.isnan(value) & ~jnp.isnan(new_value))
     step = jnp.where(is_no_worse, step, _displacement(x, project(x, box), box))
-    return layout.unflatten(step), _pack(solver, state, x + step, jnp.where(is_no_worse, new_value, value), digest)
+    return step, _pack(solver, state, x + step, jnp.where(is_no_worse, new_value, value), digest)
 
 
 def _displacement(x: Array, target: Array, box: Box | None) -> Array:
@@ -196,9 +213,14 @@ def _pack(solver: Solver, state: State, position: Array, value: Array, digest: A
         status=state.status,
         num_evals=state.num_evals,
         num_steps=state.num_steps,
-        history=solver.result(state).history if solver.history else None,
+        history=solver.summarize(state).history,
         position=position,
         digest=digest,
-        machine=tuple(jax.tree.leaves(state)),
+        machine=tuple(map(_bits, jax.tree.leaves(state))),
         trace=state.trace,
     )
+
+
+def _bits(leaf: Array) -> Array:
+    """Hold floats as integers. The state marks "no value yet" by NaN, at which ``jax_debug_nans`` would stop."""
+    return leaf.view(f"int{8 * leaf.dtype.itemsize}") if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf

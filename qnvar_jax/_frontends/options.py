@@ -31,11 +31,12 @@ def make_solver(
     history: int = 0,
     chunk_size: int | None = None,
     trace: int = 0,
+    branchless: bool = False,
     **unknown: Any,
 ) -> Solver:
     """Check the options, and return the state machine for starts shaped like ``x0``.
 
-    Every front end takes these options. All but ``method``, ``history``, ``chunk_size`` and ``trace`` may be traced.
+    Every front end takes these options. Those from ``bounds`` to ``noise`` may be traced.
     A run converges once the gap to the minimum is within any one of the three tolerances. A tolerance finer
     than the error in ``f`` is raised to that error; ``eps`` is the dtype's.
 
@@ -55,6 +56,7 @@ def make_solver(
         history: The number of rows of `History` to record.
         chunk_size: Evaluate at most this many probes at once, to save memory on a heavy JAX objective.
         trace: The number of rows of `Trace` to record: what each iteration did, and why the run ended.
+        branchless: Have a CPU run the form of the solver that a GPU or TPU gets, which is slower there.
         **unknown: Any other name raises ``TypeError``.
     """
     for name in unknown:
@@ -80,7 +82,7 @@ def make_solver(
     )
     chunk_size = None if chunk_size is None else static_count(chunk_size, "chunk_size")
     history, trace = static_count(history, "history", least=0), static_count(trace, "trace", least=0)
-    return Solver(settings, method, layout, history, chunk_size, trace)
+    return Solver(settings, method, layout, history, chunk_size, trace, bool(branchless))
 
 
 def flat_start(solver: Solver, x0: Any) -> Any:

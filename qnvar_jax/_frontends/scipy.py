@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import os
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -11,7 +12,7 @@ import numpy as np
 
 from qnvar_jax._core.result import Result
 from qnvar_jax._frontends.ask_tell import AskTell
-from qnvar_jax._frontends.blackbox import drive
+from qnvar_jax._frontends.blackbox import Map, drive
 from qnvar_jax._frontends.options import make_solver
 from qnvar_jax._inputs.bounds import Bounds
 
@@ -34,7 +35,7 @@ def scipy_method(
     maxfev: int | None = None,
     maxiter: int | None = None,
     disp: bool = False,
-    workers: int | Executor | None = None,
+    workers: int | Executor | Map | None = None,
     **options: Any,
 ) -> "OptimizeResult":
     """Pass this as ``method`` to ``scipy.optimize.minimize``; the arguments after ``tol`` go in its ``options``.
@@ -53,7 +54,7 @@ def scipy_method(
         maxfev: A hard limit on the calls of ``fun``.
         maxiter: A limit on the steps.
         disp: Whether to print the outcome.
-        workers: As in `minimize_blackbox`.
+        workers: As in `minimize_blackbox`; or -1 for a thread on each core, or a function like ``map``.
         **options: ``progress`` and those of `make_solver`. Others, such as ``jac``, are ignored, with a warning
             if they look like a misspelling.
 
@@ -68,7 +69,7 @@ def scipy_method(
     translated = {"max_evals": maxfev, "max_steps": maxiter, "ftol": tol, "xtol": tol}
     relay = None if callback is None else _Relay(callback)
     run = AskTell(x0, bounds=_read_bounds(bounds, np.size(x0)), callback=relay, **translated | _known(options))
-    drive(run, fun, args, workers)
+    drive(run, fun, args, os.cpu_count() if workers == -1 else workers)
     outcome = _to_scipy(run.result)
     if relay is not None and relay.has_stopped:
         outcome.update(status=_STOPPED_BY_CALLBACK, success=False, message="`callback` raised `StopIteration`.")
@@ -100,10 +101,12 @@ class _Relay:
 
 
 def _read_bounds(bounds: Any, size: int) -> Any:
-    """Turn SciPy's pairs into `Bounds`. As in SciPy, a single pair serves every variable."""
+    """Turn SciPy's pairs into `Bounds`. As in SciPy, a single pair serves every variable, and none means no bounds."""
     if bounds is None or isinstance(bounds, Bounds) or hasattr(bounds, "lb"):
         return bounds
     pairs = [tuple(pair) if np.iterable(pair) else () for pair in bounds]
+    if not pairs:
+        return None
     if len(pairs) not in (1, size) or not all(len(pair) == 2 for pair in pairs):
         raise ValueError(f"bounds must be one (low, high) pair for each of the {size} variables, but got {bounds!r}.")
     sides = zip(*pairs * (size // len(pairs)), strict=True)

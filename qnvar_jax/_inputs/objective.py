@@ -1,8 +1,10 @@
-"""The user's JAX objective and its arguments, as one pytree that ``jit`` can cache on."""
+"""The user's JAX objective, traced into a program and the data that it reads."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+import enum
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,66 +12,118 @@ import numpy as np
 from jax import Array
 
 from qnvar_jax._inputs.layout import Layout
+from qnvar_jax._inputs.program import Program, by_value
+from qnvar_jax._inputs.snapshot import Snapshot
+from qnvar_jax._math.arrays import is_traced, varying_axes, varying_like
 
-
-class _Constant:
-    """A leaf that cannot be traced, compared by value if it is hashable and else by identity."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        try:
-            hash(value)
-            self._key = (type(value), value)
-        except TypeError:
-            self._key = (type(value), id(value))
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Constant) and self._key == other._key
+_UNTRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """``fun`` and ``args`` together. Their arrays and numbers are leaves; all else is static."""
+    """A program, and its data: all that ``fun`` closes over, followed by the arrays and numbers in ``args``."""
 
     leaves: list[Any]
-    constants: tuple[_Constant | None, ...] = dataclasses.field(metadata={"static": True})
-    structure: Any = dataclasses.field(metadata={"static": True})
+    program: Program = dataclasses.field(metadata={"static": True})
+
+    def value(self, point: Array, key: Array | None = None) -> Array:
+        """Return the value at a flat point, as a scalar of the working dtype."""
+        return self.program(*self.leaves, point, *jax.tree.leaves(key))[0]
+
+
+class Call(NamedTuple):
+    """``fun`` and ``args``, split into their arrays and numbers, which are traced, and the rest."""
+
+    arrays: list[Any]
+    others: list[Any]
+    structure: Any
 
     @classmethod
-    def of(cls, fun: Callable[..., Any], args: Any = ()) -> "Objective":
+    def of(cls, fun: Callable[..., Any], args: Any = ()) -> "Call":
         """Bind ``fun`` to ``args``. Anything but a tuple is one argument."""
         if not callable(fun):
             raise TypeError(f"fun must be callable, but got {type(fun).__name__}. The order is (fun, x0).")
         leaves, structure = jax.tree.flatten((fun, as_arguments(args)))
-        return cls(
-            leaves=[leaf if _is_numeric(leaf) else None for leaf in leaves],
-            constants=tuple(None if _is_numeric(leaf) else _Constant(leaf) for leaf in leaves),
-            structure=structure,
-        )
+        others = [None if is_numeric(leaf) else leaf for leaf in leaves]
+        return cls([leaf for leaf in leaves if is_numeric(leaf)], others, structure)
 
-    def value(self, layout: Layout, point: Array, key: Array | None = None) -> Array:
-        """Return the value at a flat point, as a scalar of the working dtype."""
-        fun, args = self.structure.unflatten(
-            leaf if constant is None else constant.value
-            for leaf, constant in zip(self.leaves, self.constants, strict=True)
-        )
+    def trace(self, layout: Layout, x: Any, key: Array | None = None, *, afresh: bool = False) -> Objective:
+        """Return the objective for points like ``x``, from the last trace if that is known to hold.
+
+        With ``afresh`` it is always traced, and even Python numbers become data, so that new values compile nothing.
+        """
+        inputs = (self.arrays, x, key)
+        of_args = self.others[self.structure.children()[0].num_leaves :]
+        if afresh or not all(map(_cannot_hide_data, of_args)):
+            program, data = self._trace(layout, inputs, lifts_numbers=afresh)
+            return Objective([*data, *self.arrays], program)
+        kinds = tuple(map(jax.typeof, jax.tree.leaves(inputs)))
+        slot = _slot((self.structure, *map(by_value, self.others), layout, kinds, _jax_settings()))
+        snapshot, program, data = slot.get("last", (None, None, None))
+        if snapshot is None or not snapshot.is_current():
+            program, data = self._trace(layout, inputs, lifts_numbers=False)
+            if not is_traced(data):
+                slot["last"] = Snapshot((self.others, self.structure)), program, data
+        return Objective([*data, *self.arrays], program)
+
+    def _trace(self, layout: Layout, inputs: tuple[Any, ...], *, lifts_numbers: bool) -> tuple[Program, list[Any]]:
+        failures: list[Exception] = []
+
+        def value(arrays: list[Any], point: Array, key: Array | None) -> Array:
+            remaining = iter(arrays)
+            fun, args = self.structure.unflatten(next(remaining) if other is None else other for other in self.others)
+            try:
+                value = fun(layout.unflatten(point), *args, **({} if key is None else {"key": key}))
+            except Exception as error:
+                if not getattr(getattr(error, "__dataclass_params__", None), "frozen", False):
+                    raise
+                failures.append(error)  # JAX would write to it on its way out.
+                return point[0]
+            check_scalar(value)
+            return jnp.asarray(value).astype(layout.dtype).reshape(())
+
         try:
-            value = fun(layout.unflatten(point), *args, **({} if key is None else {"key": key}))
-        except (
-            jax.errors.TracerArrayConversionError,
-            jax.errors.TracerIntegerConversionError,
-            jax.errors.ConcretizationTypeError,
-        ) as error:
+            with jax.disable_jit(False):
+                traced = jax.make_jaxpr(value)(*inputs)
+        except _UNTRACEABLE as error:
             raise TypeError(
                 "fun cannot be traced by JAX: it passes x or args to NumPy, to math or to a Python `if`. "
                 "Write it with jax.numpy, or call minimize_blackbox, which takes any Python function."
             ) from error
-        check_scalar(value)
-        return jnp.asarray(value).astype(layout.dtype).reshape(())
+        if failures:
+            raise failures[0]
+        return Program.of(traced, lifts_numbers=lifts_numbers)
+
+
+def trace_at(
+    call: Call, layout: Layout, x: Any, key: Array | None, settings: Any, **how: bool
+) -> tuple[Objective, Any]:
+    """Return the objective, and the start. Under ``shard_map`` that must vary wherever anything of the run does."""
+    x = varying_like(x, (call.arrays, key, settings))
+    objective = call.trace(layout, x, key, **how)
+    if varying_axes(objective) <= varying_axes(x):
+        return objective, x
+    return trace_at(call, layout, varying_like(x, objective), key, settings, **how)
+
+
+@functools.lru_cache(maxsize=64)
+def _slot(signature: Hashable) -> dict[str, Any]:
+    """Return the place for the last trace with this signature."""
+    return {}
+
+
+def _jax_settings() -> Hashable:
+    names = ("jax_enable_x64", "jax_default_matmul_precision", "jax_default_prng_impl", "jax_threefry_partitionable")
+    return *(getattr(jax.config, name, None) for name in names), jax.sharding.get_abstract_mesh()
+
+
+def _cannot_hide_data(leaf: Any) -> bool:
+    return leaf is None or isinstance(leaf, bool | str | bytes | enum.Enum | np.dtype)
 
 
 def as_arguments(args: Any) -> tuple[Any, ...]:
@@ -79,7 +133,7 @@ def as_arguments(args: Any) -> tuple[Any, ...]:
 
 def check_scalar(value: Any) -> None:
     """Raise an error unless the objective returned one real number."""
-    if not (_is_numeric(value) or isinstance(value, bool)):
+    if not (is_numeric(value) or isinstance(value, bool)):
         raise TypeError(f"fun must return a real scalar, but returned {type(value).__name__}.")
     if np.size(value) != 1:
         raise ValueError(
@@ -90,7 +144,8 @@ def check_scalar(value: Any) -> None:
         raise TypeError("fun must return a real scalar, but returned a complex one. Take its modulus or real part.")
 
 
-def _is_numeric(leaf: Any) -> bool:
+def is_numeric(leaf: Any) -> bool:
+    """Return whether a leaf is an array or a number that JAX can trace."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufc" or jnp.issubdtype(leaf.dtype, jnp.floating)
     return isinstance(leaf, Array) or type(leaf) in (int, float, complex)

@@ -46,7 +46,7 @@ def make_settings(
     return Settings(
         box=make_box(bounds, layout),
         max_evals=_count(2000 * (layout.size + 10) if max_evals is None else max_evals, "max_evals"),
-        max_steps=_count(UNLIMITED if max_steps is None else max_steps, "max_steps"),
+        max_steps=_count(UNLIMITED if max_steps is None else max_steps, "max_steps", least=0),
         ftol=_level(eps**0.8 if ftol is None else ftol, "ftol", layout, least=8 * eps),
         fatol=_level(0 if fatol is None else fatol, "fatol", layout),
         xtol=_level(0 if xtol is None else xtol, "xtol", layout),
@@ -71,12 +71,12 @@ def _real_scalar(value: Any, name: str) -> Any:
     return value
 
 
-def _count(value: Any, name: str) -> Array:
+def _count(value: Any, name: str, least: int = 1) -> Array:
     if is_traced(_real_scalar(value, name)):
         return jnp.where(value >= jnp.asarray(2**30, value.dtype), UNLIMITED, value.astype(jnp.int32))
     number = min(float(value), UNLIMITED)
-    if not (number >= 1 and number == int(number)):
-        raise ValueError(f"{name} must be a whole number of at least 1, but got {value!r}.")
+    if not (number >= least and number == int(number)):
+        raise ValueError(f"{name} must be a whole number of at least {least}, but got {value!r}.")
     return np.int32(number)  # type: ignore[return-value]
 
 

@@ -1,49 +1,41 @@
-"""Choosing where a batch runs: on a thread for each core, on a mesh, or in one compiled call."""
+"""Choosing where a batch runs: under the host's eye on a thread for each core, on a mesh, or in one compiled call."""
 
+import dataclasses
 import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.sharding import Mesh
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
 
-from qnvar_jax._core.result import Result
-from qnvar_jax._loops.queue import Jobs, Plan, drain, report_each, run_in_turn
-from qnvar_jax._loops.spread import block_width, over_cores, over_mesh, usable_cores
-
-
-def solve_all(jobs: Jobs, mesh: Mesh | None) -> Result:
-    """Solve every start. On each path the user's function is traced once."""
-    if mesh is not None:
-        return _drain_on_mesh(jobs, mesh)
-    cores = usable_cores(len(jobs.starts))
-    if cores == 1:
-        return _drain_in_one_call(jobs, None)
-    plan, on_device = _prepare(jobs)
-    return _drain_on_cores(on_device, plan, cores) if plan.is_in_turn else _drain_in_one_call(jobs, plan)
+from qnvar_jax._core.rounds import by_platform
+from qnvar_jax._core.state import Outcome
+from qnvar_jax._loops.jobs import Bar, Jobs
+from qnvar_jax._loops.queue import drain
+from qnvar_jax._loops.threads import drain_on_threads
+from qnvar_jax._math.arrays import is_eager, namespace, varying_like
 
 
-@jax.jit
-def _prepare(jobs: Jobs) -> tuple[Plan, Jobs | None]:
-    """Return the plan, which ``jit`` caches, and the jobs on the device if threads are to share them."""
-    plan = Plan.of(jobs)
-    return plan, jobs if plan.is_in_turn else None
-
-
-def _drain_on_cores(jobs: Jobs, plan: Plan, cores: int) -> Result:
-    count = len(jobs.starts)
-    width = block_width(count, cores)
-    if width not in plan.compiled:
-        plan.compiled[width] = run_in_turn.lower(jobs, plan, np.arange(width, dtype=np.int32)).compile()
-    # A report calls a library, so it waits for the threads to end.
-    return report_each(jobs.solver, over_cores(plan.compiled[width], (jobs, plan), count, cores))
+def solve_all(jobs: Jobs, mesh: Mesh | None, bar: Bar | None) -> Outcome:
+    """Solve every start."""
+    is_on_one_device = mesh is None and is_eager(jobs) and namespace(jobs) is not jnp
+    if is_on_one_device and (bar is not None or jax.default_backend() == "cpu"):
+        return drain_on_threads(jobs, bar)
+    return _drain_in_one_call(dataclasses.replace(jobs, bar=bar), mesh)
 
 
 @functools.partial(jax.jit, static_argnames="mesh")
-def _drain_on_mesh(jobs: Jobs, mesh: Mesh) -> Result:
-    return over_mesh(drain, jobs, len(jobs.starts), mesh)
+def _drain_in_one_call(jobs: Jobs, mesh: Mesh | None) -> Outcome:
+    """On a mesh each device has a queue of its own, so that the loop needs no collective."""
+    count = len(jobs.starts)
+    if mesh is None:
+        return _drain(jobs, varying_like(jnp.arange(count, dtype=jnp.int32), jobs.starts))
+    mesh = Mesh(mesh.devices, mesh.axis_names)
+    queue, spread = jnp.arange(count + -count % mesh.size, dtype=jnp.int32), PartitionSpec(mesh.axis_names)
+    drain_each = jax.shard_map(_drain, mesh=mesh, in_specs=(PartitionSpec(), spread), out_specs=spread, check_vma=False)
+    return jax.tree.map(lambda rows: rows[:count], drain_each(jax.lax.stop_gradient(jobs), queue))
 
 
-@jax.jit
-def _drain_in_one_call(jobs: Jobs, plan: Plan | None) -> Result:
-    return drain(jobs, jnp.arange(len(jobs.starts), dtype=jnp.int32), plan)
+def _drain(jobs: Jobs, queue: Array) -> Outcome:
+    call = by_platform(jobs.solver, drain, lambda jobs, queue: jobs.blank_outcomes(queue.size), jobs.objective)
+    return call(jobs, queue)

@@ -2,174 +2,185 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.result import Result
-from qnvar_jax._core.solver import Solver
-from qnvar_jax._core.state import State, Summary
-from qnvar_jax._inputs.closure import open_closure, trace_for_replay
-from qnvar_jax._inputs.objective import Objective
+from qnvar_jax._core import rounds
+from qnvar_jax._core.report import blank_outcome, conclude, report
+from qnvar_jax._core.state import Outcome, State, Summary
+from qnvar_jax._core.status import Status
+from qnvar_jax._inputs.settings import UNLIMITED
+from qnvar_jax._loops.jobs import Bar, Jobs
 from qnvar_jax._loops.single import fits_one_kernel, run_in_one_kernel
-from qnvar_jax._math.arrays import scalar_like, select
+from qnvar_jax._math.arrays import select, varying_like
+from qnvar_jax._math.branching import has_shared_branches, is_straight
 
-KERNEL_BLOCK = 4096
-WATCHED_KERNEL_BLOCK = 256
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Jobs:
-    """Flat starts, and an objective whose leaves have one entry a start along ``axes``, where those are not None.
-
-    ``count_done``, if any, is called in traced code with the number of runs that have just finished.
-    """
-
-    solver: Solver
-    objective: Objective
-    starts: Array
-    key: Array | None
-    axes: tuple[int | None, ...] = dataclasses.field(metadata={"static": True})
-    block_size: int | None = dataclasses.field(metadata={"static": True})
-    count_done: Callable[[Array], None] | None = dataclasses.field(metadata={"static": True})
-
-    def leaves_of(self, index: Array | int) -> list[Any]:
-        """Return the objective's leaves for one start."""
-        return [
-            leaf if axis is None else jnp.take(leaf, index, axis, mode="clip")
-            for leaf, axis in zip(self.objective.leaves, self.axes, strict=True)
-        ]
-
-    def mark_done(self, indices: Array, is_done: Array) -> None:
-        """Report the runs that have just finished, padding aside."""
-        if self.count_done is not None:
-            self.count_done(jnp.sum(is_done & (indices < len(self.starts))))
+KERNEL_BLOCK = 256
+ROUNDS_PER_TEST = 8  # On an accelerator each test waits for the host. A run takes some hundreds of rounds.
+WATCHED_EFFORT = 32
 
 
 @jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True)
 class Plan:
-    """What one trace of the objective settles. It holds for all jobs of the same shapes, under the same JAX settings.
+    """How the starts are run.
 
     Attributes:
-        replay: The traced objective, which stands in for the user's function.
-        is_in_turn: Whether the starts run one after another inside a CPU kernel, where none waits or computes in vain.
-        compiled: `run_in_turn` for each length of queue that it has been compiled for ahead of a call.
+        is_in_turn: Whether they go one after another inside a CPU kernel, or else side by side as lanes of a ``vmap``.
+        width: How many at a time.
     """
 
-    replay: Callable[..., Array]
     is_in_turn: bool
-    compiled: dict[int, jax.stages.Compiled] = dataclasses.field(default_factory=dict)
+    width: int
 
     @classmethod
-    def of(cls, jobs: Jobs) -> "Plan":
-        """From traced code, trace the objective and choose the path."""
-        first = dataclasses.replace(jobs.objective, leaves=jobs.leaves_of(0))
-        replay = trace_for_replay(first, jobs.solver.layout, jobs.starts[0], jobs.key)
-        objective = Objective.of(replay, (first.leaves,))
-        return cls(replay, jobs.block_size is None and fits_one_kernel(jobs.solver, objective, jobs.key))
-
-    def objective_of(self, jobs: Jobs, index: Array) -> Objective:
-        """Return the objective with the arguments of one start."""
-        return Objective.of(self.replay, (jobs.leaves_of(index),))
+    def of(cls, jobs: Jobs, count: int) -> "Plan":
+        """Keep a CPU's lanes within its cache, and give an accelerator enough to fill it."""
+        if jobs.block_size is None and fits_one_kernel(jobs.solver, jobs.objective, jobs.key):
+            return cls(True, math.ceil(count / math.ceil(count / KERNEL_BLOCK)))
+        elements = jobs.solver.layout.size * min(jobs.solver.layout.size, 512)
+        fitting = min(128, 2**17 // elements) if has_shared_branches() else min(2**16, 2**24 // elements)
+        return cls(False, min(jobs.block_size or max(1, fitting), count))
 
 
-def drain(jobs: Jobs, queue: Array, plan: Plan | None = None) -> Result:
-    """Solve the starts that ``queue`` lists. An index past the last start is padding, and repeats that one."""
-    plan = plan or Plan.of(jobs)
+class Pool(NamedTuple):
+    """The work on a queue so far, which can be taken up again.
+
+    Attributes:
+        plan: How it is done.
+        outcomes: A row for each place in the queue. That of an unfinished run holds its best point.
+        taken: The places that have been begun.
+        finished: How many runs have ended.
+        lanes: The state of each lane and its place, or None if the starts go in turn.
+    """
+
+    plan: Plan
+    outcomes: Outcome
+    taken: Array
+    finished: Array
+    lanes: tuple[State, Array] | None
+
+    @classmethod
+    def empty(cls, jobs: Jobs, count: int) -> "Pool":
+        """Return the pool for a queue of this length. A state of zeros is not running, so each lane is free."""
+        plan, lanes = Plan.of(jobs, count), None
+        if not plan.is_in_turn:
+            state = jax.eval_shape(jobs.solver.init_flat, jobs.starts[0])
+            states = jax.tree.map(lambda leaf: jnp.zeros((plan.width, *leaf.shape), leaf.dtype), state)
+            lanes = states, jnp.full(plan.width, count, jnp.int32)
+        return varying_like(cls(plan, jobs.blank_outcomes(count), jnp.int32(0), jnp.int32(0), lanes), jobs.starts)
+
+    def with_rows(self, rows: Array, outcomes: Outcome) -> "Pool":
+        """Write outcomes, but for those whose row is past the end."""
+        written = jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), self.outcomes, outcomes)
+        return self._replace(outcomes=written)
+
+
+def drain(jobs: Jobs, queue: Array) -> Outcome:
+    """Solve the starts that ``queue`` lists. An index past the last start is padding, which comes last."""
+    plan = Plan.of(jobs, queue.size)
+    if jobs.bar is not None:
+        return _drain_watched(jobs, queue, jobs.bar)
+    if plan.width < queue.size:
+        return advance(jobs, queue, Pool.empty(jobs, queue.size), UNLIMITED).outcomes
+    is_live = queue < len(jobs.starts)
     if plan.is_in_turn:
-        return _run_blocks(jobs, plan, queue, jax.vmap(jobs.solver.report))
-    return _drain_in_lanes(jobs, plan, queue, min(jobs.block_size or _default_block_size(jobs.solver), queue.size))
+        return _run_in_turn(jobs, queue, is_live)
+    states, _ = _run_lanes(jobs, queue, _begin(jobs, queue, is_live), 0, UNLIMITED)
+    return jax.vmap(conclude, (None, 0))(jobs.solver, states)
 
 
-def _default_block_size(solver: Solver) -> int:
-    """Keep a CPU's block within its cache, and give an accelerator enough lanes to fill it."""
-    elements = solver.layout.size * min(solver.layout.size, 512)
-    return max(1, min(128, 2**17 // elements) if jax.default_backend() == "cpu" else min(2**14, 2**24 // elements))
+def advance(jobs: Jobs, queue: Array, pool: Pool, effort: Array | int) -> Pool:
+    """Work until all is done, or for this many starts if they go in turn, or this many rounds of the lanes."""
+    count = _count(jobs, queue)
+
+    def goes_on(carry: tuple[Pool, Array]) -> Array:
+        return (carry[0].finished < count) & (carry[1] > 0)
+
+    def serve(carry: tuple[Pool, Array]) -> tuple[Pool, Array]:
+        return (_serve_block if pool.plan.is_in_turn else _serve_lanes)(jobs, queue, count, *carry)
+
+    return jax.lax.while_loop(goes_on, serve, (pool, varying_like(jnp.int32(effort), pool)))[0]
 
 
-@jax.jit
-def run_in_turn(jobs: Jobs, plan: Plan, queue: Array) -> Summary:
-    """Make runs that fit one kernel. Unlike `drain` and `report_each`, this calls no library."""
-    return _run_blocks(jobs, plan, queue, lambda summaries: summaries)
+def cut_short(jobs: Jobs, queue: Array, pool: Pool) -> Outcome:
+    """Return the outcomes with every unfinished run stopped. One that was never begun has its start, and no value."""
+    blank = jax.vmap(lambda index: blank_outcome(jobs.solver, jobs.start_of(index)))(queue)
+    result, precision = jax.vmap(select)(jnp.arange(queue.size, dtype=jnp.int32) < pool.taken, pool.outcomes, blank)
+    status = jnp.where(result.status == int(Status.RUNNING), int(Status.STOPPED), result.status)
+    return Outcome(dataclasses.replace(result, status=status), precision)
 
 
-@jax.jit
-def report_each(solver: Solver, summaries: Summary) -> Result:
-    """Turn each row of summaries into a result."""
-
-    def report_block(rows: Array) -> Result:
-        return jax.vmap(solver.report)(jax.tree.map(lambda leaf: jnp.take(leaf, rows, 0, mode="clip"), summaries))
-
-    count = summaries.status.size
-    return _in_blocks(report_block, jnp.arange(count, dtype=jnp.int32), KERNEL_BLOCK, padding=count)
+def _count(jobs: Jobs, queue: Array) -> Array:
+    return jnp.sum(queue < len(jobs.starts), dtype=jnp.int32)
 
 
-def _run_blocks(jobs: Jobs, plan: Plan, queue: Array, finish: Callable[[Summary], Any]) -> Any:
-    """Make the runs in turn, and keep only what ``finish`` makes of each block's summaries."""
+def _drain_watched(jobs: Jobs, queue: Array, bar: Bar) -> Outcome:
+    def work(carry: tuple[Pool, Array]) -> tuple[Pool, Array]:
+        pool = advance(jobs, queue, carry[0], WATCHED_EFFORT)
+        should_stop = bar.watch(pool.finished - carry[0].finished)
+        return pool, ~should_stop & (pool.finished < _count(jobs, queue))
 
-    def solve(index: Array) -> Summary:
-        x0 = jnp.take(jobs.starts, index, 0, mode="clip")
-        objective, _ = open_closure(plan.objective_of(jobs, index), jobs.solver.layout, x0)
-        return run_in_one_kernel(jobs.solver, objective, x0)
-
-    def solve_block(indices: Array) -> Any:
-        summaries = jax.vmap(solve)(indices)
-        jobs.mark_done(indices, summaries.num_evals >= 0)  # Read from the runs, so that the count waits for them.
-        return finish(summaries)
-
-    max_width = KERNEL_BLOCK if jobs.count_done is None else WATCHED_KERNEL_BLOCK
-    return _in_blocks(solve_block, queue, max_width, padding=len(jobs.starts))
+    start = Pool.empty(jobs, queue.size), varying_like(jnp.bool_(True), jobs.starts)
+    return cut_short(jobs, queue, jax.lax.while_loop(lambda carry: carry[1], work, start)[0])
 
 
-def _in_blocks(function: Callable[[Array], Any], indices: Array, max_width: int, padding: int) -> Any:
-    """Apply a function that gives a row for each index. Padding makes the blocks equal, so it compiles once."""
-    count = indices.size
-    num_blocks = math.ceil(count / max_width)
-    if num_blocks == 1:
-        return function(indices)
-    blocks = jnp.pad(indices, (0, -count % num_blocks), constant_values=padding).reshape(num_blocks, -1)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], jax.lax.map(function, blocks))
+def _serve_block(jobs: Jobs, queue: Array, count: Array, pool: Pool, effort: Array) -> tuple[Pool, Array]:
+    """Make the next few runs in turn."""
+    number = jnp.minimum(jnp.minimum(count - pool.taken, effort), pool.plan.width)
+    places = pool.taken + jnp.arange(pool.plan.width, dtype=jnp.int32)
+    is_live = places < pool.taken + number
+    outcomes = _run_in_turn(jobs, jnp.take(queue, places, mode="clip"), is_live)
+    pool = pool.with_rows(jnp.where(is_live, places, queue.size), outcomes)
+    return pool._replace(taken=pool.taken + number, finished=pool.finished + number), effort - number
 
 
-def _drain_in_lanes(jobs: Jobs, plan: Plan, queue: Array, width: int) -> Result:
-    """Run a block of lanes under ``vmap``. Each holds a place in the queue; one past its end is idle."""
-    solver, count = jobs.solver, queue.size
+def _run_in_turn(jobs: Jobs, indices: Array, is_live: Array) -> Outcome:
+    def run(index: Array, is_live: Array) -> Summary:  # A run from NaN ends before it begins.
+        x0 = jnp.where(is_live, jobs.start_of(index), jnp.nan)
+        return run_in_one_kernel(jobs.solver, jobs.objective_of(index), x0)
 
-    def start_of(place: Array) -> Array:
-        return jnp.take(queue, place, mode="clip")
+    return jax.vmap(report, (None, 0))(jobs.solver, jax.vmap(run)(indices, is_live))
 
-    def begin(place: Array) -> State:
-        return solver.stop(solver.init_flat(jnp.take(jobs.starts, start_of(place), 0, mode="clip")), place >= count)
 
-    def run_round(state: State, place: Array) -> State:
-        index = start_of(place)
-        key = None if jobs.key is None else jax.random.fold_in(jobs.key, index)
-        return solver.run_round(state, plan.objective_of(jobs, index), key)
+def _serve_lanes(jobs: Jobs, queue: Array, count: Array, pool: Pool, effort: Array) -> tuple[Pool, Array]:
+    """Give each free lane the next place, run until a quarter are free again, and write the outcome of each so far."""
+    assert pool.lanes is not None
+    states, places = pool.lanes
+    is_free = ~states.is_running
+    places = jnp.where(is_free, pool.taken + jnp.cumsum(is_free, dtype=jnp.int32) - 1, places)
+    taken = jnp.minimum(pool.taken + jnp.sum(is_free, dtype=jnp.int32), count)
+    indices, is_live = jnp.take(queue, places, mode="clip"), places < count
+    states = jax.vmap(select)(is_free, _begin(jobs, indices, is_live), states)
+    least = jnp.where(taken < count, 3 * pool.plan.width // 4, 0).astype(jnp.int32)
+    states, effort = _run_lanes(jobs, indices, states, least, effort)
+    pool = pool.with_rows(jnp.where(is_live, places, queue.size), jax.vmap(conclude, (None, 0))(jobs.solver, states))
+    finished = taken - jnp.sum(states.is_running, dtype=jnp.int32)
+    return pool._replace(taken=taken, finished=finished, lanes=(states, places)), effort
 
-    def run_and_refill(carry: tuple[State, Array, Array, Result]) -> tuple[State, Array, Array, Result]:
-        states, places, waiting, results = carry
-        refill_at = jnp.where(waiting < count, 3 * width // 4, 0).astype(jnp.int32)
-        states = jax.lax.while_loop(
-            lambda states: jnp.sum(states.is_running, dtype=jnp.int32) > refill_at,
-            lambda states: jax.vmap(run_round)(states, places),
-            states,
-        )
-        is_done = ~states.is_running
-        rows = jnp.where(is_done, places, count)
-        jobs.mark_done(start_of(places), rows < count)
-        finished = jax.vmap(solver.result)(states)
-        results = jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), results, finished)
-        taken = jnp.cumsum(is_done, dtype=jnp.int32)
-        places = jnp.where(is_done, waiting + taken - 1, places)
-        return jax.vmap(select)(is_done, jax.vmap(begin)(places), states), places, waiting + taken[-1], results
 
-    places = jnp.arange(width, dtype=jnp.int32)
-    row = jax.eval_shape(lambda: solver.result(begin(places[0])))
-    results = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), row)
-    carry = (jax.vmap(begin)(places), places, scalar_like(places, width), results)
-    return jax.lax.while_loop(lambda carry: jnp.any(carry[1] < count), run_and_refill, carry)[-1]
+def _begin(jobs: Jobs, indices: Array, is_live: Array) -> State:
+    states = jax.vmap(lambda index: jobs.solver.init_flat(jobs.start_of(index)))(indices)
+    return jobs.solver.stop(states, ~is_live)
+
+
+def _run_lanes(jobs: Jobs, indices: Array, states: State, least: Any, effort: Any) -> tuple[State, Array]:
+    """Run while more than ``least`` lanes do, for ``effort`` rounds at most. Also return the effort left."""
+    axes = dataclasses.replace(jobs.objective, leaves=[None if axis is None else 0 for axis in jobs.axes])
+    objectives, keys = jax.vmap(jobs.objective_of, out_axes=axes)(indices), jax.vmap(jobs.key_of)(indices)
+
+    def run_round(states: State, _: None = None) -> tuple[State, None]:
+        return jax.vmap(rounds.advance, (None, 0, axes, 0))(jobs.solver, states, objectives, keys), None
+
+    def run_some(carry: tuple[State, Array]) -> tuple[State, Array]:
+        if is_straight():
+            return jax.lax.scan(run_round, carry[0], length=ROUNDS_PER_TEST)[0], carry[1] - ROUNDS_PER_TEST
+        return run_round(carry[0])[0], carry[1] - 1
+
+    def goes_on(carry: tuple[State, Array]) -> Array:
+        return (jnp.sum(carry[0].is_running, dtype=jnp.int32) > least) & (carry[1] > 0)
+
+    return jax.lax.while_loop(goes_on, run_some, (states, varying_like(jnp.int32(effort), states)))

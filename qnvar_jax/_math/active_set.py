@@ -1,10 +1,10 @@
 """The factored model inside a box: probes that fit, and a Newton step that bends along the bounds."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._math.box import Box
+from qnvar_jax._math.branching import repeat_while
 from qnvar_jax._math.factor import row_extent
 from qnvar_jax._math.model import Model, turn
 from qnvar_jax._math.products import dot, matmul, norm, outer
@@ -49,10 +49,11 @@ def pin(model: Model, step: Array, x: Array, radius: Array, box: Box) -> tuple[M
         factor = jnp.where((index == variable)[:, None] & (index != own)[None, :], 0, factor)
         return Model(gradient, factor), step, count + 1
 
-    model, step, _ = jax.lax.while_loop(
+    model, step, _ = repeat_while(
         lambda carry: jnp.any(is_shared(carry[0].factor)) & (carry[2] < x.size),
         pin_one,
         (model, step, jnp.zeros_like(x[0], dtype=jnp.int32)),
+        trips=x.size,
     )
     pinned = is_pinned(model.factor)
     return model, jnp.where(pinned, 0, step), pinned
@@ -83,5 +84,5 @@ def bent_newton_step(model: Model, x: Array, box: Box) -> tuple[Array, Array]:
     rest = jnp.where(is_blocked, 0, -model.gradient)
     free = jnp.where(is_blocked[None, :], 0, model.factor)
     start: tuple[Array, ...] = (jnp.zeros_like(x), x, rest, free, jnp.any(rest != 0))
-    step, end, *_ = jax.lax.while_loop(lambda carry: carry[-1], follow, start)
+    step, end, *_ = repeat_while(lambda carry: carry[-1], follow, start, trips=x.size + 1)
     return step, end

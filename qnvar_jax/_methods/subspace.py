@@ -9,8 +9,9 @@ from jax import Array
 from qnvar_jax._core.method import Point, Request
 from qnvar_jax._inputs.settings import Settings, static_count
 from qnvar_jax._math.active_set import room
-from qnvar_jax._math.arrays import scalar_like, select, when
+from qnvar_jax._math.arrays import scalar_like, select
 from qnvar_jax._math.box import project
+from qnvar_jax._math.branching import when
 from qnvar_jax._math.limited_memory import Pairs, limited_newton_step, remember
 from qnvar_jax._math.model import Model, update_gradient, update_hessian
 from qnvar_jax._math.products import add_rounded, dot
@@ -47,6 +48,9 @@ class Subspace(Descent):
 
     def check_size(self, size: int) -> None:
         """Any size will do."""
+
+    def num_probes(self, size: int) -> int:
+        return min(self.probes_per_round, size)
 
     def first_factor(self, size: Array) -> Array:
         return size
@@ -109,7 +113,7 @@ class Subspace(Descent):
 
     def _due_variables(self, search: Search) -> Array:
         """Return the next variables to probe. Those from n on are padding."""
-        ranks = search.memory.done + jnp.arange(min(self.probes_per_round, search.base.x.size), dtype=jnp.int32)
+        ranks = search.memory.done + jnp.arange(self.num_probes(search.base.x.size), dtype=jnp.int32)
         return jnp.searchsorted(jnp.cumsum(search.probes.is_wanted, dtype=jnp.int32), ranks, side="right")
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._inputs.settings import Settings
-from qnvar_jax._math.arrays import when
+from qnvar_jax._math.branching import when
 from qnvar_jax._math.model import mix, turn, update_factor, update_gradient, update_hessian
 from qnvar_jax._math.products import dot
 from qnvar_jax._methods.dense import Dense, pin_to_bounds

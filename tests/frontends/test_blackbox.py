@@ -1,8 +1,10 @@
 """AskTell and minimize_blackbox."""
 
+import dataclasses
 import itertools
 import multiprocessing
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor
 
 import jax
@@ -67,15 +69,28 @@ def test_process_pool():
     assert_same_run(result, qnvar.minimize_blackbox(np.linalg.norm, START, max_evals=30))
 
 
+def fail_beside_a_slow_call(x):
+    """Of the first probes, one fails while another, which is the lowest, still runs."""
+    if x[0] != START[0]:
+        time.sleep(0.5)
+        return -1.0
+    if x[1] != START[1]:
+        raise OSError
+    return rosen(x)
+
+
 def test_dask_cluster():
     distributed = pytest.importorskip("distributed")
-    local = {"host": "127.0.0.1", "protocol": "tcp://", "processes": False, "n_workers": 2, "threads_per_worker": 1}
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "processes": False, "n_workers": 1, "threads_per_worker": 3}
     http = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
         distributed.LocalCluster(dashboard_address=None, scheduler_kwargs=http, **local) as cluster,
         distributed.Client(cluster) as client,
     ):
         result = qnvar.minimize_blackbox(rosen, START, workers=client.get_executor(pure=False), max_evals=20)
+        with pytest.raises(OSError) as caught:
+            qnvar.minimize_blackbox(fail_beside_a_slow_call, START, workers=client.get_executor(pure=False))
+    assert caught.value.partial_result.fun == -1
     assert_same_run(result, qnvar.minimize_blackbox(rosen, START, max_evals=20))
 
 
@@ -143,3 +158,21 @@ def test_a_refused_tell_leaves_the_run_usable():
 def test_bad_input_names_its_cause(fun, workers, message):
     with pytest.raises((TypeError, ValueError), match=message):
         qnvar.minimize_blackbox(fun, START, workers=workers)
+
+
+@dataclasses.dataclass(frozen=True)
+class FrozenError(Exception):
+    code: int
+
+
+def fail(x):
+    raise FrozenError(7)
+
+
+@pytest.mark.parametrize("workers", [None, 2])
+def test_a_frozen_exception_arrives_as_it_is(workers):
+    with pytest.raises(FrozenError) as caught:
+        qnvar.minimize_blackbox(fail, START, workers=workers)
+    assert caught.value.partial_result.status == qnvar.Status.STOPPED
+    with pytest.raises(FrozenError):
+        qnvar.minimize(fail, START)

@@ -1,10 +1,12 @@
 """Derivatives through ``minimize``."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.experimental.ode import odeint
 
 import qnvar_jax as qnvar
 
@@ -102,3 +104,75 @@ def test_start_has_a_derivative_only_if_the_run_converged():
     gradient = jax.jit(jax.grad(lambda x0, budget: qnvar.minimize(ridge, x0, 1.0, max_evals=budget).x[0]))
     np.testing.assert_array_equal(gradient(jnp.ones(3), 9999), 0)
     assert np.all(np.isnan(gradient(jnp.ones(3), 5)))
+
+
+def by_while_loop(rate):
+    def add_term(carry):
+        total, term, order = carry
+        return total + term, -term * rate / order, order + 1
+
+    return jax.lax.while_loop(lambda carry: jnp.abs(carry[1]) > 1e-18, add_term, (0.0, 1.0, 1.0))[0]
+
+
+@jax.custom_vjp
+def by_host(rate):
+    """Not even its rule can be differentiated."""
+    return jax.pure_callback(lambda rate: np.exp(-rate), rate, rate, vmap_method="expand_dims")
+
+
+by_host.defvjp(lambda rate: (by_host(rate),) * 2, lambda value, cotangent: (-value * cotangent,))
+
+
+def by_odeint(rate):
+    return odeint(lambda y, _, rate: -rate * y, jnp.ones(()), jnp.array([0.0, 1.0]), rate)[-1]
+
+
+def by_diffrax(rate):
+    term = diffrax.ODETerm(lambda _, y, rate: -rate * y)
+    controller = diffrax.PIDController(rtol=1e-8, atol=1e-8)
+    return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, 1.0, 0.1, 1.0, rate, stepsize_controller=controller).ys[0]
+
+
+def in_both_modes(solve, at):
+    """Return the derivatives of x and of fun, forward and in reverse."""
+
+    def derivatives(at):
+        _, forward = jax.linearize(lambda a: (lambda result: jnp.stack([result.x, result.fun]))(solve(a)), at)
+        return forward(jnp.ones_like(at)), jax.vmap(jax.linear_transpose(forward, at))(jnp.eye(2, dtype=at.dtype))[0]
+
+    return np.array(jax.jit(derivatives)(at))
+
+
+@pytest.mark.parametrize("decay", [by_while_loop, by_host, by_odeint, by_diffrax])
+def test_an_objective_with_one_mode_of_differentiation(decay, as_a_user):
+    def solve(a):
+        return qnvar.minimize(lambda rate, a: (decay(rate) - a[0]) ** 2 + a[1] * rate**2, 1.0, jnp.stack([a, 0 * a]))
+
+    np.testing.assert_allclose(in_both_modes(solve, np.float64(0.5)), [[-2, 0]] * 2, atol=1e-5)
+
+
+def test_an_objective_with_no_derivative_is_refused_with_the_remedy():
+    def opaque(x, a):
+        return jax.pure_callback(np.square, x, x - a, vmap_method="expand_dims")
+
+    with pytest.raises(TypeError, match="custom_jvp"):
+        jax.make_jaxpr(jax.grad(lambda a: qnvar.minimize(opaque, 1.0, a).x))(0.5)
+
+
+def test_a_peak_far_from_the_origin():
+    times = 1.7e9 + np.linspace(-50, 50, 101)
+
+    def misfit(centre, shift):
+        peak, copy = (jnp.exp(-(((times - middle) / 10) ** 2)) for middle in (centre, 1.7e9 + shift))
+        return jnp.sum((peak - copy) ** 2)
+
+    found = in_both_modes(lambda shift: qnvar.minimize(misfit, 1.7e9, shift), np.float64(3))
+    np.testing.assert_allclose(found, [[1, 0]] * 2, atol=1e-4)
+
+
+def test_a_small_kink_under_a_large_value_in_float32():
+    def solve(a):
+        return qnvar.minimize(lambda x: (x - a) ** 2 / 2 + 0.01 * jnp.abs(x) + 100, np.float32(1)).x
+
+    slopes = jax.jit(jax.vmap(jax.grad(solve)))(np.float32([0.005, -0.002, 0, 0.5]))
+    np.testing.assert_allclose(slopes, [np.nan, np.nan, np.nan, 1], atol=1e-4)

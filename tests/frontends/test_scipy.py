@@ -57,6 +57,16 @@ def test_limits_and_tolerance():
     np.testing.assert_allclose(loose.hess_inv, np.linalg.inv(optimize.rosen_hess([1, 1])), rtol=0.5)
 
 
+def test_no_iteration_gives_the_start():
+    result = solve(options={"maxiter": 0})
+    assert (result.nit, result.nfev, result.success, result.fun) == (0, 1, False, optimize.rosen([-1.2, 1.0]))
+
+
+@pytest.mark.parametrize("given", [{"bounds": []}, {"options": {"workers": -1}}, {"options": {"workers": map}}])
+def test_spellings_that_change_nothing(given):
+    np.testing.assert_array_equal(solve(**given).x, solve().x)
+
+
 def test_unknown_options_are_tolerated_and_misspellings_named():
     assert solve(jac=optimize.rosen_der, options={"added_later": 1}).success
     with pytest.warns(optimize.OptimizeWarning, match="'maxfev'"):

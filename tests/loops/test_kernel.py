@@ -8,7 +8,7 @@ import pytest
 
 import qnvar_jax as qnvar
 from qnvar_jax._core import kernel
-from qnvar_jax._inputs.objective import Objective
+from qnvar_jax._inputs.objective import Call
 from qnvar_jax._loops.single import _run_alone
 
 MARK = "xla_cpu_small_call"
@@ -58,12 +58,12 @@ def test_every_kind_of_plain_operation_compiles_and_gives_the_true_value():
 )
 def test_objectives_that_need_a_library_are_left_out(fun):
     solver = qnvar.make_solver(np.ones(2))
-    assert not kernel.is_plain(jax.make_jaxpr(lambda x: Objective.of(fun).value(solver.layout, x))(np.ones(2)).jaxpr)
+    assert not kernel.is_plain(Call.of(fun).trace(solver.layout, np.ones(2)).program.jaxpr)
 
 
 def test_kernels_hold_the_whole_run_or_surround_the_objective_or_are_turned_off():
     assert count_kernels(jnp.linalg.norm) == 1
-    assert count_kernels(middle_residual) == 4
+    assert count_kernels(middle_residual) == 2
     assert count_kernels(jnp.linalg.norm, chunk_size=2) == 0
 
 
@@ -76,5 +76,6 @@ def test_kernels_round_an_objective_give_the_same_batch_as_none():
 
 def test_the_default_methods_own_work_is_plain():
     solver = qnvar.make_solver(np.ones(50), bounds=(0, 2), chunk_size=1)
-    program = jax.make_jaxpr(_run_alone)(solver, Objective.of(jnp.linalg.norm), np.ones(50))
+    objective = Call.of(jnp.linalg.norm).trace(solver.layout, np.ones(50))
+    program = jax.make_jaxpr(_run_alone)(solver, objective, np.ones(50))
     assert kernel.is_plain(program.jaxpr)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.trace import Event
-from qnvar_jax._math.arrays import when
+from qnvar_jax._math.branching import skip_unless, when
 from qnvar_jax._methods.descent.recipe import Facts, Given
 from qnvar_jax._methods.descent.state import Phase, Search
 from qnvar_jax._methods.descent.steps import auditing, descending, gauging, rays, scaling, surveying
@@ -178,7 +178,7 @@ def advance(search: Search, given: Given, asking: set[Phase]) -> Search:
             search = visit_each(phases, search)
         else:  # One test skips a whole stretch of the rare phases.
             is_any_due = functools.reduce(operator.or_, (is_due(search, phase) for phase in phases))
-            search = when(is_any_due, functools.partial(visit_each, phases), search)
+            search = skip_unless(is_any_due, functools.partial(visit_each, phases), search)
     return search
 
 

@@ -7,8 +7,9 @@ from jax import Array
 
 from qnvar_jax._core.method import Method, Point
 from qnvar_jax._inputs.settings import Settings
-from qnvar_jax._math.arrays import scalar_like, select, when
+from qnvar_jax._math.arrays import scalar_like, select
 from qnvar_jax._math.box import displace
+from qnvar_jax._math.branching import when
 from qnvar_jax._math.factor import times
 from qnvar_jax._math.model import Model
 from qnvar_jax._math.products import add_rounded

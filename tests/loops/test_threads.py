@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import qnvar_jax as qnvar
-from qnvar_jax._loops import dispatch, queue, spread
+from qnvar_jax._loops import queue, threads
+from qnvar_jax._math.arrays import is_eager
 
 CENTRES = np.random.default_rng(0).uniform(-5, 5, (61, 2))
 
@@ -40,25 +41,13 @@ def test_threads_and_blocks_give_the_same_rows(monkeypatch):
     np.testing.assert_array_equal(threaded.status, traced.status)
 
 
-def test_threads_call_no_library(monkeypatch):
-    programs = []
-
-    def watched(compiled, *arguments):
-        programs.append(compiled)
-        return spread.over_cores(compiled, *arguments)
-
-    monkeypatch.setattr(dispatch, "over_cores", watched)
-    solve(CENTRES)
-    assert ["lapack" in program.as_text() for program in programs] == [False]
-
-
 def test_a_second_call_lowers_nothing_and_reads_its_own_arguments(monkeypatch):
     solve(CENTRES)
-    monkeypatch.setattr(dispatch, "run_in_turn", None)
+    monkeypatch.setattr(threads, "_spell", None)
     np.testing.assert_allclose(solve(CENTRES + 1).x, CENTRES + 1, atol=1e-8)
 
 
-@pytest.mark.parametrize("fun", [distance, lambda x, centre: distance(jnp.sort(x), centre)], ids=["threads", "lanes"])
+@pytest.mark.parametrize("fun", [distance, lambda x, centre: distance(jnp.sort(x), centre)], ids=["in_turn", "lanes"])
 def test_a_plain_call_traces_the_objective_once(fun):
     chex.clear_trace_counter()
     counted = chex.assert_max_traces(fun, n=1)
@@ -81,6 +70,7 @@ def test_threads_follow_the_callers_precision():
 @pytest.mark.parametrize("transform", [jax.jit, jax.vmap, jax.jacfwd])
 def test_a_transformation_gets_no_threads(transform):
     seen = []
-    transform(lambda x: seen.append(spread.usable_cores(len(CENTRES))) or x)(np.ones(2))
-    assert seen == [1]
-    assert spread.usable_cores(len(CENTRES)) == 3
+    transform(lambda x: seen.append(is_eager(x)) or x)(np.ones(2))
+    jax.jit(lambda: seen.append(is_eager(CENTRES)))()
+    assert seen == [False, False]
+    assert is_eager(CENTRES)

@@ -1,0 +1,106 @@
+"""Half a round: ask the method for its trial point or its probes, get their values, and record them."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._core.method import Method, Point, Request
+from qnvar_jax._core.result import History
+from qnvar_jax._core.state import State
+from qnvar_jax._core.status import Status
+from qnvar_jax._core.trace import Event, Trace, append_row, empty_trace
+from qnvar_jax._inputs.layout import Layout
+from qnvar_jax._inputs.settings import Settings
+from qnvar_jax._math.arrays import is_finite, scalar_like, select
+from qnvar_jax._math.box import project
+
+Source = Callable[[Request, State], Array]  # Gives a value for each row of a request.
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """What stays fixed during a run: the fields of a `Solver`."""
+
+    settings: Settings
+    method: Method = dataclasses.field(metadata={"static": True})
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    history: int = dataclasses.field(metadata={"static": True})
+    chunk_size: int | None = dataclasses.field(metadata={"static": True})
+    trace: int = dataclasses.field(default=0, metadata={"static": True})
+    branchless: bool = dataclasses.field(default=False, metadata={"static": True})
+
+
+@jax.jit
+def first_state(setup: Setup, x0: Array) -> State:
+    """Return the state before any evaluation."""
+    x, status = admit(setup, x0)
+    best, count = Point(x, scalar_like(x, jnp.nan)), scalar_like(x, 0, jnp.int32)
+    first_row = History(*best, count) if setup.history else None
+    history = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], setup.history, axis=0), first_row)
+    trace = empty_trace(x, setup.trace) if setup.trace else None
+    return State(setup.method.init(x, setup.settings), best, count, status, history, trace)
+
+
+def admit(setup: Setup, x0: Array) -> tuple[Array, Array]:
+    """Move a start into the box, and give the status with which its run begins."""
+    box = setup.settings.box
+    has_room = True if box is None else jnp.all(box.is_valid)
+    x = jnp.where(has_room, project(x0, box), x0)
+    status = scalar_like(x, int(Status.RUNNING), jnp.int32)
+    status = jnp.where(jnp.all(jnp.isfinite(x)), status, int(Status.NONFINITE_START))
+    return x, jnp.where(has_room, status, int(Status.INVALID_BOUNDS))
+
+
+def serve(is_probing: bool, setup: Setup, source: Source, state: State) -> State:
+    """Run half a round, on the probes or the trial point, which the state must want. It keeps no history."""
+    request = request_for(is_probing, setup, state)
+    return record(is_probing, setup, state, request, source(request, state))
+
+
+def request_for(is_probing: bool, setup: Setup, state: State) -> Request:
+    """Hold the method's wishes to the box and the budget, and pad with the best point."""
+    if is_probing:
+        points, wanted = setup.method.probes(state.search, setup.settings)
+    else:
+        points, wanted = setup.method.trial(state.search, setup.settings)[None, :], jnp.ones(1, bool)
+    points = project(points, setup.settings.box)
+    is_affordable = jnp.cumsum(wanted, dtype=jnp.int32) <= setup.settings.max_evals - state.num_evals
+    wanted = wanted & is_affordable & state.wants(is_probing)
+    return Request(jnp.where(wanted[:, None] & is_finite(points), points, state.best.x[None, :]), wanted)
+
+
+def record(is_probing: bool, setup: Setup, state: State, request: Request, values: Array) -> State:
+    """Count the values, keep the lowest, and pass them to the method with NaN read as +inf."""
+    values = jnp.where(request.wanted, values, jnp.nan)
+    ranked = jnp.where(jnp.isnan(values), jnp.inf, values)
+    lowest = jnp.argmin(ranked)
+    is_better = (values[lowest] < state.best.value) | (jnp.isnan(state.best.value) & ~jnp.isnan(values[lowest]))
+    best = select(is_better, Point(request.points[lowest], values[lowest]), state.best)
+    if is_probing:
+        search = setup.method.tell_probes(state.search, ranked, best, setup.settings)
+    else:
+        search = setup.method.tell_trial(state.search, Point(request.points[0], ranked[0]), best, setup.settings)
+    num_evals = state.num_evals + jnp.sum(request.wanted, dtype=jnp.int32)
+    told = state._replace(search=search, best=best, num_evals=num_evals)
+    told = told._replace(status=status_of(setup, told))
+    return told if told.trace is None else told._replace(trace=append_row(told.trace, _row(told)))
+
+
+def _row(state: State) -> Trace:
+    """Return the method's last event, or what ended the run in spite of the method."""
+    event, *numbers = state.search.row
+    for status, cause in ((Status.MAX_EVALS, Event.BUDGET), (Status.UNBOUNDED, Event.ESCAPED)):
+        event = jnp.where(state.status == int(status), int(cause), event)
+    return Trace(event, state.num_evals, *numbers)
+
+
+def status_of(setup: Setup, state: State) -> Array:
+    """Return the method's status, held to the budget. A run that has ended keeps its own."""
+    is_spent = (state.num_evals >= setup.settings.max_evals) | (state.num_steps >= setup.settings.max_steps)
+    status = state.search.status
+    status = jnp.where(is_spent & (status == int(Status.RUNNING)), int(Status.MAX_EVALS), status)
+    status = jnp.where(state.best.value == -jnp.inf, int(Status.UNBOUNDED), status)
+    return jnp.where(state.is_running, status, state.status)

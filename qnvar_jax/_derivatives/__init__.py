@@ -1,0 +1,1 @@
+"""Derivatives of a solution. This is the only place where the objective is differentiated."""

@@ -1,0 +1,150 @@
+"""The first and second derivatives of an objective, in whichever mode JAX can take them."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._inputs.objective import Objective
+from qnvar_jax._math.box import Box, project
+
+NUM_WIDTHS = 6  # Of those tried for differences. Together they span about eps**-0.4.
+
+Data = dict[int, Array]  # Some leaves of an objective, or their tangents, by position.
+
+
+class Smoothness(NamedTuple):
+    """What the gradient along each axis says about a minimum.
+
+    Attributes:
+        is_smooth: Whether the gradient is continuous, and vanishes in every variable that is not held.
+        is_held: Whether a bound holds the variable.
+        reach: A distance that covers the error that the solve may have left in it.
+        curvature: The change in its slope over that reach, for each unit of length.
+        noise: The rounding in that slope.
+    """
+
+    is_smooth: Array
+    is_held: Array
+    reach: Array
+    curvature: Array
+    noise: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Expansion:
+    """An objective that JAX can differentiate twice in any mode, or once in one.
+
+    In the second case, as with a ``while_loop`` or a ``custom_vjp``, second derivatives are differences of first ones.
+    """
+
+    objective: Objective
+    key: Array | None
+    mode: Literal["any", "reverse", "forward"] = dataclasses.field(metadata={"static": True})
+
+    def value(self, x: Array, data: Data) -> Array:
+        """Return the value, with some of the leaves replaced."""
+        leaves = [data.get(index, leaf) for index, leaf in enumerate(self.objective.leaves)]
+        return dataclasses.replace(self.objective, leaves=leaves).value(x, self.key)
+
+    def slopes(self, x: Array, data: Data) -> tuple[Array, tuple[Array, Data]]:
+        """Return the value, and its derivatives by x and by these leaves."""
+        if self.mode != "forward":
+            return jax.value_and_grad(self.value, (0, 1))(x, data)
+        derivatives, value = jax.jacfwd(lambda *inputs: (self.value(*inputs),) * 2, (0, 1), has_aux=True)(x, data)
+        return value, derivatives
+
+    def gradient(self, x: Array) -> Array:
+        """Return the derivative by x."""
+        return self.slopes(x, {})[1][0]
+
+    def along_axes(self, x: Array, places: Array) -> tuple[Array, Array]:
+        """Move each variable alone to its place. Return the values there, and the slopes in that variable."""
+        values, (gradients, _) = jax.vmap(lambda point: self.slopes(point, {}))(_on_axes(x, places))
+        return values, jnp.diagonal(gradients)
+
+    def secants(self, x: Array, widths: Array, box: Box | None) -> tuple[Array, Array]:
+        """Return the places on either side of x in each variable, and the slopes there, as two rows each."""
+        places = project(jnp.stack([x - widths, x + widths]), box)
+        return places, jax.vmap(lambda side: self.along_axes(x, side)[1])(places)
+
+    def widths(self, x: Array, smoothness: Smoothness, box: Box | None) -> tuple[Array, Array]:
+        """Return the width for differences in each variable, and the relative error that they leave in a curvature.
+
+        It is the one at which rounding, and the change to the next wider one, add up to least.
+        """
+        eps = jnp.finfo(x.dtype).eps
+        if self.mode == "any":
+            return smoothness.reach, jnp.full_like(x[0], eps)
+        gains = float(eps) ** (-0.4 / (NUM_WIDTHS - 1) * jnp.arange(NUM_WIDTHS, dtype=x.dtype))
+        widths = gains[:, None] * smoothness.reach[None, :]
+        places, slopes = jax.lax.map(lambda row: self.secants(x, row, box), widths)
+        lengths, changes = places[:, 1] - places[:, 0], slopes[:, 1] - slopes[:, 0]
+        errors = jnp.abs(jnp.diff(changes / lengths, axis=0)) + (smoothness.noise[None, :] / lengths)[:-1]
+        errors = jnp.nan_to_num(errors / jnp.abs(smoothness.curvature)[None, :], nan=jnp.inf)
+        best = jnp.take_along_axis(widths, jnp.argmin(errors, axis=0)[None, :], axis=0)[0]
+        return best, jnp.max(jnp.where(smoothness.is_held, 0, jnp.min(errors, axis=0))) / 30 + eps
+
+    def hessian(self, x: Array, widths: Array, box: Box | None) -> Array:
+        """Return the second derivative by x."""
+        if self.mode == "any":
+            return jax.jacfwd(self.gradient)(x)
+        rows = _differences(self.gradient, x, widths, box)
+        return (rows + rows.T) / 2
+
+    def at(self, x: Array, widths: Array, box: Box | None, data_dot: Data) -> tuple[Array, Array, Array, Array]:
+        """Return the gradient and the Hessian, and how the value and the gradient change as the data move."""
+        data = {index: jnp.asarray(self.objective.leaves[index]) for index in data_dot}
+        if self.mode == "any":
+            moved = functools.partial(jax.value_and_grad(self.value), x)
+            (_, gradient), changes = jax.jvp(moved, (data,), (data_dot,))
+            return gradient, self.hessian(x, widths, box), *changes
+
+        def along(by_data: Data) -> Array:
+            terms = (jnp.sum(by_data[index] * data_dot[index]).real.astype(x.dtype) for index in data)
+            return sum(terms, jnp.zeros_like(x[0]))
+
+        _, (gradient, by_data) = self.slopes(x, data)
+        rows, mixed = _differences(lambda point: self.slopes(point, data)[1], x, widths, box)
+        return gradient, (rows + rows.T) / 2, along(by_data), jax.vmap(along, axis_size=x.size)(mixed)
+
+
+def expansion_of(objective: Objective, key: Array | None, x: Array, moving: list[int]) -> Expansion:
+    """Find the first mode in which the derivatives by x and by the ``moving`` leaves can be traced."""
+    data = {index: jnp.asarray(objective.leaves[index]) for index in moving}
+
+    def attempt(expansion: Expansion, x: Array, data: Data) -> Any:
+        if expansion.mode != "any":
+            return expansion.slopes(x, data)
+        gradient, transpose = jax.vjp(lambda data: jax.grad(expansion.value)(x, data), data)
+        return jax.jacfwd(expansion.gradient)(x), transpose(gradient)
+
+    for mode in ("any", "reverse", "forward"):
+        expansion = Expansion(objective, key, mode)
+        try:
+            jax.eval_shape(attempt, expansion, x, data)
+        except Exception as error:  # Each library refuses a mode in its own way.
+            failure = error
+        else:
+            return expansion
+    raise TypeError(
+        "The solution has no derivative, as JAX can differentiate fun neither forward nor in reverse. Give the part "
+        "that it cannot a jax.custom_jvp, or put jax.lax.stop_gradient round the inputs of the solve."
+    ) from failure
+
+
+def _on_axes(x: Array, places: Array) -> Array:
+    return jnp.where(jnp.eye(x.size, dtype=bool), places[None, :], x[None, :])
+
+
+def _differences(function: Callable[[Array], Any], x: Array, widths: Array, box: Box | None) -> Any:
+    """Return the derivative of each output by each variable, along a first axis. A fixed variable gets 0."""
+    places = project(jnp.stack([x - widths, x + widths]), box)
+    lengths = jnp.where(places[1] > places[0], places[1] - places[0], 1)
+    ends = jax.vmap(lambda side: jax.vmap(function)(_on_axes(x, side)))(places)
+    return jax.tree.map(lambda end: jax.vmap(jnp.divide)(end[1] - end[0], lengths.astype(end.dtype)), ends)

@@ -1,0 +1,44 @@
+"""The compiled pieces of a run whose loop is on the host. Only the evaluation depends on the objective."""
+
+import jax
+from jax import Array
+
+from qnvar_jax._core import rounds
+from qnvar_jax._core.evaluation import evaluate
+from qnvar_jax._core.method import Request
+from qnvar_jax._core.solver import Solver
+from qnvar_jax._core.state import State
+from qnvar_jax._inputs.objective import Objective
+
+
+@jax.jit
+def begin(solver: Solver, x0: Array) -> tuple[State, Request]:
+    """Return the first state, and what it asks for: the start."""
+    state = solver.init_flat(x0)
+    return state, rounds.padded(solver, state.best.x, state.is_running)
+
+
+@jax.jit
+def exchange(solver: Solver, state: State, request: Request, values: Array) -> tuple[State, Request]:
+    """Tell the values, and ask again."""
+
+    def tell_and_ask(solver: Solver, state: State, request: Request, values: Array) -> tuple[State, Request]:
+        state = rounds.tell(solver, state, request, values)
+        return state, rounds.ask(solver, state)
+
+    return rounds.by_platform(solver, tell_and_ask, lambda _, *told: told[:2])(solver, state, request, values)
+
+
+@jax.jit
+def values_of(solver: Solver, objective: Objective, request: Request, key: Array | None, num_evals: Array) -> Array:
+    """Evaluate a request."""
+    chunk_size = solver.chunk_size
+
+    def values(objective: Objective, request: Request, key: Array | None, num_evals: Array) -> Array:
+        return evaluate(objective, request, key, num_evals, chunk_size, may_be_single=True)
+
+    call = rounds.by_platform(solver, values, lambda _, request, *__: request.points[:, 0], objective)
+    return call(objective, request, key, num_evals)
+
+
+result_of = jax.jit(Solver.result)
