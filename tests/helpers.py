@@ -1,5 +1,9 @@
 """Objectives and methods that many tests share."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -19,6 +23,18 @@ def marks_of(method):
 
 
 EACH_METHOD = [pytest.param(method, id=name_of(method), marks=marks_of(method)) for method in METHODS]
+
+
+def run(command):
+    """Run a command in the checkout, with a time limit, and return what it prints."""
+    root = Path(__file__).parents[1]
+    finished = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=300, check=False)
+    assert finished.returncode == 0, finished.stderr
+    return finished.stdout
+
+
+def run_module(*arguments):
+    return run([sys.executable, "-m", *arguments])
 
 
 def rosenbrock(x):

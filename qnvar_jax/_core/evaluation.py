@@ -8,7 +8,7 @@ from jax import Array
 
 from qnvar_jax._core.method import Request
 from qnvar_jax._inputs.objective import Objective
-from qnvar_jax._math.arrays import varying_like
+from qnvar_jax._math.arrays import varying_axes, varying_like
 from qnvar_jax._math.branching import has_shared_branches, mapped_axes
 
 LEAST_CHUNK = 64  # Of points evaluated together, where a few lanes ask for that many.
@@ -48,6 +48,11 @@ def evaluate(
     def values_in_lanes(size: int, in_batched: list[Any], objective: Objective, *rows: Any) -> tuple[Array, bool]:
         axes, *row_axes = mapped_axes(in_batched)
         request, keys = jax.vmap(lambda *rows: rows, tuple(row_axes), axis_size=size)(*rows)
+        mapped = (leaf for leaf, axis in zip(objective.leaves, axes.leaves, strict=True) if axis is not None)
+        if any(
+            varying_axes(request) - varying_axes(leaf) for leaf in mapped
+        ):  # Picking its rows would change its type.
+            return jax.vmap(_each_row, (axes, 0, 0, None))(objective, request.points, keys, chunk_size), True
         return _wanted_rows(objective, axes, request, keys, max(size, min(chunk_size or count, LEAST_CHUNK))), True
 
     return values(objective, request, keys)

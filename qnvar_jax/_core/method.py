@@ -24,10 +24,17 @@ class Request(NamedTuple):
 
 
 class Precision(NamedTuple):
-    """What a run measured at its answer: the error in f, and how far a rise of 1/2 can move each variable."""
+    """The scales that a run measured.
+
+    Attributes:
+        error: That in f at its answer.
+        extent: How far a rise of 1/2 there can move each variable.
+        size: The distance over which each mattered at the start.
+    """
 
     error: Array
     extent: Array
+    size: Array
 
 
 class Method(abc.ABC):
@@ -35,7 +42,7 @@ class Method(abc.ABC):
 
     Its state is a pytree of arrays with the attributes ``is_probing`` (which of the two it wants), ``status``,
     ``num_steps``, ``estimate`` (its own best `Point`), ``estimated_model`` (the model there, and where its gradient
-    holds), ``error`` (in f there), ``is_random`` (whether values at one point vary) and ``row`` (its last event).
+    holds), ``precision``, ``is_random`` (whether values at one point vary) and ``row`` (its last event).
     The state machine keeps the box, the budget and the best point, and turns NaN into +inf.
     """
 

@@ -5,11 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.halves import Setup, first_state
-from qnvar_jax._core.method import Precision
 from qnvar_jax._core.result import History, Result
 from qnvar_jax._core.state import Outcome, State, Summary
 from qnvar_jax._math.box import active_bounds
-from qnvar_jax._math.factor import row_extent
 
 
 def summarize(setup: Setup, state: State) -> Summary:
@@ -24,7 +22,7 @@ def summarize(setup: Setup, state: State) -> Summary:
         )
     model, origin = state.search.estimated_model
     counts = state.status, state.num_evals, state.num_steps
-    return Summary(answer, model, origin, state.search.error, *counts, history, state.trace)
+    return Summary(answer, model, origin, state.search.precision, *counts, history, state.trace)
 
 
 def report(setup: Setup, summary: Summary) -> Outcome:
@@ -42,7 +40,7 @@ def report(setup: Setup, summary: Summary) -> Outcome:
         history=summary.history,
         trace=summary.trace,
     )
-    return Outcome(result, Precision(summary.error, row_extent(summary.model.factor)))
+    return Outcome(result, summary.precision)
 
 
 def conclude(setup: Setup, state: State) -> Outcome:

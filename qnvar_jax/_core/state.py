@@ -50,7 +50,7 @@ class Summary(NamedTuple):
     answer: Point
     model: Model
     origin: Array
-    error: Array
+    precision: Precision
     status: Array
     num_evals: Array
     num_steps: Array

@@ -74,21 +74,23 @@ class Expansion:
         return places, jax.vmap(lambda side: self.along_axes(x, side)[1])(places)
 
     def widths(self, x: Array, smoothness: Smoothness, box: Box | None) -> tuple[Array, Array]:
-        """Return the width for differences in each variable, and the relative error that they leave in a curvature.
+        """Return the width for differences in each variable, and a bound on the relative error of a curvature.
 
-        It is the one at which rounding, and the change to the next wider one, add up to least.
+        It is the one at which rounding and truncation, which the next wider one shows, add up to least.
         """
         eps = jnp.finfo(x.dtype).eps
         if self.mode == "any":
-            return smoothness.reach, jnp.full_like(x[0], eps)
-        gains = float(eps) ** (-0.4 / (NUM_WIDTHS - 1) * jnp.arange(NUM_WIDTHS, dtype=x.dtype))
-        widths = gains[:, None] * smoothness.reach[None, :]
+            return smoothness.reach, jnp.full_like(x[0], 100 * eps)
+        gain = float(eps) ** (-0.4 / (NUM_WIDTHS - 1))
+        widths = gain ** jnp.arange(NUM_WIDTHS, dtype=x.dtype)[:, None] * smoothness.reach[None, :]
         places, slopes = jax.lax.map(lambda row: self.secants(x, row, box), widths)
         lengths, changes = places[:, 1] - places[:, 0], slopes[:, 1] - slopes[:, 0]
-        errors = jnp.abs(jnp.diff(changes / lengths, axis=0)) + (smoothness.noise[None, :] / lengths)[:-1]
-        errors = jnp.nan_to_num(errors / jnp.abs(smoothness.curvature)[None, :], nan=jnp.inf)
+        rounding = smoothness.noise[None, :] / lengths[:-1]
+        bending = jnp.maximum(jnp.abs(jnp.diff(changes / lengths, axis=0)) - 3 * rounding, 0) / (gain**2 - 1)
+        errors = (jax.lax.cummax(bending) + rounding) / jnp.abs(smoothness.curvature)[None, :]
+        errors = jnp.nan_to_num(errors, nan=jnp.inf)
         best = jnp.take_along_axis(widths, jnp.argmin(errors, axis=0)[None, :], axis=0)[0]
-        return best, jnp.max(jnp.where(smoothness.is_held, 0, jnp.min(errors, axis=0))) / 30 + eps
+        return best, 5 * jnp.max(jnp.where(smoothness.is_held, 0, jnp.min(errors, axis=0))) + 100 * eps
 
     def hessian(self, x: Array, widths: Array, box: Box | None) -> Array:
         """Return the second derivative by x."""

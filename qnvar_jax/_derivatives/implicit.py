@@ -6,9 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from qnvar_jax._core.method import Point
 from qnvar_jax._core.platform import ByPlatform
@@ -86,7 +85,7 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
 
     def no_derivative(output: Array) -> Any:
         if not jnp.issubdtype(output.dtype, jnp.floating):
-            return np.zeros(output.shape, jax.dtypes.float0)
+            return zero_from_primal(output, symbolic_zeros=True)
         return _undefined(jnp.broadcast_to(unknown.astype(output.dtype), output.shape))
 
     return result, dataclasses.replace(

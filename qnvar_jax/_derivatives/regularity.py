@@ -32,6 +32,7 @@ def smoothness_at(expansion: Expansion, minimum: Point, precision: Precision, se
     rounding = error / jnp.sqrt(jnp.abs(value) + error + limits.tiny)
     gap = settings.ftol * jnp.abs(value) + settings.fatol + 3 * error + (CLEAR * rounding) ** 2
     least = jnp.maximum(jnp.maximum(CLEAR * limits.eps, settings.xtol) * jnp.abs(x), limits.tiny**0.4)
+    least = jnp.maximum(least, jnp.where(value == 0, limits.eps**0.5 * precision.size, 0))  # An exact 0 shows no scale.
     room = jnp.where(gradient > 0, x - box.lower, box.upper - x)
 
     def size(reach: Array, _: None) -> tuple[Array, tuple[Array, ...]]:
@@ -59,8 +60,8 @@ def smoothness_at(expansion: Expansion, minimum: Point, precision: Precision, se
 
     jumps, values = jax.lax.scan(halve, (places, slopes), length=HALVINGS)[1]
     stiffness = jnp.where(curvature > 0, curvature, 0)
-    noise = CLEAR * (rounding * jnp.sqrt(stiffness) + limits.eps * (jnp.abs(gradient) + stiffness * jnp.abs(x) / 8))
-    is_continuous = jumps[-1] <= jnp.maximum(jumps[-5] / 2, noise)
+    noise = rounding * jnp.sqrt(stiffness) + limits.eps * (jnp.abs(gradient) + stiffness * jnp.abs(x) / 8)
+    is_continuous = jumps[-1] <= jnp.maximum(jumps[-5] / 2, CLEAR * noise)
     # If f is higher at that zero than an inexact gradient explains, it lies beyond a step.
     excused = jnp.minimum(2 * jnp.abs(gradient) * reach, 1e-4 * jnp.abs(value))
     is_level = values[-1] <= value + excused + 10 * gap + stiffness * least**2
@@ -90,7 +91,7 @@ def is_isolated(
     refined = project(x - matmul(whiten.T, matmul(whiten, jnp.where(is_held, 0, gradient))), box)
     refined_hessian = expansion.hessian(jnp.where(jnp.isfinite(refined), refined, x), widths, bounds)
     drift = matmul(whiten, matmul(free_block(refined_hessian, is_held) - hessian, whiten.T))
-    is_definite = (least_curvature > 100 * accuracy) & (jnp.max(jnp.abs(drift)) <= MISMATCH)
+    is_definite = (least_curvature > accuracy) & (jnp.max(jnp.abs(drift)) <= MISMATCH)
     return is_definite & jnp.all(is_held | (is_curved_as_told & is_clear_of_bounds))
 
 

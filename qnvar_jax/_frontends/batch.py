@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -20,7 +21,7 @@ from qnvar_jax._inputs.objective import Call, as_arguments, is_numeric, trace_at
 from qnvar_jax._inputs.settings import static_count
 from qnvar_jax._loops.dispatch import solve_all
 from qnvar_jax._loops.jobs import Jobs
-from qnvar_jax._math.arrays import varying_axes, varying_like
+from qnvar_jax._math.arrays import is_in_shard_map, varying_like
 
 _bar_for = functools.lru_cache(BatchBar)  # The compiled loop is cached on its bar.
 
@@ -65,10 +66,9 @@ def minimize_batch(
     axes = _array_axes(fun, as_arguments(args), args_axes, len(starts))
     block_size = None if block_size is None else static_count(block_size, "block_size")
     first = call._replace(arrays=list(map(_first_entry, call.arrays, axes)))
-    starts = varying_like(starts, (call.arrays, key, solver))
     objective, x0 = trace_at(first, layout, _first_entry(starts, 0), key, solver)
     closed_over = objective.leaves[: len(objective.leaves) - len(axes)]
-    objective = dataclasses.replace(objective, leaves=[*closed_over, *call.arrays])
+    objective = dataclasses.replace(objective, leaves=[*closed_over, *varying_like(call.arrays, x0)])
     jobs = Jobs(solver, objective, varying_like(starts, x0), key, (*[None] * len(closed_over), *axes), block_size)
     bar = _bar_for(len(starts)) if progress else None
     with as_compiled():
@@ -79,8 +79,8 @@ def minimize_batch(
 def _first_entry(array: Any, axis: int | None) -> Any:
     """Stand in for the part of an array that belongs to one start."""
     kind = jax.typeof(array)
-    if varying_axes(array):
-        return array if axis is None else jax.lax.index_in_dim(array, 0, axis, keepdims=False)
+    if is_in_shard_map():
+        return array if axis is None else jnp.take(array, 0, axis)
     shape = kind.shape if axis is None else tuple(np.delete(kind.shape, axis).tolist())
     return jax.ShapeDtypeStruct(shape, kind.dtype, weak_type=kind.weak_type)
 

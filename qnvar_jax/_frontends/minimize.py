@@ -86,7 +86,7 @@ def _solve(
     callback: Callable[[Result], Any] | None,
     progress: bool,
 ) -> Outcome:
-    return solve(solver, objective, x0, key, Monitor(callback, progress).watch)
+    return solve(solver, objective, x0, key, Monitor(callback, progress).watch(listens=True))
 
 
 def _solve_on_host(solver: Solver, objective: Objective, x0: Array, key: Array | None, monitor: Monitor) -> Result:

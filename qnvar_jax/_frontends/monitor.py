@@ -1,11 +1,13 @@
 """The host side of ``callback`` and ``progress``."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from threading import Lock
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from tqdm import tqdm
@@ -14,11 +16,29 @@ from qnvar_jax._core.report import conclude
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._core.state import State
+from qnvar_jax._frontends.interrupts import LISTENER
 from qnvar_jax._loops.single import Watch
 from qnvar_jax._math.arrays import varying_like
+from qnvar_jax._math.branching import in_any_lane
+
+_GO_ON, _STOP, _INTERRUPTED = range(3)
 
 
-class Monitor:
+class _Display:
+    """Holds a progress bar, and the count of interruptions when it began to listen, until it is closed."""
+
+    _bar: tqdm | None = None
+    _heard: int | None = None
+
+    def close(self) -> None:
+        """Finish the progress bar. A later report opens a new one."""
+        if self._bar is not None:
+            self._bar.close()
+        self._bar = self._heard = None
+        LISTENER.release(self)
+
+
+class Monitor(_Display):
     """Shows the steps of one run to a callback and on a progress bar."""
 
     def __init__(self, callback: Callable[[Result], Any] | None = None, progress: bool = False) -> None:
@@ -26,7 +46,6 @@ class Monitor:
             raise TypeError(f"callback must be a function of the Result so far, but got {type(callback).__name__}.")
         self._callback = callback
         self._progress = bool(progress)
-        self._bar: tqdm | None = None
 
     @property
     def is_active(self) -> bool:
@@ -45,37 +64,43 @@ class Monitor:
         except StopIteration:
             return True
 
-    def close(self) -> None:
-        """Finish the progress bar. A later report opens a new one."""
-        if self._bar is not None:
-            self._bar.close()
-            self._bar = None
+    def watch(self, *, listens: bool) -> Watch | None:
+        """Return what a compiled loop calls after each round. One that ``listens`` for Ctrl-C must run to its end."""
+        return functools.partial(self._visit_host, listens) if self.is_active else None
 
-    @property
-    def watch(self) -> Watch | None:
-        """What a compiled loop calls after each round, if anybody is watching."""
-        return self._visit_host if self.is_active else None
-
-    def _visit_host(self, solver: Solver, before: State, state: State) -> State:
-        """Visit the host if this round ended a step or the run, and stop if the callback says so."""
+    def _visit_host(self, listens: bool, solver: Solver, before: State, state: State) -> State:
+        """Visit the host if this round ended a step or the run. The callback stops one lane, and Ctrl-C all."""
         has_stepped, has_ended = state.num_steps > before.num_steps, before.is_running & ~state.is_running
 
-        def on_host(result: Result, has_stepped: Array, has_ended: Array) -> bool:
-            return (bool(has_stepped) and self.report(jax.tree.map(np.asarray, result))) or bool(has_ended)
-
         def visit() -> Array:
-            should_stop = _ask_host(on_host, self.close, conclude(solver, state).result, has_stepped, has_ended)
-            return varying_like(should_stop, state)
+            on_host = functools.partial(self._on_host, listens)
+            return varying_like(_ask_host(on_host, conclude(solver, state).result, has_stepped, has_ended), state)
 
-        return solver.stop(state, jax.lax.cond(has_stepped | has_ended, visit, lambda: has_stepped))
+        answer = jax.lax.cond(has_stepped | has_ended, visit, lambda: jnp.full_like(state.status, _GO_ON))
+        return solver.stop(state, (answer == _STOP) | in_any_lane(answer == _INTERRUPTED))
+
+    def _on_host(self, listens: bool, result: Result, has_stepped: Array, has_ended: Array) -> int:
+        answer = _INTERRUPTED
+        try:
+            with contextlib.suppress(KeyboardInterrupt):
+                if not (has_stepped or has_ended):  # Under vmap every lane visits.
+                    return (answer := _GO_ON)
+                if listens and self._heard is None:
+                    self._heard = LISTENER.count(self)
+                should_stop = (bool(has_stepped) and self.report(jax.tree.map(np.asarray, result))) or has_ended
+                if self._heard is None or LISTENER.count(self) == self._heard:
+                    answer = _STOP if should_stop else _GO_ON
+        finally:
+            if answer != _GO_ON:
+                self.close()
+        return answer
 
 
-class BatchBar:
+class BatchBar(_Display):
     """A progress bar over the runs of a batch."""
 
     def __init__(self, total: int) -> None:
         self.total, self._lock = total, Lock()
-        self._bar: tqdm | None = None
 
     def advance(self, count: int) -> None:
         """Count finished runs, from any thread."""
@@ -88,20 +113,21 @@ class BatchBar:
             if self._bar.n >= self.total:
                 self.close()
 
-    def close(self) -> None:
-        """Finish the bar. A later count opens a new one."""
-        if self._bar is not None:
-            self._bar.close()
-            self._bar = None
-
     def watch(self, count: Array) -> Array:
-        """From traced code, count finished runs and return whether to stop."""
+        """From traced code, count finished runs. Return a number that rises with each Ctrl-C."""
+        return _ask_host(self._on_host, count)
 
-        def on_host(count: Array) -> bool:
+    def _on_host(self, count: Array) -> int:
+        heard = LISTENER.count(self)
+        try:
             self.advance(int(count))
-            return False
-
-        return _ask_host(on_host, self.close, count)
+        except KeyboardInterrupt:
+            heard = LISTENER.add()
+        if self._heard is None and (count == 0 or self._bar is not None):
+            self._heard = heard
+        if heard != self._heard:
+            self.close()
+        return heard
 
 
 def attach_result(error: BaseException, result: Result) -> None:
@@ -110,18 +136,7 @@ def attach_result(error: BaseException, result: Result) -> None:
     vars(error).update(partial_result=result, __notes__=[*getattr(error, "__notes__", ()), note])
 
 
-def _ask_host(should_stop: Callable[..., bool], close: Callable[[], None], *arrays: Any) -> Array:
-    """From traced code, ask the host whether to stop. After Ctrl-C the answer is yes."""
-
-    def on_host(*arrays: Any) -> np.bool_:
-        answer = True
-        try:
-            with contextlib.suppress(KeyboardInterrupt):
-                answer = should_stop(*arrays)
-        finally:
-            if answer:
-                close()
-        return np.bool_(answer)
-
-    # Unlike io_callback, this is allowed in a vmapped loop. The state depends on its answer, so it always runs.
-    return jax.pure_callback(on_host, jax.ShapeDtypeStruct((), bool), *arrays, vmap_method="sequential")
+def _ask_host(on_host: Callable[..., int], *arrays: Any) -> Array:
+    """Unlike ``io_callback``, this is allowed in a vmapped loop. The state depends on its answer, so it always runs."""
+    answer = jax.ShapeDtypeStruct((), np.int32)
+    return jax.pure_callback(lambda *arrays: np.int32(on_host(*arrays)), answer, *arrays, vmap_method="sequential")

@@ -169,7 +169,7 @@ def _update(
     callback: Callable[[Result], Any] | None,
     progress: bool,
 ) -> tuple[Any, OptaxState]:
-    iterate = functools.partial(_iterate, Monitor(callback, progress).watch)
+    iterate = functools.partial(_iterate, Monitor(callback, progress).watch(listens=False))
     step, new = by_platform(solver, iterate, lambda _, x, __, old: (x, old), objective)(solver, x, objective, old)
     return solver.layout.unflatten(step), new
 

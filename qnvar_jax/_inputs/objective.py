@@ -85,7 +85,7 @@ class Call(NamedTuple):
                 failures.append(error)  # JAX would write to it on its way out.
                 return point[0]
             check_scalar(value)
-            return jnp.asarray(value).astype(layout.dtype).reshape(())
+            return varying_like(jnp.asarray(value).astype(layout.dtype).reshape(()), point)
 
         try:
             with jax.disable_jit(False):
@@ -101,14 +101,15 @@ class Call(NamedTuple):
 
 
 def trace_at(
-    call: Call, layout: Layout, x: Any, key: Array | None, settings: Any, **how: bool
+    call: Call, layout: Layout, x: Any, key: Array | None, settings: Any, *, afresh: bool = False
 ) -> tuple[Objective, Any]:
-    """Return the objective, and the start. Under ``shard_map`` that must vary wherever anything of the run does."""
-    x = varying_like(x, (call.arrays, key, settings))
-    objective = call.trace(layout, x, key, **how)
-    if varying_axes(objective) <= varying_axes(x):
+    """Return the objective, and the start. Under ``shard_map`` that must vary wherever the value or an option does."""
+    x = varying_like(x, (key, settings))
+    objective = call._replace(arrays=varying_like(call.arrays, x)).trace(layout, x, key, afresh=afresh)
+    value = objective.program.jaxpr.outvars[0].aval
+    if varying_axes(value) <= varying_axes(x):
         return objective, x
-    return trace_at(call, layout, varying_like(x, objective), key, settings, **how)
+    return trace_at(call, layout, varying_like(x, value), key, settings, afresh=afresh)
 
 
 @functools.lru_cache(maxsize=64)

@@ -123,5 +123,5 @@ def _key(value: Any, known: dict[int, Hashable]) -> Hashable:
         defaults = (value.__defaults__, *(value.__kwdefaults__ or {}).values())
         known[id(value)] = value.__code__, Identity(value.__globals__), _key((*cells, *defaults), known)
     elif hasattr(value, "callback_func") and dataclasses.is_dataclass(value):
-        return _key(tuple(vars(value).values()), known)
+        return _key(tuple(getattr(value, field.name) for field in dataclasses.fields(value)), known)
     return known.get(id(value)) or by_value(value)

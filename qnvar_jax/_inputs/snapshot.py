@@ -59,10 +59,22 @@ def _read_through(value: Any) -> Iterable[Any]:
         return own if is_library else [*own, *_named(value.__globals__, _names(value.__code__), depth=2)]
     if isinstance(value, type):
         return () if _is_library(sys.modules.get(value.__module__)) else [*vars(value).values(), *value.__bases__]
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return list(_static_fields(value))
     if isinstance(value, types.ModuleType | jax.Array | np.ndarray):
         return ()
     is_jitted = hasattr(type(value), "trace") and hasattr(type(value), "lower")  # JAX keeps its own trace of those.
     return () if is_jitted else gc.get_referents(value)[:MAX_OBJECTS]
+
+
+def _static_fields(structure: Any) -> Iterator[Any]:
+    """Yield the types of the nodes of a pytree, and what their own classes keep beside the leaves."""
+    kind, fields = structure.node_data() or (tuple, None)
+    if kind not in (tuple, list, dict):
+        yield kind
+        yield from fields if type(fields) is tuple else [fields]
+    for child in structure.children():
+        yield from _static_fields(child)
 
 
 def _names(code: types.CodeType) -> list[str]:

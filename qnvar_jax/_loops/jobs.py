@@ -10,6 +10,7 @@ from jax import Array
 from qnvar_jax._core.report import blank_outcome
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._core.state import Outcome
+from qnvar_jax._core.status import Status
 from qnvar_jax._inputs.objective import Objective
 from qnvar_jax._math.arrays import varying_like
 
@@ -21,7 +22,7 @@ class Bar(Protocol):
         """Count more, from any thread."""
 
     def watch(self, count: Array) -> Array:
-        """Count more from traced code, and return whether to stop."""
+        """Count more from traced code, and return a number that rises with each Ctrl-C."""
 
     def close(self) -> None:
         """End the display."""
@@ -55,6 +56,8 @@ class Jobs:
         return Objective(own, self.objective.program)
 
     def blank_outcomes(self, count: int) -> Outcome:
-        """Return zeros in the shape of this many outcomes."""
+        """Return this many outcomes of runs that have not begun: zeros, but for the status."""
         row = jax.eval_shape(blank_outcome, self.solver, self.starts[0])
-        return varying_like(jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), row), self.starts)
+        result, precision = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), row)
+        result = dataclasses.replace(result, status=result.status + int(Status.RUNNING))
+        return varying_like(Outcome(result, precision), self.starts)

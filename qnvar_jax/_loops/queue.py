@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qnvar_jax._core import rounds
-from qnvar_jax._core.report import blank_outcome, conclude, report
+from qnvar_jax._core.report import conclude, report
 from qnvar_jax._core.state import Outcome, State, Summary
 from qnvar_jax._core.status import Status
 from qnvar_jax._inputs.settings import UNLIMITED
 from qnvar_jax._loops.jobs import Bar, Jobs
 from qnvar_jax._loops.single import fits_one_kernel, run_in_one_kernel
-from qnvar_jax._math.arrays import select, varying_like
+from qnvar_jax._math.arrays import namespace, select, varying_like
 from qnvar_jax._math.branching import has_shared_branches, is_straight
 
 KERNEL_BLOCK = 256
@@ -38,11 +39,12 @@ class Plan:
 
     @classmethod
     def of(cls, jobs: Jobs, count: int) -> "Plan":
-        """Keep a CPU's lanes within its cache, and give an accelerator enough to fill it."""
+        """Keep a CPU's rounds short and its lanes within its cache, and give an accelerator enough to fill it."""
         if jobs.block_size is None and fits_one_kernel(jobs.solver, jobs.objective, jobs.key):
             return cls(True, math.ceil(count / math.ceil(count / KERNEL_BLOCK)))
-        elements = jobs.solver.layout.size * min(jobs.solver.layout.size, 512)
-        fitting = min(128, 2**17 // elements) if has_shared_branches() else min(2**16, 2**24 // elements)
+        size = jobs.solver.layout.size
+        elements = size * min(size, 512)
+        fitting = min(128, 2**10 // size, 2**17 // elements) if has_shared_branches() else min(2**16, 2**24 // elements)
         return cls(False, min(jobs.block_size or max(1, fitting), count))
 
 
@@ -106,12 +108,23 @@ def advance(jobs: Jobs, queue: Array, pool: Pool, effort: Array | int) -> Pool:
     return jax.lax.while_loop(goes_on, serve, (pool, varying_like(jnp.int32(effort), pool)))[0]
 
 
-def cut_short(jobs: Jobs, queue: Array, pool: Pool) -> Outcome:
-    """Return the outcomes with every unfinished run stopped. One that was never begun has its start, and no value."""
-    blank = jax.vmap(lambda index: blank_outcome(jobs.solver, jobs.start_of(index)))(queue)
-    result, precision = jax.vmap(select)(jnp.arange(queue.size, dtype=jnp.int32) < pool.taken, pool.outcomes, blank)
-    status = jnp.where(result.status == int(Status.RUNNING), int(Status.STOPPED), result.status)
-    return Outcome(dataclasses.replace(result, status=status), precision)
+def cut_short(jobs: Jobs, queue: Any, outcomes: Outcome) -> Outcome:
+    """Stop every unfinished run. One that was never begun gets its start, and no value."""
+    xp, result, box = namespace(outcomes), outcomes.result, jobs.solver.settings.box
+    is_running = result.status == int(Status.RUNNING)
+    if xp is np and not is_running.any():
+        return outcomes
+    is_blank = is_running & (result.num_evals == 0)
+    starts = xp.take(xp.asarray(jobs.starts), queue, 0, mode="clip")
+    starts = starts if box is None else xp.clip(starts, *(xp.asarray(side)[None] for side in box))
+    x = xp.where(is_blank[:, None], starts, jobs.solver.layout.flatten(result.x, batch_dims=1))
+    stopped = dataclasses.replace(
+        result,
+        x=jobs.solver.layout.unflatten(x),
+        fun=xp.where(is_blank, np.nan, result.fun),
+        status=xp.where(is_running, int(Status.STOPPED), result.status),
+    )
+    return outcomes._replace(result=stopped)
 
 
 def _count(jobs: Jobs, queue: Array) -> Array:
@@ -121,11 +134,12 @@ def _count(jobs: Jobs, queue: Array) -> Array:
 def _drain_watched(jobs: Jobs, queue: Array, bar: Bar) -> Outcome:
     def work(carry: tuple[Pool, Array]) -> tuple[Pool, Array]:
         pool = advance(jobs, queue, carry[0], WATCHED_EFFORT)
-        should_stop = bar.watch(pool.finished - carry[0].finished)
-        return pool, ~should_stop & (pool.finished < _count(jobs, queue))
+        is_interrupted = bar.watch(pool.finished - carry[0].finished) != interruptions
+        return pool, ~is_interrupted & (pool.finished < _count(jobs, queue))
 
-    start = Pool.empty(jobs, queue.size), varying_like(jnp.bool_(True), jobs.starts)
-    return cut_short(jobs, queue, jax.lax.while_loop(lambda carry: carry[1], work, start)[0])
+    interruptions = bar.watch(0 * queue[0])
+    start = Pool.empty(jobs, queue.size), varying_like(interruptions >= 0, jobs.starts)
+    return cut_short(jobs, queue, jax.lax.while_loop(lambda carry: carry[1], work, start)[0].outcomes)
 
 
 def _serve_block(jobs: Jobs, queue: Array, count: Array, pool: Pool, effort: Array) -> tuple[Pool, Array]:

@@ -46,10 +46,17 @@ def scalar_like(vector: Array, value: Any, dtype: DTypeLike | None = None) -> Ar
     return jnp.full_like(vector[0], value, dtype=dtype)
 
 
+def is_in_shard_map() -> bool:
+    """Return whether the code being traced is for each shard of a ``shard_map``."""
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
 def varying_axes(tree: Any) -> frozenset[Any]:
-    """Return the axes of an enclosing ``shard_map`` along which any leaf varies."""
-    traced = (jax.typeof(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
-    return frozenset().union(*(kind.manual_axis_type.varying for kind in traced))
+    """Return the axes of an enclosing ``shard_map`` along which any leaf, or type of a leaf, varies."""
+    if not is_in_shard_map():
+        return frozenset()
+    kinds = (leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf) for leaf in jax.tree.leaves(tree))
+    return frozenset().union(*(kind.manual_axis_type.varying for kind in kinds))
 
 
 def varying_like(tree: Tree, other: Any) -> Tree:

@@ -3,21 +3,15 @@
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[2]
+from tests.helpers import run
+
 SPREAD = [sys.executable, "-m", "tests.devices.spread"]
 # Gloo listens wherever the host name resolves, so the processes get a network and a host name of their own.
 ISOLATED = ["unshare", "--user", "--map-root-user", "--net", "--uts", "sh", "-ec"]
 LOOPBACK = "ip link set lo up; hostname localhost"
-
-
-def run(command):
-    finished = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=300, check=False)
-    assert finished.returncode == 0, finished.stderr
-    return finished.stdout
 
 
 def test_four_devices_need_no_collective_in_the_loop():

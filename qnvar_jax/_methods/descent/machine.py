@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.trace import Event
+from qnvar_jax._math.arrays import varying_like
 from qnvar_jax._math.branching import skip_unless, when
 from qnvar_jax._methods.descent.recipe import Facts, Given
 from qnvar_jax._methods.descent.state import Phase, Search
@@ -203,4 +204,4 @@ def _visit(node: Node, given: Given, search: Search) -> Search:
 
 def _like(old: Array, new: Any) -> Array:
     """Give a constant the shape, dtype and sharding of the leaf that it replaces."""
-    return new if new is old or jax.typeof(new) == jax.typeof(old) else jnp.full_like(old, new)
+    return new if new is old or jax.typeof(new) == jax.typeof(old) else varying_like(jnp.full_like(old, new), old)

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.method import Point
+from qnvar_jax._core.method import Point, Precision
 from qnvar_jax._core.status import Status
 from qnvar_jax._math.arrays import select
+from qnvar_jax._math.factor import row_extent
 from qnvar_jax._math.model import Model
 from qnvar_jax._methods.descent.parts.line_search import Line
 from qnvar_jax._methods.descent.parts.noise import Errors, Gauge
@@ -146,6 +147,10 @@ class Search(NamedTuple):
     def error(self) -> Array:
         """The error in a value near the base."""
         return self.errors.at(self.base.value)
+
+    @property
+    def precision(self) -> Precision:
+        return Precision(self.error, row_extent(self.estimated_model[0].factor), self.scales.size)
 
     @property
     def row(self) -> tuple[Array, Array, Array, Array]:

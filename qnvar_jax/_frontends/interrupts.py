@@ -1,0 +1,52 @@
+"""Hearing Ctrl-C from a callback of compiled code.
+
+Python handles a signal only in its main thread, which is then waiting for XLA. But ``faulthandler`` writes to a file as
+soon as the signal arrives, before it passes it on, and any thread can see that file grow.
+"""
+
+import faulthandler
+import os
+import signal
+import tempfile
+import threading
+from typing import IO
+
+
+class _Listener:
+    """Counts the interruptions that arrive while anybody listens."""
+
+    def __init__(self) -> None:
+        self._lock, self._count = threading.Lock(), 0
+        self._owners: set[object] = set()
+        self._file: IO[bytes] | None = None
+        self._size = 0
+
+    def count(self, owner: object) -> int:
+        """Return the interruptions so far, and listen for more until `release`."""
+        with self._lock:
+            self._owners.add(owner)
+            if self._file is not None:
+                before, self._size = self._size, os.fstat(self._file.fileno()).st_size
+                self._count += self._size > before
+            elif hasattr(faulthandler, "register") and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+                self._file, self._size = tempfile.TemporaryFile(), 0  # noqa: SIM115
+                faulthandler.register(signal.SIGINT, self._file, all_threads=False, chain=True)
+            return self._count
+
+    def add(self) -> int:
+        """Count one that was raised in the callback itself, and return the total."""
+        with self._lock:
+            self._count += 1
+            return self._count
+
+    def release(self, owner: object) -> None:
+        """Stop listening for this owner."""
+        with self._lock:
+            self._owners.discard(owner)
+            if self._file is not None and not self._owners:
+                faulthandler.unregister(signal.SIGINT)
+                self._file.close()
+                self._file = None
+
+
+LISTENER = _Listener()

@@ -1,0 +1,72 @@
+"""Press Ctrl-C during runs that would take hours. ``test_hangs.py`` runs this in a process of its own."""
+
+import contextlib
+import os
+import signal
+import threading
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import qnvar_jax as qnvar
+import tests.conftest  # noqa: F401
+
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A process in the background may begin without it.
+START, STARTS = np.full(30, -1.2), np.full((20_000, 30), -1.2)
+STOPPED = int(qnvar.Status.STOPPED)
+
+
+def valley(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def slow_valley(x):
+    return valley(x) + 1e-300 * jnp.sum(jnp.sort(jnp.sin(x[0] * jnp.arange(5000.0))))
+
+
+def press():
+    os.kill(os.getpid(), signal.SIGINT)
+
+
+def press_soon(run):
+    """Compile with one evaluation, then interrupt a whole run."""
+    jax.block_until_ready(run(1))
+    threading.Timer(0.5, press).start()
+    return jax.block_until_ready(run(10**9))
+
+
+def with_callback(compiled):
+    steps = []
+
+    def callback(result):
+        steps.append(result)
+        if len(steps) == 3:
+            threading.Thread(target=press).start()
+            time.sleep(0.1)
+
+    try:
+        result = jax.block_until_ready(compiled(lambda x: qnvar.minimize(slow_valley, x, callback=callback))(START))
+        assert result.status == STOPPED and result.fun <= steps[-1].fun
+    except KeyboardInterrupt:
+        assert compiled is jax.jit  # There Python may hear of it only once the call has returned.
+    assert len(steps) <= 4, len(steps)
+
+
+with_callback(lambda function: function)
+with_callback(jax.jit)
+
+result = press_soon(lambda budget: qnvar.minimize(slow_valley, START, progress=True, max_evals=budget))
+assert result.status == STOPPED and result.fun < valley(START)
+
+for fun, starts in ((valley, STARTS), (slow_valley, STARTS[:1000])):
+    runs = press_soon(lambda budget, fun=fun, starts=starts: qnvar.minimize_batch(fun, starts, max_evals=budget))
+    assert runs.num_evals[0] > 0 and runs.fun[0] <= valley(START)
+    assert runs.status[-1] == STOPPED and runs.num_evals[-1] == 0 and np.isnan(runs.fun[-1])
+    np.testing.assert_array_equal(runs.x[-1], START)
+
+mesh = jax.make_mesh((1,), ("starts",))
+with contextlib.suppress(KeyboardInterrupt):
+    press_soon(lambda budget: qnvar.minimize_batch(valley, STARTS, max_evals=budget, mesh=mesh, progress=True))
+print("stopped")
