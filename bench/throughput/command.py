@@ -12,6 +12,9 @@ from tqdm import tqdm
 from bench import report
 from bench.throughput import solvers
 from bench.throughput.cases import CASES, Case
+from bench.throughput.counts import counts_table
+from bench.throughput.everyday import everyday_cases
+from bench.throughput.first_call import first_call_table
 from bench.timing import Timing, measure, measure_plain_call
 
 OURS, JITTED = "multistart", "In jit"
@@ -26,6 +29,8 @@ SOLVERS = {
     "CMA-ES": (solvers.cma_es, 1024, 128, 8),
     "NEWUOA": (solvers.newuoa, 32, 32, 4),
 }
+PARTS = ("standard", "everyday", "counts", "first-call")
+COUNTED = ("Rosenbrock, 2", "Wave fit, 5", "Chained CB3, 10")
 DERIVATIVE_FREE = ("Nelder-Mead", "CMA-ES", "NEWUOA")
 
 
@@ -37,10 +42,10 @@ class Score(NamedTuple):
     timing: Timing
 
 
-def score(name: str, case: Case, dtype: str) -> Score | None:
-    """Run a solver, unless the problem is too large for it."""
+def score(name: str, case: Case, dtype: str, times: float = 1) -> Score | None:
+    """Run a solver, on so many ``times`` its starts, unless the problem is too large for it."""
     solve, *counts = SOLVERS[name]
-    starts = case.starts(counts[(case.centre.size > TINY) + (case.centre.size > SMALL)], dtype)
+    starts = case.starts(round(times * counts[(case.centre.size > TINY) + (case.centre.size > SMALL)]), dtype)
     if len(starts) == 0:
         return None
     if solve is solvers.newuoa:
@@ -48,7 +53,7 @@ def score(name: str, case: Case, dtype: str) -> Score | None:
         timing = Timing((solve(case, starts),), time.perf_counter() - began, 0)
     else:
         timing = (measure_plain_call if name == OURS else measure)(functools.partial(solve, case), starts)
-    is_solved = np.asarray(timing.output[0]) <= case.target(np.array([case.fun(start, np) for start in starts]))
+    is_solved = np.asarray(timing.output[0]) <= case.target(np.asarray(jax.jit(jax.vmap(case.loss))(starts), float))
     return Score(max(is_solved.sum(), 1) / timing.seconds, is_solved.mean(), timing)
 
 
@@ -80,11 +85,11 @@ def _ratios(scores: dict[str, Any]) -> list[float]:
     ]
 
 
-def sections(names: list[str], dtype: str) -> dict[str, str]:
+def sections(names: list[str], dtype: str, times: float) -> dict[str, str]:
     """Return the tables of ratios, of rates and of costs for one dtype."""
     ratios, rates, costs = {}, [], []
     for name in tqdm(names, desc=dtype, leave=False):
-        scores = {solver: score(solver, CASES[name], dtype) for solver in SOLVERS}
+        scores = {solver: score(solver, CASES[name], dtype, times) for solver in SOLVERS}
         ratios[name] = _ratios(scores)
         rates.append([name, *map(_rate_cell, scores.values())])
         floor = floor_share(CASES[name], dtype, scores[JITTED].timing)
@@ -109,15 +114,46 @@ def sections(names: list[str], dtype: str) -> dict[str, str]:
     }
 
 
+def everyday_table(cases: dict[str, Case], dtype: str, times: float) -> str:
+    """Compare with BFGS alone, on a quarter as many starts."""
+    rows, ratios = [], []
+    for name, case in tqdm(cases.items(), desc=dtype, leave=False):
+        *ours, bfgs = (score(solver, case, dtype, times / 4) for solver in (OURS, JITTED, "BFGS"))
+        compiling = ours[1].timing.compile_seconds, bfgs.timing.compile_seconds
+        ratios.append([*(each.rate / bfgs.rate for each in ours), compiling[0] / compiling[1]])
+        rows.append([name, *ratios[-1], _rate_cell(ours[1]), _rate_cell(bfgs), "{:.1f} / {:.1f}".format(*compiling)])
+    rows.append(["Geometric mean", *map(report.geometric_mean, zip(*ratios, strict=True)), "", "", ""])
+    header = [
+        "Problem, n",
+        "Rate to BFGS",
+        JITTED,
+        "Compiling to BFGS",
+        "Our rate in jit",
+        "BFGS's",
+        "Seconds to compile",
+    ]
+    return report.markdown_table(header, rows)
+
+
 def main(argv: list[str]) -> None:
     """Print the tables for both dtypes."""
     parser = argparse.ArgumentParser(prog="python -m bench throughput", description="Time batches against peers.")
-    parser.add_argument("--quick", action="store_true", help="the first problem only")
+    parser.add_argument("--quick", action="store_true", help="the first problem of each part only")
     parser.add_argument("--dtypes", nargs="+", choices=("float64", "float32"), default=("float64", "float32"))
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--times", type=float, default=1, help="so many times the starts, to fill an accelerator")
     flags = parser.parse_args(argv)
+    last = 1 if flags.quick else None
     for dtype in flags.dtypes:
         jax.config.update("jax_enable_x64", dtype == "float64")
         for name in (OURS, "BFGS"):  # A first call in a process also imports and warms up.
             score(name, next(iter(CASES.values())), dtype)
-        found = sections(list(CASES)[: 1 if flags.quick else None], dtype)
+        found = sections(list(CASES)[:last], dtype, flags.times) if "standard" in flags.parts else {}
+        if "everyday" in flags.parts:
+            cases = dict(list(everyday_cases().items())[:last])
+            found[f"{dtype}: everyday objectives"] = everyday_table(cases, dtype, flags.times)
+        if "counts" in flags.parts and dtype == flags.dtypes[0]:
+            found[f"{dtype}: ours / BFGS's"] = counts_table({name: CASES[name] for name in COUNTED[:last]}, dtype)
         print(f"Device: {jax.devices()[0].device_kind}.", report.document(found), flush=True)
+    if "first-call" in flags.parts and jax.default_backend() == "cpu":  # An accelerator serves one process at a time.
+        print(first_call_table())

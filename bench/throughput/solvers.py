@@ -28,14 +28,15 @@ def _tolerance(starts: Any) -> float:
     return 1e-8 if starts.dtype == np.float64 else 1e-5
 
 
+def bfgs_solution(case: Case, x0: Any) -> optimistix.Solution:
+    """The BFGS of optimistix from one start, with autodiff gradients."""
+    solver = optimistix.BFGS(rtol=_tolerance(x0), atol=_tolerance(x0))
+    return optimistix.minimise(lambda x, _: case.loss(x), solver, x0, max_steps=MAX_STEPS, throw=False)
+
+
 def bfgs(case: Case, starts: Any) -> Any:
-    """The BFGS of optimistix, with autodiff gradients."""
-    solver = optimistix.BFGS(rtol=_tolerance(starts), atol=_tolerance(starts))
-
-    def solve(x0: Any) -> Any:
-        return optimistix.minimise(lambda x, _: case.loss(x), solver, x0, max_steps=MAX_STEPS, throw=False).value
-
-    found = jax.vmap(solve)(starts)
+    """That BFGS, vmapped."""
+    found = jax.vmap(lambda x0: bfgs_solution(case, x0).value)(starts)
     return jax.vmap(case.loss)(found), found
 
 

@@ -49,9 +49,7 @@ def evaluate(
         axes, *row_axes = mapped_axes(in_batched)
         request, keys = jax.vmap(lambda *rows: rows, tuple(row_axes), axis_size=size)(*rows)
         mapped = (leaf for leaf, axis in zip(objective.leaves, axes.leaves, strict=True) if axis is not None)
-        if any(
-            varying_axes(request) - varying_axes(leaf) for leaf in mapped
-        ):  # Picking its rows would change its type.
+        if any(varying_axes(request) - varying_axes(leaf) for leaf in mapped):  # Its rows would change their type.
             return jax.vmap(_each_row, (axes, 0, 0, None))(objective, request.points, keys, chunk_size), True
         return _wanted_rows(objective, axes, request, keys, max(size, min(chunk_size or count, LEAST_CHUNK))), True
 

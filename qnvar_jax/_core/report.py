@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.halves import Setup, first_state
+from qnvar_jax._core.packing import unpacked
 from qnvar_jax._core.result import History, Result
 from qnvar_jax._core.state import Outcome, State, Summary
 from qnvar_jax._math.box import active_bounds
@@ -12,6 +13,7 @@ from qnvar_jax._math.box import active_bounds
 
 def summarize(setup: Setup, state: State) -> Summary:
     """Return the part of a state that `report` needs."""
+    state = unpacked(state)
     answer, history = state.answer, state.history
     if history is not None:
         is_past = jnp.arange(setup.history, dtype=jnp.int32) < jnp.minimum(state.num_steps + 1, setup.history - 1)

@@ -10,8 +10,9 @@ from jax import Array
 
 from qnvar_jax._core import kernel
 from qnvar_jax._core.evaluation import evaluate
-from qnvar_jax._core.halves import Setup, Source, record, request_for, serve
+from qnvar_jax._core.halves import Setup, Source, first_state, record, request_for, serve
 from qnvar_jax._core.method import Request
+from qnvar_jax._core.packing import packed, packed_like, unpacked
 from qnvar_jax._core.platform import ByPlatform
 from qnvar_jax._core.result import History
 from qnvar_jax._core.state import State
@@ -36,6 +37,13 @@ def is_small(setup: Setup) -> bool:
 def evaluating(setup: Setup, objective: Objective, key: Array | None) -> Source:
     """Return the source that calls a JAX objective."""
     return lambda request, state: evaluate(objective, request, key, state.num_evals, setup.chunk_size)
+
+
+def first_in_lane(setup: Setup, x0: Array) -> State:
+    """Return the first state, packed if it is to pass between kernels."""
+    if not is_small(setup) or setup.history:
+        return first_state(setup, x0)
+    return kernel.as_one_kernel(lambda setup, x0: packed(first_state(setup, x0)))(setup, x0)
 
 
 def advance(setup: Setup, state: State, objective: Objective, key: Array | None) -> State:
@@ -81,15 +89,17 @@ def _in_kernel(setup: Setup, function: Callable[..., Any]) -> Callable[..., Any]
 
 
 def _ask(setup: Setup, state: State) -> Request:
+    state = unpacked(state)
     trial = request_for(False, setup, state)
     request = padded(setup, trial.points[0], trial.wanted[0])
     return when(state.wants(is_probing=True), lambda _: request_for(True, setup, state), request)
 
 
-def _tell(setup: Setup, state: State, request: Request, values: Array) -> State:
-    first = jax.tree.map(lambda rows: rows[:1], (request, values))
+def _tell(setup: Setup, before: State, request: Request, values: Array) -> State:
+    state, first = unpacked(before), jax.tree.map(lambda rows: rows[:1], (request, values))
     told = when(state.wants(is_probing=False), lambda state: record(False, setup, state, *first), state)
-    return when(state.wants(is_probing=True), lambda state: record(True, setup, state, request, values), told)
+    told = when(state.wants(is_probing=True), lambda state: record(True, setup, state, request, values), told)
+    return packed_like(told, before)
 
 
 def _with_history(setup: Setup, before: State, told: State) -> State:

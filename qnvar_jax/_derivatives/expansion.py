@@ -104,8 +104,8 @@ class Expansion:
         data = {index: jnp.asarray(self.objective.leaves[index]) for index in data_dot}
         if self.mode == "any":
             moved = functools.partial(jax.value_and_grad(self.value), x)
-            (_, gradient), changes = jax.jvp(moved, (data,), (data_dot,))
-            return gradient, self.hessian(x, widths, box), *changes
+            (_, gradient), (value_dot, gradient_dot) = jax.jvp(moved, (data,), (data_dot,))
+            return gradient, self.hessian(x, widths, box), value_dot, gradient_dot
 
         def along(by_data: Data) -> Array:
             terms = (jnp.sum(by_data[index] * data_dot[index]).real.astype(x.dtype) for index in data)

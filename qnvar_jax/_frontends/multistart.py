@@ -61,7 +61,8 @@ def multistart(fun: Callable[..., Any], x0s: Any, args: Any = (), **options: Any
 
 @jax.jit
 def _best(runs: Result) -> Result:
-    return _row(runs, jnp.lexsort((~runs.success, runs.fun))[0])
+    is_lowest = (runs.fun == jnp.nanmin(runs.fun)).astype(jnp.int32)
+    return _row(runs, jnp.argmax(2 * is_lowest + runs.success.astype(jnp.int32)))
 
 
 def _row(runs: Result, index: Any) -> Result:

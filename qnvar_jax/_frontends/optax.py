@@ -188,7 +188,9 @@ def _iterate(
     value = value_at(project(x, box))
     is_unchanged = (digest == old.digest) & jnp.all(x == old.position) & (value == old.value)
     kinds, structure = jax.tree.flatten(jax.eval_shape(solver.init_flat, x))
-    state = structure.unflatten(bits.view(kind.dtype) for bits, kind in zip(old.machine, kinds, strict=True))
+    state = jax.tree.unflatten(
+        structure, [bits.view(kind.dtype) for bits, kind in zip(old.machine, kinds, strict=True)]
+    )
     state = when(~is_unchanged, lambda state: solver.restart(state, layout.unflatten(x)), state)
     state = run_rounds(solver, objective, state, None, watch, lambda state: state.num_steps == old.num_steps)
 

@@ -66,7 +66,7 @@ def scipy_method(
     is_unconstrained = constraints is None or (isinstance(constraints, list | tuple | dict) and not constraints)
     if not is_unconstrained:
         raise ValueError("scipy_method takes bounds but no constraints. Add a penalty to fun, or use COBYQA or SLSQP.")
-    translated = {"max_evals": maxfev, "max_steps": maxiter, "ftol": tol, "xtol": tol}
+    translated: dict[str, Any] = {"max_evals": maxfev, "max_steps": maxiter, "ftol": tol, "xtol": tol}
     relay = None if callback is None else _Relay(callback)
     run = AskTell(x0, bounds=_read_bounds(bounds, np.size(x0)), callback=relay, **translated | _known(options))
     drive(run, fun, args, os.cpu_count() if workers == -1 else workers)

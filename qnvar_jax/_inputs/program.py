@@ -34,7 +34,7 @@ def by_value(value: Any) -> Hashable:
         hash(value)
     except TypeError:
         return Identity(value)
-    return type(value), value
+    return id(type(value)), value
 
 
 class Program:
@@ -85,7 +85,11 @@ def equations_of(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
         yield equation
         for inner in jax.tree.leaves(list(equation.params.values()), is_leaf=_is_not_sequence):
             if isinstance(inner, Jaxpr | ClosedJaxpr):
-                yield from equations_of(getattr(inner, "jaxpr", inner))
+                yield from equations_of(_open(inner))
+
+
+def _open(jaxpr: Any) -> Jaxpr:
+    return getattr(jaxpr, "jaxpr", jaxpr)
 
 
 def _is_not_sequence(value: Any) -> bool:
@@ -116,7 +120,7 @@ def _key(value: Any, known: dict[int, Hashable]) -> Hashable:
         return tuple(_key(each, known) for each in value)
     if isinstance(value, Jaxpr | ClosedJaxpr):
         data = (Identity(array) for array in getattr(value, "consts", ()))
-        known[id(value)] = _outline(getattr(value, "jaxpr", value), known), *data
+        known[id(value)] = _outline(_open(value), known), *data
     elif isinstance(value, types.FunctionType):
         known[id(value)] = value  # It may refer to itself.
         cells = [cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()]

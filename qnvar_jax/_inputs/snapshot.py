@@ -44,7 +44,8 @@ def _checksums(arrays: list[np.ndarray]) -> list[tuple[Any, ...]] | None:
 
 def _reachable(root: Any) -> Iterator[Any]:
     """Yield each reference in turn, breadth first."""
-    waiting, seen = deque([root]), set()
+    waiting = deque([root])
+    seen: set[int] = set()
     while waiting and len(seen) < MAX_OBJECTS:
         yield (value := waiting.popleft())
         if id(value) not in seen:

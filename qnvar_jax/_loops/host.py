@@ -6,16 +6,20 @@ from jax import Array
 from qnvar_jax._core import rounds
 from qnvar_jax._core.evaluation import evaluate
 from qnvar_jax._core.method import Request
+from qnvar_jax._core.packing import packed
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._core.state import State
 from qnvar_jax._inputs.objective import Objective
+
+MOST_PACKED = 100  # Variables. With more, copying the state costs more than passing its leaves.
 
 
 @jax.jit
 def begin(solver: Solver, x0: Array) -> tuple[State, Request]:
     """Return the first state, and what it asks for: the start."""
     state = solver.init_flat(x0)
-    return state, rounds.padded(solver, state.best.x, state.is_running)
+    is_light = solver.layout.size <= MOST_PACKED
+    return packed(state) if is_light else state, rounds.padded(solver, state.best.x, state.is_running)
 
 
 @jax.jit

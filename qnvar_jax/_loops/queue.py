@@ -1,6 +1,7 @@
 """Working through a queue of starts, with memory that follows the block and not the queue."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -17,10 +18,10 @@ from qnvar_jax._inputs.settings import UNLIMITED
 from qnvar_jax._loops.jobs import Bar, Jobs
 from qnvar_jax._loops.single import fits_one_kernel, run_in_one_kernel
 from qnvar_jax._math.arrays import namespace, select, varying_like
-from qnvar_jax._math.branching import has_shared_branches, is_straight
+from qnvar_jax._math.branching import between_tests, has_shared_branches
 
-KERNEL_BLOCK = 256
-ROUNDS_PER_TEST = 8  # On an accelerator each test waits for the host. A run takes some hundreds of rounds.
+KERNEL_BLOCK = 4096
+SHORT_KERNEL_BLOCK = 128  # Where a block may be mostly idle, as the host wants control back.
 WATCHED_EFFORT = 32
 
 
@@ -38,13 +39,13 @@ class Plan:
     width: int
 
     @classmethod
-    def of(cls, jobs: Jobs, count: int) -> "Plan":
+    def of(cls, jobs: Jobs, count: int, *, is_watched: bool) -> "Plan":
         """Keep a CPU's rounds short and its lanes within its cache, and give an accelerator enough to fill it."""
         if jobs.block_size is None and fits_one_kernel(jobs.solver, jobs.objective, jobs.key):
-            return cls(True, math.ceil(count / math.ceil(count / KERNEL_BLOCK)))
+            return cls(True, math.ceil(count / math.ceil(count / (SHORT_KERNEL_BLOCK if is_watched else KERNEL_BLOCK))))
         size = jobs.solver.layout.size
         elements = size * min(size, 512)
-        fitting = min(128, 2**10 // size, 2**17 // elements) if has_shared_branches() else min(2**16, 2**24 // elements)
+        fitting = min(128, 2**10 // size, 2**17 // elements) if has_shared_branches() else min(2**14, 2**24 // elements)
         return cls(False, min(jobs.block_size or max(1, fitting), count))
 
 
@@ -66,11 +67,11 @@ class Pool(NamedTuple):
     lanes: tuple[State, Array] | None
 
     @classmethod
-    def empty(cls, jobs: Jobs, count: int) -> "Pool":
+    def empty(cls, jobs: Jobs, count: int, *, is_watched: bool) -> "Pool":
         """Return the pool for a queue of this length. A state of zeros is not running, so each lane is free."""
-        plan, lanes = Plan.of(jobs, count), None
+        plan, lanes = Plan.of(jobs, count, is_watched=is_watched), None
         if not plan.is_in_turn:
-            state = jax.eval_shape(jobs.solver.init_flat, jobs.starts[0])
+            state = jax.eval_shape(functools.partial(rounds.first_in_lane, jobs.solver), jobs.starts[0])
             states = jax.tree.map(lambda leaf: jnp.zeros((plan.width, *leaf.shape), leaf.dtype), state)
             lanes = states, jnp.full(plan.width, count, jnp.int32)
         return varying_like(cls(plan, jobs.blank_outcomes(count), jnp.int32(0), jnp.int32(0), lanes), jobs.starts)
@@ -83,11 +84,11 @@ class Pool(NamedTuple):
 
 def drain(jobs: Jobs, queue: Array) -> Outcome:
     """Solve the starts that ``queue`` lists. An index past the last start is padding, which comes last."""
-    plan = Plan.of(jobs, queue.size)
+    plan = Plan.of(jobs, queue.size, is_watched=False)
     if jobs.bar is not None:
         return _drain_watched(jobs, queue, jobs.bar)
     if plan.width < queue.size:
-        return advance(jobs, queue, Pool.empty(jobs, queue.size), UNLIMITED).outcomes
+        return advance(jobs, queue, Pool.empty(jobs, queue.size, is_watched=False), UNLIMITED).outcomes
     is_live = queue < len(jobs.starts)
     if plan.is_in_turn:
         return _run_in_turn(jobs, queue, is_live)
@@ -138,7 +139,7 @@ def _drain_watched(jobs: Jobs, queue: Array, bar: Bar) -> Outcome:
         return pool, ~is_interrupted & (pool.finished < _count(jobs, queue))
 
     interruptions = bar.watch(0 * queue[0])
-    start = Pool.empty(jobs, queue.size), varying_like(interruptions >= 0, jobs.starts)
+    start = Pool.empty(jobs, queue.size, is_watched=True), varying_like(interruptions >= 0, jobs.starts)
     return cut_short(jobs, queue, jax.lax.while_loop(lambda carry: carry[1], work, start)[0].outcomes)
 
 
@@ -177,7 +178,7 @@ def _serve_lanes(jobs: Jobs, queue: Array, count: Array, pool: Pool, effort: Arr
 
 
 def _begin(jobs: Jobs, indices: Array, is_live: Array) -> State:
-    states = jax.vmap(lambda index: jobs.solver.init_flat(jobs.start_of(index)))(indices)
+    states = jax.vmap(lambda index: rounds.first_in_lane(jobs.solver, jobs.start_of(index)))(indices)
     return jobs.solver.stop(states, ~is_live)
 
 
@@ -186,13 +187,12 @@ def _run_lanes(jobs: Jobs, indices: Array, states: State, least: Any, effort: An
     axes = dataclasses.replace(jobs.objective, leaves=[None if axis is None else 0 for axis in jobs.axes])
     objectives, keys = jax.vmap(jobs.objective_of, out_axes=axes)(indices), jax.vmap(jobs.key_of)(indices)
 
-    def run_round(states: State, _: None = None) -> tuple[State, None]:
-        return jax.vmap(rounds.advance, (None, 0, axes, 0))(jobs.solver, states, objectives, keys), None
+    def run_round(states: State) -> State:
+        return jax.vmap(rounds.advance, (None, 0, axes, 0))(jobs.solver, states, objectives, keys)
 
     def run_some(carry: tuple[State, Array]) -> tuple[State, Array]:
-        if is_straight():
-            return jax.lax.scan(run_round, carry[0], length=ROUNDS_PER_TEST)[0], carry[1] - ROUNDS_PER_TEST
-        return run_round(carry[0])[0], carry[1] - 1
+        states, count = between_tests(run_round, carry[0])
+        return states, carry[1] - count
 
     def goes_on(carry: tuple[State, Array]) -> Array:
         return (jnp.sum(carry[0].is_running, dtype=jnp.int32) > least) & (carry[1] > 0)

@@ -14,7 +14,7 @@ from qnvar_jax._core.report import blank_outcome, conclude, report, summarize
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._core.state import Outcome, State, Summary
 from qnvar_jax._inputs.objective import Objective
-from qnvar_jax._math.branching import when
+from qnvar_jax._math.branching import between_tests, when
 
 Watch = Callable[[Solver, State, State], State]  # Sees the state before and after a round, and may stop the run.
 
@@ -38,7 +38,7 @@ def run_rounds(
     state: State,
     key: Array | None,
     watch: Watch | None,
-    goes_on: Callable[[State], Array | bool] = lambda state: True,
+    goes_on: Callable[[State], Array] | None = None,
 ) -> State:
     """Run until the run ends, or until it no longer ``goes_on``."""
 
@@ -46,6 +46,8 @@ def run_rounds(
         advanced = rounds.advance(solver, state, objective, key)
         return advanced if watch is None else watch(solver, state, advanced)
 
+    if goes_on is None:
+        return jax.lax.while_loop(_is_running, lambda state: between_tests(advance, state)[0], state)
     return jax.lax.while_loop(lambda state: state.is_running & goes_on(state), advance, state)
 
 
@@ -70,4 +72,9 @@ def _run_alone(solver: Solver, objective: Objective, x0: Array) -> Summary:
         state = jax.lax.while_loop(lambda state: state.wants(is_probing=False), trial, state)
         return when(state.wants(is_probing=True), probes, state)
 
-    return summarize(solver, jax.lax.while_loop(lambda state: state.is_running, iterate, solver.init_flat(x0)))
+    return summarize(solver, jax.lax.while_loop(_is_running, iterate, solver.init_flat(x0)))
+
+
+def _is_running(state: State) -> Array:
+    """A test of one scalar would make XLA look for a count of trips, by copying the loop's body again and again."""
+    return state.is_running & (state.num_evals >= 0)

@@ -106,7 +106,7 @@ def usable_cores(jobs: Jobs) -> int:
 def _prepare(jobs: Jobs, length: int) -> tuple[_Compiled, Jobs, Pool]:
     """Put the jobs and an empty pool on the device. The holder is static, so ``jit`` caches it."""
     with written_for(jax.default_backend() == "cpu", jobs.solver.branchless, is_whole=True):
-        return _Compiled(), jobs, Pool.empty(jobs, length)
+        return _Compiled(), jobs, Pool.empty(jobs, length, is_watched=True)
 
 
 @jax.jit

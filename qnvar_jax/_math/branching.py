@@ -12,6 +12,7 @@ from jax import Array
 
 from qnvar_jax._math.arrays import Tree, select
 
+ROUNDS_PER_TEST = 8  # A run takes a hundred rounds or more, so few are wasted.
 MAX_FIXED_TRIPS = 32  # Beyond this, a loop's wasted passes cost more than its tests.
 
 
@@ -72,6 +73,13 @@ def repeat_while(goes_on: Callable[[Tree], Array], change: Callable[[Tree], Tree
     if is_straight() and trips <= MAX_FIXED_TRIPS:
         return jax.lax.scan(lambda state, _: (when(goes_on(state), change, state), None), state, length=trips)[0]
     return jax.lax.while_loop(goes_on, change, state)
+
+
+def between_tests(advance: Callable[[Tree], Tree], state: Tree) -> tuple[Tree, int]:
+    """Run one round, or several where a test of the stopping flag waits for the host. Also return how many."""
+    if not is_straight():
+        return advance(state), 1
+    return jax.lax.scan(lambda state, _: (advance(state), None), state, length=ROUNDS_PER_TEST)[0], ROUNDS_PER_TEST
 
 
 def in_any_lane(condition: Array) -> Array:

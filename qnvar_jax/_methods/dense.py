@@ -74,7 +74,7 @@ def pin_to_bounds(search: Search, settings: Settings) -> tuple[Search, Array]:
     """Before a sweep, give each variable near a bound its own column. Also return which columns may be mixed."""
     if settings.box is None:
         return search, search.is_free
-    # A survey goes on to probe four times as far.
+    # A survey goes on to probe three times as far.
     radius = jnp.where(search.sizing.is_for(Purpose.SURVEY), 4 * search.probes.radius, search.probes.radius)
     model, last_step, is_pinned = pin(search.model, search.progress.last_step, search.base.x, radius, settings.box)
     return search.turned(model, last_step), search.is_free & ~is_pinned

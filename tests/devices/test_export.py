@@ -30,3 +30,13 @@ def test_a_float32_batch_lowers_for_accelerators(method):
     of_objective = [line for line in products if re.search("tensor<7x3xf32>", line)]
     assert of_objective
     assert all(("HIGHEST" in line) != (line in of_objective) for line in products)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize(("bounds", "most"), [(None, 2), ((-2, 2), 4)])
+def test_a_default_export_is_straight_line_code_with_every_start_a_lane(platform, bounds, most):
+    solve = jax.jit(lambda starts: qnvar.multistart(fun, starts, bounds=bounds))
+    text = jax.export.export(solve, platforms=[platform])(np.ones((1000, 3), np.float32)).mlir_module()
+    assert "xla_cpu_small_call" not in text
+    assert len(re.findall(r"stablehlo\.(while|case|if)\b", text)) <= most
+    assert "tensor<1000x3x3xf32>" in text and "tensor<128x" not in text

@@ -16,7 +16,7 @@ vectors = st.lists(st.floats(-100, 100, allow_subnormal=False, width=32), min_si
 widths = st.lists(st.sampled_from([0, 1e-9, 1, 1e9, np.inf]), min_size=SIZE, max_size=SIZE).map(np.array)
 
 
-@pytest.mark.parametrize("method", EACH_METHOD)
+@pytest.mark.parametrize("method", [*EACH_METHOD, "branchless"])
 @settings(max_examples=80, derandomize=True, deadline=None, database=None)
 @given(
     x0=vectors,
@@ -41,7 +41,8 @@ def test_guarantees(method, x0, lower, width, power, ripple, fault, fault_rate, 
         seen.append(corrupted(x))
         return seen[-1]
 
-    options = {"method": method, "bounds": qnvar.Bounds(lower, upper), "max_evals": max_evals}
+    options = {"branchless": True} if method == "branchless" else {"method": method}
+    options |= {"bounds": qnvar.Bounds(lower, upper), "max_evals": max_evals}
     result = qnvar.minimize_blackbox(watched, x0, **options)
     assert result.status != qnvar.Status.RUNNING
     assert result.num_evals == len(seen) <= max_evals

@@ -95,14 +95,12 @@ TABLE = {
         Edge("is_exhausted", Phase.STALLED, Event.UNCONFIRMED),
         Edge(None, Phase.AUDIT, Event.NO_RETURN),
     ),
-    # The ways into a sweep.
+    # Ways into a sweep.
     Phase.EXAMINE: Node(surveying.examine, Edge("can_survey", Phase.ARRANGE), Edge(None, Phase.AUDIT)),
     Phase.OPEN: Node(scaling.open_calibration, Edge(None, Phase.AHEAD)),
-    Phase.ARRANGE: Node(descending.arrange, Edge(None, Phase.AHEAD)),
     # The sweep.
     Phase.AHEAD: Node(descending.probe_ahead, Edge("needs_both_sides", Phase.BEHIND), Edge(None, Phase.CORRECT)),
     Phase.BEHIND: Node(descending.probe_behind, Edge("is_sizing", Phase.RESIZE), Edge(None, Phase.CORRECT)),
-    Phase.CORRECT: Node(descending.correct, Edge(None, Phase.AIM)),
     # Sizing the columns: to calibrate, to kick or to survey.
     Phase.RESIZE: Node(
         scaling.resize, Edge("is_open", Phase.AHEAD), Edge("is_survey", Phase.ASSESS), Edge(None, Phase.CALIBRATE)
@@ -133,6 +131,7 @@ TABLE = {
     Phase.PAIRS: Node(surveying.measure_pairs, Edge("has_pairs", Phase.PAIRS), Edge(None, Phase.WHITEN)),
     Phase.WHITEN: Node(surveying.whiten, Edge(None, Phase.AHEAD)),
     # The next step, and what a measured model says of it.
+    Phase.CORRECT: Node(descending.correct, Edge(None, Phase.AIM)),
     Phase.AIM: Node(
         descending.aim,
         Edge("is_surveyed", Phase.DECIDE),
@@ -149,7 +148,9 @@ TABLE = {
         Edge(None, Phase.LINE, Event.REPAIRED),
     ),
     Phase.FOLLOW: Node(rays.follow_best, Edge(None, Phase.RAY)),
+    # More ways into a sweep.
     Phase.AUDIT: Node(auditing.audit, Edge(None, Phase.AHEAD)),
+    Phase.ARRANGE: Node(descending.arrange, Edge(None, Phase.AHEAD)),
 }
 
 TRIAL_PHASES = {phase for phase in TABLE if phase < Phase.AHEAD}

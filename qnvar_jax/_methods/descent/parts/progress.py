@@ -52,6 +52,7 @@ class Patience:
         blind_failures: Fewer will do if the last found no step at all.
         noisy_failures: Under noise they also average it.
         touches: Probes are short, so a descent whose sweeps hit a wall this often is creeping along it.
+        creep: A search fails if it gains less than this share of the relative tolerance, or than twice the error.
         gauge_every: Steps between gauges.
         noisy_gauge_every: The same while slopes stand well clear of the noise; otherwise it is every step.
     """
@@ -60,6 +61,7 @@ class Patience:
     blind_failures: int = 2
     noisy_failures: int = 20
     touches: int = 4
+    creep: float = 0.1
     gauge_every: int = 16
     noisy_gauge_every: int = 3
 
@@ -67,9 +69,9 @@ class Patience:
         """Return whether the descent is up against a wall."""
         return progress.touches >= self.touches
 
-    def count_failures(self, progress: Progress, old: Array, new: Array, error: Array, is_noisy: Array) -> Array:
-        """Return the failures after a search from one value to another. Under noise a record is a lucky draw."""
-        has_fallen = jnp.where(is_noisy, old, progress.record) - new > 2 * error
+    def count_failures(self, progress: Progress, old: Array, new: Array, least: Array, is_noisy: Array) -> Array:
+        """Return the failures after a search that had to gain ``least``. Under noise a record is a lucky draw."""
+        has_fallen = jnp.where(is_noisy, old, progress.record) - new > least
         return jnp.where(has_fallen, jnp.where(is_noisy, progress.failures // 2, 0), progress.failures + 1)
 
     def after_move(self, progress: Progress, step: Array, value: Array, failures: Array, is_noisy: Array) -> Progress:

@@ -46,6 +46,10 @@ class Scales(NamedTuple):
         """Return each variable's size or its present magnitude, whichever is more; 1 for a fixed one."""
         return jnp.where(self.is_free, jnp.maximum(self.size, jnp.abs(x)), 1)
 
+    def share(self, x: Array, end: Array) -> Array:
+        """Return the most that the move from x to ``end`` changes a variable, as a share of its `wide` size."""
+        return jnp.max(jnp.abs(end - x) / self.wide(x))
+
     def narrow(self, x: Array) -> Array:
         """Return each variable's present magnitude. One that tends to zero keeps a share of its size."""
         return jnp.where(self.is_free, jnp.maximum(jnp.abs(x), jnp.minimum(1e-3 * self.size, 1)), 1)

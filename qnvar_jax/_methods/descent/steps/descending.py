@@ -45,7 +45,7 @@ def aim(search: Search, given: Given) -> tuple[Search, Facts]:
     """End an iteration, and set up the search along the next step."""
     progress, x, is_noisy = search.progress, search.base.x, search.errors.is_noisy
     step, end = given.method.aim(search, given.settings)
-    share = jnp.max(jnp.abs(end - x) / search.scales.wide(x))
+    share = search.scales.share(x, end)
     length = given.policy.line_search.first_length(share, jnp.where(is_noisy, progress.failures, 0))
     aimed = search._replace(
         line=Line.along(search.base, step, end, -dot(search.model.gradient, step), length),
@@ -85,7 +85,7 @@ def search_line(search: Search, given: Given) -> tuple[Search, Facts]:
     ground = Ground(base, search.error, policy.gauger.allowance * errors.noise, progress.record, progress.pace)
     advanced, is_over = policy.line_search.advance(line, point, ground)
     bump, expected = line.bump(point.value - base.value), line.length * line.linear_fall
-    share = jnp.max(jnp.abs(point.x - base.x) / search.scales.wide(base.x))
+    share = search.scales.share(base.x, point.x)
     searched = search._replace(
         line=advanced,
         is_aimed=jnp.bool_(False),
@@ -98,7 +98,8 @@ def move(search: Search, given: Given) -> tuple[Search, Facts]:
     """Move to the end of a finished line search."""
     patience, line, old, new = given.policy.patience, search.line, search.base.value, search.line.lowest.value
     is_noisy, audit = search.errors.is_noisy, search.audit
-    failures = patience.count_failures(search.progress, old, new, search.error, is_noisy)
+    least = jnp.maximum(2 * search.error, patience.creep * given.settings.ftol * jnp.abs(new))
+    failures = patience.count_failures(search.progress, old, new, least, is_noisy)
     has_failed = failures > search.progress.failures
     errors = given.policy.gauger.after_move(search.errors, new / old, has_failed, failures, new > audit.anchor.value)
     failures = jnp.where(search.errors.is_ripple & ~errors.is_ripple, 0, failures)

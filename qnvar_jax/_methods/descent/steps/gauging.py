@@ -56,7 +56,7 @@ def gauge(search: Search, given: Given) -> tuple[Search, Facts]:
     reading = Reading(
         change=change,
         is_rough=search.errors.is_noisy | gauger.is_rough(change, variation),
-        has_room=(jnp.max(jnp.abs(given.told.x - x) / search.scales.wide(x)) < 0.1) & (search.gauge.rung < jnp.inf),
+        has_room=(search.scales.share(x, given.told.x) < 0.1) & (search.gauge.rung < jnp.inf),
         finest=eps * jnp.where(value == 0, eps * jnp.minimum(search.scales.span, 1), jnp.abs(value)),
     )
     climbed, is_done = gauger.climb(search.gauge, reading, search.error)

@@ -1,0 +1,54 @@
+"""A method's state as a few flat arrays.
+
+It has over a hundred leaves, and each costs time to compile and to pass wherever the state crosses from the host, or
+from a block of lanes, into a kernel.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._core.state import State
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Packed:
+    """Stands in for ``State.search``, with one array for each dtype."""
+
+    arrays: dict[str, Array]
+    num_steps: Array
+    structure: Any = dataclasses.field(metadata={"static": True})
+    kinds: tuple[tuple[str, tuple[int, ...]], ...] = dataclasses.field(metadata={"static": True})
+
+
+def packed(state: State) -> State:
+    """Pack the search, unless a history needs to read it after each round."""
+    if state.history is not None:
+        return state
+    leaves, structure = jax.tree.flatten(state.search)
+    kinds = tuple((leaf.dtype.name, leaf.shape) for leaf in leaves)
+    arrays = {
+        name: jnp.concatenate([leaf.reshape(-1) for leaf in leaves if leaf.dtype.name == name]) for name in dict(kinds)
+    }
+    return state._replace(search=_Packed(arrays, state.num_steps, structure, kinds))
+
+
+def unpacked(state: State) -> State:
+    """Undo `packed`, if it was done."""
+    if not isinstance(search := state.search, _Packed):
+        return state
+    used, leaves = dict.fromkeys(search.arrays, 0), []
+    for name, shape in search.kinds:
+        first, used[name] = used[name], used[name] + math.prod(shape)
+        leaves.append(jax.lax.slice_in_dim(search.arrays[name], first, used[name]).reshape(shape))
+    return state._replace(search=search.structure.unflatten(leaves))
+
+
+def packed_like(state: State, other: State) -> State:
+    """Pack a state if another is packed."""
+    return packed(state) if isinstance(other.search, _Packed) else state
