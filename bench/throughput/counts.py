@@ -1,4 +1,4 @@
-"""What can be said of an accelerator's program without one: its waits, its kernels and the evaluations that it wastes."""
+"""What can be counted without an accelerator: a program's waits, its kernels and the evaluations that it wastes."""
 
 import re
 from collections.abc import Callable
@@ -20,7 +20,7 @@ def _computations(text: str) -> dict[str, str]:
 
 
 def loops_in_export(solve: Callable[[Any], Any], starts: np.ndarray) -> int:
-    """Count the loops and branches in an export for cuda. It keeps a peer's host callbacks, which only lowering takes."""
+    """Count the loops and branches in the program as it is lowered for cuda."""
     text = jax.jit(solve).trace(starts).lower(lowering_platforms=("cuda",)).as_text()
     return len(re.findall(r"stablehlo\.(while|case|if)\b", text))
 

@@ -50,7 +50,8 @@ def has_shared_branches() -> bool:
 def when(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Apply ``change`` if the condition holds."""
     if is_straight():
-        return select(condition, change(state), state)
+        # XLA does not compute a root twice, so it will not copy all earlier decisions into the kernel of each leaf.
+        return select(jnp.sqrt(condition.astype(jnp.float32)) > 0, change(state), state)
     if _form.get() is Form.ALONE:
         return skip_unless(condition, change, state)
     return skip_unless(condition, lambda old: _own_lanes(condition, change(old), old), state)
