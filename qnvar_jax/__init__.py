@@ -14,6 +14,7 @@ from qnvar_jax._frontends.optax import OptaxState, as_optax
 from qnvar_jax._frontends.options import make_solver
 from qnvar_jax._frontends.scipy import scipy_method
 from qnvar_jax._inputs.bounds import Bounds
+from qnvar_jax._inputs.residuals import Quantile
 from qnvar_jax._math.model import Model, newton_step, update_factor, update_gradient, update_hessian
 from qnvar_jax._methods.paper_models import FullModel, SimplifiedModel
 from qnvar_jax._methods.subspace import Subspace
@@ -28,6 +29,7 @@ __all__ = [
     "Model",
     "MultistartResult",
     "OptaxState",
+    "Quantile",
     "Result",
     "SimplifiedModel",
     "Solver",

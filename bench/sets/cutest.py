@@ -1,6 +1,7 @@
 """Small CUTEst problems, from the S2MPJ translation by Gratton and Toint that comes with OptiProfiler."""
 
 import sys
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
@@ -17,8 +18,13 @@ PACKAGE = "optiprofiler"
 MOVE = 1000.0
 _NO_BOUND = 1e20  # CUTEst's infinity.
 
-_LINES = Path(__file__).with_name("cutest.txt").read_text().splitlines()
-NAMES = tuple(name for line in _LINES if not line.startswith("#") for name in line.split())
+
+def _names(file_name: str) -> tuple[str, ...]:
+    lines = Path(__file__).with_name(file_name).read_text().splitlines()
+    return tuple(name for line in lines if not line.startswith("#") for name in line.split())
+
+
+NAMES, EQUATIONS = _names("cutest.txt"), _names("cutest_equations.txt")
 
 
 class _Group(NamedTuple):
@@ -73,26 +79,30 @@ def _group(definition: Any, index: int) -> _Group:
     return _Group(constant, elements, outer, scale if abs(scale) > 1e-15 else 1.0, index)
 
 
-def _objective(definition: Any) -> Objective:
-    """Sum the groups. S2MPJ's ``fx`` does the same, but parses names and slices a sparse matrix at every call."""
-    groups = [_group(definition, int(index)) for index in getattr(definition, "objgrps", ())]
+def _groups(definition: Any, indices: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """Evaluate some groups. S2MPJ does the same, but parses names and slices a sparse matrix at every call."""
+    groups = [_group(definition, int(index)) for index in indices]
     linear = np.zeros((max((group.index for group in groups), default=0) + 1, definition.n))
     if hasattr(definition, "A"):
         rows = definition.A.toarray()[: len(linear)]
         linear[: rows.shape[0], : rows.shape[1]] = rows
-    hessian = definition.H.toarray() if hasattr(definition, "H") else None
 
-    def function(x: np.ndarray) -> float:
-        column, linear_parts = x[:, None], linear @ x
-        total = 0.0 if hessian is None else 0.5 * x @ (hessian @ x)
+    def function(x: np.ndarray) -> np.ndarray:
+        column, linear_parts, values = x[:, None], linear @ x, []
         for constant, elements, outer, scale, index in groups:
             inner = linear_parts[index] - constant
             for weight, element, variables, member in elements:
                 inner = inner + weight * element(definition, 1, column.take(variables, axis=0), member)
-            total = total + (inner if outer is None else outer(definition, 1, inner, index)) / scale
-        return np.asarray(total).item()
+            values.append(np.asarray(inner if outer is None else outer(definition, 1, inner, index)).item() / scale)
+        return np.array(values)
 
     return function
+
+
+def _objective(definition: Any) -> Objective:
+    groups = _groups(definition, getattr(definition, "objgrps", ()))
+    hessian = definition.H.toarray() if hasattr(definition, "H") else None
+    return lambda x: float(sum(groups(x), 0.0 if hessian is None else 0.5 * x @ (hessian @ x)))
 
 
 def _at_free_variables(function: Objective, start: np.ndarray, is_free: np.ndarray, x: np.ndarray) -> float:
@@ -107,13 +117,28 @@ def _at_free_variables(function: Objective, start: np.ndarray, is_free: np.ndarr
 def problem(name: str) -> Problem:
     """One problem at its default size, with the start clipped to the bounds and the fixed variables taken out."""
     definition = _definition(name)
+    return _posed(name, definition, _objective(definition))
+
+
+def equations(name: str) -> Problem:
+    """A system of nonlinear equations, as residuals."""
+    definition = _definition(name)
+    posed = _posed(name, definition, _groups(definition, definition.congrps))
+
+    def residuals(x: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(posed.function(x), len(definition.congrps))
+
+    return replace(posed, function=lambda x: residuals(x) @ residuals(x), residuals=residuals)
+
+
+def _posed(name: str, definition: Any, function: Callable[[np.ndarray], Any]) -> Problem:
     lower, upper = definition.xlower.ravel(), definition.xupper.ravel()
     lower, upper = np.where(lower > -_NO_BOUND, lower, -np.inf), np.where(upper < _NO_BOUND, upper, np.inf)
     start, is_free = np.clip(definition.x0.ravel(), lower, upper), lower < upper
-    function = partial(_at_free_variables, _objective(definition), start, is_free)
     box = lower[is_free], upper[is_free]
     bounds = box if np.isfinite(box).any() else None
-    return Problem(name, start[is_free], function, bounds, held_out=crc32(name.encode()) % 2 == 1)
+    free_function = partial(_at_free_variables, function, start, is_free)
+    return Problem(name, start[is_free], free_function, bounds, held_out=crc32(name.encode()) % 2 == 1)
 
 
 def moved_problem(name: str) -> Problem:

@@ -54,6 +54,7 @@ def problems(form: Form, relative_noise: float = 0.0, absolute_noise: float = 0.
                 held_out=is_held_out(index),
                 relative_noise=relative_noise,
                 absolute_noise=absolute_noise,
+                residuals=residuals,
             )
         )
     return built

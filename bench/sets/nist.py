@@ -83,11 +83,16 @@ class Dataset:
     starts: np.ndarray
     certified: np.ndarray
     certified_rss: float
+    certified_errors: np.ndarray
 
     def rss(self, parameters: Array, xp: ModuleType = np) -> Array:
         """The residual sum of squares, in the dtype of the parameters."""
+        return (self.residuals(parameters, xp) ** 2).sum()
+
+    def residuals(self, parameters: Array, xp: ModuleType = np) -> Array:
+        """The observations less the model."""
         x, y = xp.asarray(self.x, dtype=parameters.dtype), xp.asarray(self.y, dtype=parameters.dtype)
-        return ((y - MODELS[self.name](parameters, x, xp)) ** 2).sum()
+        return y - MODELS[self.name](parameters, x, xp)
 
 
 def read(name: str) -> Dataset:
@@ -98,7 +103,7 @@ def read(name: str) -> Dataset:
     rss = next(float(line.partition(":")[2]) for line in summary if line.startswith("Residual Sum of Squares"))
     columns = np.loadtxt(observations).T.copy()
     x, y = (columns[1:], np.log(columns[0])) if name == "Nelson" else (columns[1], columns[0])
-    return Dataset(name, x, y, starts=parameters[:2], certified=parameters[2], certified_rss=rss)
+    return Dataset(name, x, y, parameters[:2], parameters[2], rss, certified_errors=parameters[3])
 
 
 def matching_digits(parameters: np.ndarray, certified: np.ndarray) -> float:
@@ -117,6 +122,7 @@ def problems() -> list[Problem]:
             minimum=dataset.certified_rss,
             certified=dataset.certified,
             held_out=is_held_out(index),
+            residuals=dataset.residuals,
         )
         for index, dataset in enumerate(map(read, MODELS))
         for number, start in enumerate(dataset.starts, start=1)

@@ -27,6 +27,7 @@ class Problem:
         held_out: Whether the problem is kept aside while the method is tuned.
         relative_noise: The standard deviation of the noise that is proportional to the value.
         absolute_noise: The standard deviation of the noise that is added to the value.
+        residuals: Those of which the function is a loss, if it is one.
         origin: How far the problem was moved along every axis from where it was defined.
     """
 
@@ -39,6 +40,7 @@ class Problem:
     held_out: bool = False
     relative_noise: float = 0.0
     absolute_noise: float = 0.0
+    residuals: Callable[[np.ndarray], np.ndarray] | None = None
     origin: float = 0.0
 
     @property

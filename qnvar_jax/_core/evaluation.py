@@ -24,7 +24,7 @@ def evaluate(
     chunk_size: int | None,
     may_be_single: bool = False,
 ) -> Array:
-    """Return a value for each wanted row. Evaluation ``i`` of a run gets ``fold_in(key, i)`` if there is a key.
+    """Return the output for each wanted row. Evaluation ``i`` of a run gets ``fold_in(key, i)`` if there is a key.
 
     With ``may_be_single``, a request that wants only its first row is worth a branch of its own.
     """
@@ -40,7 +40,9 @@ def evaluate(
             return _each_row(objective, request.points, keys, chunk_size)
 
         def of_first() -> Array:
-            return jnp.repeat(_each_row(objective, *jax.tree.map(lambda rows: rows[:1], (request.points, keys))), count)
+            return jnp.repeat(
+                _each_row(objective, *jax.tree.map(lambda rows: rows[:1], (request.points, keys))), count, axis=0
+            )
 
         return jax.lax.cond(jnp.any(request.wanted[1:]), of_all, of_first) if may_be_single else of_all()
 
@@ -87,9 +89,9 @@ def _wanted_rows(objective: Objective, axes: Objective, request: Request, keys: 
         found = jax.vmap(value)(jax.lax.dynamic_slice_in_dim(line, done, chunk))
         return done + chunk, jax.lax.dynamic_update_slice_in_dim(values, found, done, 0)
 
-    start = varying_like((jnp.int32(0), jnp.zeros(room, request.points.dtype)), request)
+    start = varying_like((jnp.int32(0), jnp.zeros((room, *objective.program.shape), request.points.dtype)), request)
     _, values = jax.lax.while_loop(lambda carry: carry[0] < ranks[-1], evaluate_chunk, start)
-    return jnp.take(values, ranks - 1, mode="clip").reshape(request.wanted.shape)
+    return jnp.take(values, ranks - 1, 0, mode="clip").reshape(*request.wanted.shape, *objective.program.shape)
 
 
 def _row(rows: Array, index: Array) -> Array:

@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.method import Method, Point, Request
+from qnvar_jax._core.method import FitPoint, Method, Point, Request, unknown_point
 from qnvar_jax._core.result import History
 from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
@@ -17,7 +18,7 @@ from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import is_finite, scalar_like, select
 from qnvar_jax._math.box import project
 
-Source = Callable[[Request, State], Array]  # Gives a value for each row of a request.
+Source = Callable[[Request, State], Array]  # Gives a value, or the residuals, for each row of a request.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,8 +38,8 @@ class Setup:
 def first_state(setup: Setup, x0: Array) -> State:
     """Return the state before any evaluation."""
     x, status = admit(setup, x0)
-    best, count = Point(x, scalar_like(x, jnp.nan)), scalar_like(x, 0, jnp.int32)
-    first_row = History(*best, count) if setup.history else None
+    best, count = unknown_point(x, jnp.nan, setup.settings), scalar_like(x, 0, jnp.int32)
+    first_row = History(x, best.value, count) if setup.history else None
     history = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], setup.history, axis=0), first_row)
     trace = empty_trace(x, setup.trace) if setup.trace else None
     return State(setup.method.init(x, setup.settings), best, count, status, history, trace)
@@ -72,17 +73,20 @@ def request_for(is_probing: bool, setup: Setup, state: State) -> Request:
     return Request(jnp.where(wanted[:, None] & is_finite(points), points, state.best.x[None, :]), wanted)
 
 
-def record(is_probing: bool, setup: Setup, state: State, request: Request, values: Array) -> State:
+def record(is_probing: bool, setup: Setup, state: State, request: Request, outputs: Array) -> State:
     """Count the values, keep the lowest, and pass them to the method with NaN read as +inf."""
-    values = jnp.where(request.wanted, values, jnp.nan)
-    ranked = jnp.where(jnp.isnan(values), jnp.inf, values)
-    lowest = jnp.argmin(ranked)
-    is_better = (values[lowest] < state.best.value) | (jnp.isnan(state.best.value) & ~jnp.isnan(values[lowest]))
-    best = select(is_better, Point(request.points[lowest], values[lowest]), state.best)
+    loss = setup.settings.loss
+    values = jnp.where(request.wanted, outputs if loss is None else loss(outputs), jnp.nan)
+    rows: Any = Point(request.points, values) if loss is None else FitPoint(request.points, values, outputs)
+    ranked = rows._replace(value=jnp.where(jnp.isnan(values), jnp.inf, values))
+    index = jnp.argmin(ranked.value) if is_probing else 0
+    lowest = jax.tree.map(lambda leaf: leaf[index], rows)
+    is_better = (lowest.value < state.best.value) | (jnp.isnan(state.best.value) & ~jnp.isnan(lowest.value))
+    best = select(is_better, lowest, state.best)
     if is_probing:
         search = setup.method.tell_probes(state.search, ranked, best, setup.settings)
     else:
-        search = setup.method.tell_trial(state.search, Point(request.points[0], ranked[0]), best, setup.settings)
+        search = setup.method.tell_trial(state.search, lowest._replace(value=ranked.value[0]), best, setup.settings)
     num_evals = state.num_evals + jnp.sum(request.wanted, dtype=jnp.int32)
     told = state._replace(search=search, best=best, num_evals=num_evals)
     told = told._replace(status=status_of(setup, told))

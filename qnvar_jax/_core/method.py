@@ -3,9 +3,11 @@
 import abc
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._inputs.settings import Settings
+from qnvar_jax._math.arrays import scalar_like
 from qnvar_jax._math.model import Model
 
 
@@ -14,6 +16,29 @@ class Point(NamedTuple):
 
     x: Array
     value: Array
+
+
+class FitPoint(NamedTuple):
+    """Takes the place of a `Point` in a run with a loss, and also holds the flat residuals."""
+
+    x: Array
+    value: Array
+    residuals: Array
+
+
+def unknown_point(x: Array, value: float, settings: Settings) -> Any:
+    """Return the kind of point that suits the run, with a value that stands for none."""
+    if settings.loss is None:
+        return Point(x, scalar_like(x, value))
+    return FitPoint(x, scalar_like(x, value), jnp.repeat(scalar_like(x, jnp.nan)[None], settings.loss.layout.size))
+
+
+class Secants(NamedTuple):
+    """Moves near the answer of a fit, a row each; the changes in the residuals over them; and the error in those."""
+
+    moves: Array
+    changes: Array
+    error: Array
 
 
 class Request(NamedTuple):
@@ -42,10 +67,11 @@ class Method(abc.ABC):
 
     Its state is a pytree of arrays with the attributes ``is_probing`` (which of the two it wants), ``status``,
     ``num_steps``, ``estimate`` (its own best `Point`), ``estimated_model`` (the model there, and where its gradient
-    holds), ``precision``, ``is_random`` (whether values at one point vary) and ``row`` (its last event).
+    holds), ``precision``, ``secants``, ``is_random`` (whether values at one point vary) and ``row`` (its last event).
     The state machine keeps the box, the budget and the best point, and turns NaN into +inf.
     """
 
+    can_fit: ClassVar[bool] = False  # Whether it takes a loss of residuals.
     is_plain: ClassVar[bool] = False  # Whether it needs no library call, so that a small run fits one kernel.
 
     @abc.abstractmethod
@@ -64,6 +90,10 @@ class Method(abc.ABC):
     def restart(self, search: Any, x: Array, settings: Settings) -> Any:
         """Like `init`, but keep the curvature and the count of steps."""
 
+    def without_residuals(self, search: Any) -> Any:
+        """Go on from the end of a step, though every array with an entry for each residual has been lost."""
+        return search
+
     @abc.abstractmethod
     def trial(self, search: Any, settings: Settings) -> Array:
         """Return the next single point."""
@@ -77,8 +107,8 @@ class Method(abc.ABC):
         """Return the next set of points, of which at least one is wanted."""
 
     @abc.abstractmethod
-    def tell_probes(self, search: Any, values: Array, best: Point, settings: Settings) -> Any:
-        """Learn from the probes."""
+    def tell_probes(self, search: Any, probed: Point, best: Point, settings: Settings) -> Any:
+        """Learn from the probes, which are the rows of ``probed``."""
 
     @abc.abstractmethod
     def derivatives(self, model: Model, move: Array) -> tuple[Array, Array | None]:

@@ -9,7 +9,10 @@ from jax import Array
 
 from qnvar_jax._core.status import Status
 from qnvar_jax._core.trace import Trace
+from qnvar_jax._inputs.layout import Layout
 from qnvar_jax._math.arrays import is_traced
+
+MOST_ROWS = 30  # Of a printed fit.
 
 
 class History(NamedTuple):
@@ -46,6 +49,11 @@ class Result:
         active_bounds: Like ``x``: -1 on the lower bound, +1 on the upper, else 0.
         history: A `History` if the ``history`` option asked for one, else ``None``.
         trace: A `Trace` if the ``trace`` option asked for one, else ``None``.
+        residuals: With a ``loss``, those at ``x``, as the objective returns them. Otherwise this and the next two are
+            ``None``.
+        covariance: That of the flattened ``x``, scaled by the reduced chi-square unless ``absolute_sigma`` is set.
+            It is infinite for a parameter that the data do not determine, and NaN for one on a bound or a kinked loss.
+        stderr: Like ``x``: the roots of its diagonal.
     """
 
     x: Any
@@ -58,6 +66,9 @@ class Result:
     active_bounds: Any
     history: History | None = None
     trace: Trace | None = None
+    residuals: Any = None
+    covariance: Array | None = None
+    stderr: Any = None
 
     @property
     def success(self) -> Array:
@@ -71,9 +82,42 @@ class Result:
             raise TypeError("message needs a concrete status: read it outside jit, or compare status with Status.")
         return np.array([status.message for status in Status], dtype=object)[np.asarray(self.status), ...].tolist()
 
+    @property
+    def _is_readable(self) -> bool:
+        is_known = isinstance(self.status, Array | np.ndarray | np.generic) and not is_traced(self)
+        return is_known and getattr(self.status, "is_fully_addressable", True)
+
+    def _names(self) -> list[str]:
+        layout = Layout.of(self.x)
+        return [layout.describe(index) for index in range(min(layout.size, MOST_ROWS))]
+
+    def __str__(self) -> str:
+        """Show a single fit as a table."""
+        if self.stderr is None or not self._is_readable or np.ndim(self.status) > 0:
+            return repr(self)
+        values, errors, sides = (
+            np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+            for tree in (self.x, self.stderr, self.active_bounds)
+        )
+        names, status = self._names()[:MOST_ROWS], Status(int(self.status)).name
+        width = max(map(len, names))
+        lines = [f"{status}: loss {float(self.fun):.6g} after {self.num_evals} evaluations"]
+        lines.append(f"{'':{width}} {'value':>15} {'stderr':>13}")
+        for name, value, error, side in zip(names, values, errors, sides, strict=False):
+            mark = (
+                "on a bound"
+                if side
+                else "undetermined"
+                if error == np.inf
+                else "-"
+                if np.isnan(error)
+                else f"{error:.4g}"
+            )
+            lines.append(f"{name:{width}} {value:15.8g} {mark:>13}")
+        return "\n".join(lines + ["..."] * (len(values) > MOST_ROWS))
+
     def __repr__(self) -> str:
-        is_readable = isinstance(self.status, Array | np.ndarray | np.generic) and not is_traced(self)
-        if not is_readable or not getattr(self.status, "is_fully_addressable", True):
+        if not self._is_readable:
             return f"Result(status={self.status}, fun={self.fun}, x={self.x})"
         status, values = np.asarray(self.status), np.asarray(self.fun)
         if status.ndim > 0:

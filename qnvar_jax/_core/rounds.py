@@ -30,7 +30,10 @@ def by_platform(
 
 def is_small(setup: Setup) -> bool:
     """Return whether the solver's own work fits a CPU kernel. Asking for chunks of probes or a trace rules that out."""
-    has_plain_state = setup.method.is_plain and setup.layout.size**2 <= kernel.MAX_ELEMENTS
+    size, loss = setup.layout.size, setup.settings.loss
+    outputs = 0 if loss is None else loss.layout.size * (2 if loss.name == "max" else 1)
+    largest = size**2 if loss is None else (size + 2) * (outputs + 3 * size + 2)
+    has_plain_state = setup.method.is_plain and largest <= kernel.MAX_ELEMENTS
     return kernel.is_available() and has_plain_state and setup.chunk_size is None and setup.trace == 0
 
 
@@ -108,6 +111,6 @@ def _with_history(setup: Setup, before: State, told: State) -> State:
         return told
     is_new_row = (told.num_steps > before.num_steps) | (before.num_evals == 0)
     row = jnp.where(is_new_row, told.num_steps, setup.history)
-    entry = History(*told.answer, told.num_evals)
+    entry = History(told.answer.x, told.answer.value, told.num_evals)
     history = jax.tree.map(lambda rows, new: rows.at[row].set(new, mode="drop"), before.history, entry)
     return told._replace(history=history)

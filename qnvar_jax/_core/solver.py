@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core import halves, report, rounds
-from qnvar_jax._core.method import Point, Request
+from qnvar_jax._core.method import Point, Request, unknown_point
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.state import State, Summary
 from qnvar_jax._core.status import Status
+from qnvar_jax._inputs.layout import Layout
 from qnvar_jax._inputs.objective import Call, Objective
-from qnvar_jax._math.arrays import scalar_like
 
 
 @jax.tree_util.register_dataclass
@@ -32,18 +32,21 @@ class Solver(halves.Setup):
 
     def init_flat(self, x0: Array) -> State:
         """Like `init`, from the flattened start."""
+        if self.settings.loss is not None and self.settings.loss.layout is None:
+            raise ValueError("With a loss, the state holds residuals. Give make_solver an example as residuals_like.")
         return halves.first_state(self, jnp.asarray(x0))
 
     def restart(self, state: State, x: Any) -> State:
         """Go on from ``x`` after the objective or the point has changed: keep the curvature, forget every value."""
         x, status = halves.admit(self, jnp.asarray(self.layout.flatten(x)))
         search = self.method.restart(state.search, x, self.settings)
-        restarted = state._replace(search=search, best=Point(x, scalar_like(x, jnp.nan)), status=status)
+        restarted = state._replace(search=search, best=unknown_point(x, jnp.nan, self.settings), status=status)
         return restarted._replace(status=halves.status_of(self, restarted))
 
     def step(self, state: State, fun: Callable[..., Any], args: Any = (), key: Array | None = None) -> State:
         """Run one round: a trial point if the method wants one, then its probes in one ``vmap`` if it wants them."""
-        return self.run_round(state, Call.of(fun, args).trace(self.layout, state.best.x, key), key)
+        objective = Call.of(fun, args, self.settings).trace(self.layout, state.best.x, key)
+        return with_residuals(self, objective.program.residuals).run_round(state, objective, key)
 
     def run_round(self, state: State, objective: Objective, key: Array | None = None) -> State:
         """Like `step`, with the objective already traced."""
@@ -54,7 +57,7 @@ class Solver(halves.Setup):
         return _ask(self, state)
 
     def tell(self, state: State, values: Array) -> State:
-        """Take one value for each row of `ask`, and return the next state."""
+        """Take one value, or one flat vector of residuals, for each row of `ask`, and return the next state."""
         return _tell(self, state, jnp.asarray(values).astype(self.layout.dtype))
 
     def stop(self, state: State, condition: Array | bool = True) -> State:
@@ -76,6 +79,15 @@ class Solver(halves.Setup):
     def report(self, summary: Summary) -> Result:
         """Restate a summary in the user's structure and coordinates."""
         return _report(self, summary)
+
+
+def with_residuals(solver: Solver, layout: Layout | None) -> Solver:
+    """Tell a solver with a loss the layout of the residuals, which must agree with any that it has."""
+    if (loss := solver.settings.loss) is None:
+        return solver
+    if loss.layout not in (None, layout):
+        raise ValueError(f"fun must return residuals like residuals_like, {loss.layout}, but returned {layout}.")
+    return dataclasses.replace(solver, settings=solver.settings._replace(loss=dataclasses.replace(loss, layout=layout)))
 
 
 @jax.jit

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from qnvar_jax._core.method import Point, Precision
+from qnvar_jax._core.method import Point, Precision, Secants
 from qnvar_jax._core.result import History, Result
 from qnvar_jax._core.status import Status
 from qnvar_jax._core.trace import Trace
@@ -51,6 +51,7 @@ class Summary(NamedTuple):
     model: Model
     origin: Array
     precision: Precision
+    secants: Secants | None
     status: Array
     num_evals: Array
     num_steps: Array

@@ -34,6 +34,7 @@ class Event(enum.IntEnum):
     NO_VALUE = enum.auto()
     ESCAPED = enum.auto()
     BUDGET = enum.auto()
+    HANDED_OVER = enum.auto()
 
     @property
     def message(self) -> str:
@@ -55,6 +56,7 @@ _MESSAGES = {
     Event.KICK: "kicked away, to see whether a descent comes back",
     Event.WALL: "a wall is in the way, so searching by the order of values",
     Event.NO_RETURN: "the kick neither confirmed nor refuted the point",
+    Event.HANDED_OVER: "the slopes of the residuals lead no further, so going on with the loss alone",
     Event.PARABOLA: "CONVERGED: the measured model promises no more than the tolerance",
     Event.RETURNED: "CONVERGED: after each kick, a descent came back to this value",
     Event.ZERO: "CONVERGED: f is 0 as nearly as its error shows, and no probe is lower",

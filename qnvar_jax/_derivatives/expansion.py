@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ from jax import Array
 
 from qnvar_jax._inputs.objective import Objective
 from qnvar_jax._math.box import Box, project
+from qnvar_jax._math.losses import Loss
 
 NUM_WIDTHS = 6  # Of those tried for differences. Together they span about eps**-0.4.
 
@@ -44,13 +45,20 @@ class Expansion:
     """
 
     objective: Objective
+    loss: Loss | None
     key: Array | None
     mode: Literal["any", "reverse", "forward"] = dataclasses.field(metadata={"static": True})
 
+    def data_at(self, indices: Iterable[int]) -> Data:
+        """Return some leaves of the objective, which the parameter of any loss follows."""
+        leaves = jax.tree.leaves((self.objective, self.loss))
+        return {index: jnp.asarray(leaves[index]) for index in indices}
+
     def value(self, x: Array, data: Data) -> Array:
         """Return the value, with some of the leaves replaced."""
-        leaves = [data.get(index, leaf) for index, leaf in enumerate(self.objective.leaves)]
-        return dataclasses.replace(self.objective, leaves=leaves).value(x, self.key)
+        leaves, structure = jax.tree.flatten((self.objective, self.loss))
+        objective, loss = jax.tree.unflatten(structure, [data.get(index, leaf) for index, leaf in enumerate(leaves)])
+        return objective.value(x, self.key) if loss is None else loss(objective.value(x, self.key))
 
     def slopes(self, x: Array, data: Data) -> tuple[Array, tuple[Array, Data]]:
         """Return the value, and its derivatives by x and by these leaves."""
@@ -101,7 +109,7 @@ class Expansion:
 
     def at(self, x: Array, widths: Array, box: Box | None, data_dot: Data) -> tuple[Array, Array, Array, Array]:
         """Return the gradient and the Hessian, and how the value and the gradient change as the data move."""
-        data = {index: jnp.asarray(self.objective.leaves[index]) for index in data_dot}
+        data = self.data_at(data_dot)
         if self.mode == "any":
             moved = functools.partial(jax.value_and_grad(self.value), x)
             (_, gradient), (value_dot, gradient_dot) = jax.jvp(moved, (data,), (data_dot,))
@@ -116,9 +124,8 @@ class Expansion:
         return gradient, (rows + rows.T) / 2, along(by_data), jax.vmap(along, axis_size=x.size)(mixed)
 
 
-def expansion_of(objective: Objective, key: Array | None, x: Array, moving: list[int]) -> Expansion:
+def expansion_of(objective: Objective, loss: Loss | None, key: Array | None, x: Array, moving: list[int]) -> Expansion:
     """Find the first mode in which the derivatives by x and by the ``moving`` leaves can be traced."""
-    data = {index: jnp.asarray(objective.leaves[index]) for index in moving}
 
     def attempt(expansion: Expansion, x: Array, data: Data) -> Any:
         if expansion.mode != "any":
@@ -127,9 +134,9 @@ def expansion_of(objective: Objective, key: Array | None, x: Array, moving: list
         return jax.jacfwd(expansion.gradient)(x), transpose(gradient)
 
     for mode in ("any", "reverse", "forward"):
-        expansion = Expansion(objective, key, mode)
+        expansion = Expansion(objective, loss, key, mode)
         try:
-            jax.eval_shape(attempt, expansion, x, data)
+            jax.eval_shape(attempt, expansion, x, expansion.data_at(moving))
         except Exception as error:  # Each library refuses a mode in its own way.
             failure = error
         else:

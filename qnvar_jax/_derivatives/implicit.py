@@ -60,8 +60,9 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     (outcome, solver, objective, _, key), (_, solver_dot, objective_dot, x0_dot, _) = primals, tangents
     result, layout, box = _implicit(*primals), solver.layout, solver.settings.box
     x = layout.flatten(result.x)
-    moving = {index: tangent for index, tangent in enumerate(objective_dot.leaves) if _is_moving(tangent)}
-    expansion = expansion_of(objective, key, x, list(moving))
+    data_dot = [*objective_dot.leaves, *jax.tree.leaves(solver_dot.settings.loss)]
+    moving = {index: tangent for index, tangent in enumerate(data_dot) if _is_moving(tangent)}
+    expansion = expansion_of(objective, solver.settings.loss, key, x, list(moving))
 
     fixed, minimum, settings = jax.lax.stop_gradient((expansion, Point(x, result.fun), solver.settings))
     smoothness = smoothness_at(fixed, minimum, outcome.precision, settings)

@@ -8,14 +8,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from qnvar_jax._core.method import Point, Request
+from qnvar_jax._core.method import FitPoint, Point, Request
 from qnvar_jax._core.platform import as_compiled
 from qnvar_jax._core.result import Result
+from qnvar_jax._core.solver import with_residuals
 from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.monitor import Monitor
 from qnvar_jax._frontends.options import flat_start, make_solver
+from qnvar_jax._inputs.layout import Layout
 from qnvar_jax._inputs.objective import check_scalar
+from qnvar_jax._inputs.residuals import flat_residuals, layout_of_residuals
 from qnvar_jax._loops import host
 
 
@@ -26,7 +29,7 @@ class _Round(NamedTuple):
     request: Request
     points: np.ndarray
     wanted: np.ndarray
-    told: dict[int, float]
+    told: dict[int, Any]
 
     @classmethod
     def of(cls, state: State, request: Request) -> "_Round":
@@ -52,7 +55,10 @@ class AskTell:
     ) -> None:
         with _own_settings():
             self._solver = make_solver(x0, **options)
-            self._round = _Round.of(*host.begin(self._solver, flat_start(self._solver, x0)))
+            self._start, loss = flat_start(self._solver, x0), self._solver.settings.loss
+            # Until residuals arrive, their layout is unknown, and the run holds a single one.
+            self._unshaped = self._solver if loss is not None and loss.layout is None else None
+            self._begin(layout_of_residuals(0.0, self._solver.layout.dtype) if self._unshaped else None)
         self._monitor = Monitor(callback, progress)
 
     @property
@@ -71,10 +77,10 @@ class AskTell:
         return [_to_numpy(self._solver.layout.unflatten(point)) for point in self._round.points]
 
     def tell(self, values: Iterable[Any]) -> None:
-        """Take one value for each point of `ask`, in the same order. Tell NaN for an evaluation that failed."""
+        """Take a value, or with a loss the residuals, for each point of `ask`, in order. Tell NaN for a failure."""
         self._check_running()
         count = len(self._round.points)
-        told = dict(enumerate(map(_to_float, values if np.iterable(values) else [values])))
+        told = dict(enumerate(values if np.iterable(values) else [values]))
         if len(told) != count:
             raise ValueError(f"tell needs one value for each of the {count} points of ask, but got {len(told)}.")
         self._record(told)
@@ -84,7 +90,7 @@ class AskTell:
         self._check_running()
         if index not in range(len(self._round.points)):
             raise IndexError(f"ask gave {len(self._round.points)} points, so there is no point {index!r}.")
-        self._record({int(index): _to_float(value)})
+        self._record({int(index): value})
 
     def stop(self) -> None:
         """End the run with status ``STOPPED``, unless it has ended. Every value told so far counts."""
@@ -97,13 +103,36 @@ class AskTell:
         if self.done:
             raise RuntimeError("The run has ended and takes no more values. Check `done`, and read `result`.")
 
-    def _record(self, told: dict[int, float]) -> None:
+    def _begin(self, residuals: Layout | None) -> None:
+        if self._unshaped is not None:
+            self._solver = with_residuals(self._unshaped, residuals)
+        self._round = _Round.of(*host.begin(self._solver, self._start))
+
+    def _read(self, value: Any) -> Any:
+        """Return a float, or flat residuals. The first of those begin the run again, with the failures so far."""
+        if self._solver.settings.loss is None:
+            return _to_float(value)
+        if isinstance(value, numbers.Real) and not np.isfinite(float(value)):
+            return float(value)
+        if self._unshaped is not None:
+            failures = int(self._round.state.num_evals)
+            with _own_settings():
+                self._begin(layout_of_residuals(value, self._solver.layout.dtype))
+            self._unshaped = None
+            for _ in range(failures):
+                self._record({0: np.nan})
+        with np.errstate(over="ignore"):
+            return flat_residuals(jax.device_get(value), self._solver.settings.loss.layout)
+
+    def _record(self, told: dict[int, Any]) -> None:
+        told = {index: self._read(value) for index, value in told.items()}
         self._round.told.update(told)
         if len(self._round.told) < len(self._round.points):
             return
         before = self._round.state
-        values = np.full(self._round.wanted.size, np.nan, self._solver.layout.dtype)
-        values[self._round.wanted] = self._told_values()
+        told_values = self._told_values()
+        values = np.full((self._round.wanted.size, *told_values.shape[1:]), np.nan, told_values.dtype)
+        values[self._round.wanted] = told_values
         with _own_settings():
             self._round = _Round.of(*host.exchange(self._solver, before, self._round.request, values))
         is_report_due = self._monitor.is_active and int(self._round.state.num_steps) > int(before.num_steps)
@@ -112,16 +141,26 @@ class AskTell:
 
     def _told_values(self) -> np.ndarray:
         """Return a value for each point of the round, in the working dtype, with NaN for those not told."""
-        values = [self._round.told.get(index, np.nan) for index in range(len(self._round.points))]
+        loss = self._solver.settings.loss
+        values = np.full((len(self._round.points), *(() if loss is None else (loss.layout.size,))), np.nan)
+        for index, value in self._round.told.items():
+            values[index] = value
         with np.errstate(over="ignore"):
-            return np.array(values).astype(self._solver.layout.dtype)
+            return values.astype(self._solver.layout.dtype)
 
     def _state_so_far(self) -> State:
         """Count the values of an unfinished round and keep the lowest, though the method has yet to see them."""
         state, _, points, _, told = self._round
         if not told:
             return state
-        candidates = [jax.device_get(state.best), *map(Point, points, self._told_values())]
+        outputs, loss = self._told_values(), self._solver.settings.loss
+        with _own_settings():
+            rows = (
+                map(Point, points, outputs)
+                if loss is None
+                else map(FitPoint, points, np.asarray(loss(outputs)), outputs)
+            )
+        candidates: list[Any] = [jax.device_get(state.best), *rows]
         best = min(candidates, key=lambda point: (np.isnan(point.value), point.value))
         return state._replace(best=best, num_evals=np.int32(int(state.num_evals) + len(told)))  # type: ignore[arg-type]
 

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from qnvar_jax._core.platform import as_compiled
 from qnvar_jax._core.result import Result
+from qnvar_jax._core.solver import with_residuals
 from qnvar_jax._derivatives.implicit import with_derivatives
 from qnvar_jax._frontends.monitor import BatchBar
 from qnvar_jax._frontends.options import make_solver
@@ -62,11 +63,12 @@ def minimize_batch(
         raise ValueError(f"x0s must have one row a start in every leaf, but has shapes {jax.tree.map(np.shape, x0s)}.")
     layout = Layout.of(x0s, "x0s", batch_dims=1)
     solver = make_solver(layout.unflatten(np.zeros(layout.size, layout.dtype)), **options)
-    starts, call = layout.flatten(x0s, batch_dims=1), Call.of(fun, args)
+    starts, call = layout.flatten(x0s, batch_dims=1), Call.of(fun, args, solver.settings)
     axes = _array_axes(fun, as_arguments(args), args_axes, len(starts))
     block_size = None if block_size is None else static_count(block_size, "block_size")
     first = call._replace(arrays=list(map(_first_entry, call.arrays, axes)))
     objective, x0 = trace_at(first, layout, _first_entry(starts, 0), key, solver)
+    solver = with_residuals(solver, objective.program.residuals)
     closed_over = objective.leaves[: len(objective.leaves) - len(axes)]
     objective = dataclasses.replace(objective, leaves=[*closed_over, *varying_like(call.arrays, x0)])
     jobs = Jobs(solver, objective, varying_like(starts, x0), key, (*[None] * len(closed_over), *axes), block_size)

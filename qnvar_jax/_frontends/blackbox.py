@@ -25,7 +25,7 @@ def minimize_blackbox(
 
     Args:
         fun: Called as ``fun(x, *args)``, with its own NumPy copy of each point in the structure of ``x0``.
-            It returns a real scalar, which may be NaN where there is no value.
+            It returns a real scalar, or with ``loss`` residuals. NaN will do where there are none.
         x0: The start. The run is in float64 unless this is float32, whether or not JAX's 64-bit mode is on.
         args: Further arguments of ``fun``, passed as they are.
         workers: Where the points of a round are evaluated: a number of threads, or any ``concurrent.futures``

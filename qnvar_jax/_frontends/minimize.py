@@ -11,7 +11,7 @@ from jax import Array
 from qnvar_jax._core.method import Method
 from qnvar_jax._core.platform import as_compiled
 from qnvar_jax._core.result import Result
-from qnvar_jax._core.solver import Solver
+from qnvar_jax._core.solver import Solver, with_residuals
 from qnvar_jax._core.state import Outcome
 from qnvar_jax._derivatives.implicit import with_derivatives
 from qnvar_jax._frontends.monitor import Monitor, attach_result
@@ -49,7 +49,8 @@ def minimize(
     kink or if the run did not converge, and that of ``x`` is NaN if the Hessian is singular.
 
     Args:
-        fun: A function that JAX can trace and that returns a real scalar. For any other, see `minimize_blackbox`.
+        fun: A function that JAX can trace and that returns a real scalar, or with ``loss`` residuals. For any other,
+            see `minimize_blackbox`.
         x0: The start: a scalar, a list of numbers, an array or a pytree of arrays.
         args: Further arguments of ``fun``. Anything but a tuple is one argument.
         method: The method, such as `Sweep`.
@@ -59,15 +60,15 @@ def minimize(
         callback: Called on the host after each step with the `Result` so far, as NumPy arrays. A true return value
             or ``StopIteration`` ends the run with status ``STOPPED``.
         progress: Whether to show a progress bar. With this or a callback, Ctrl-C ends the run as ``STOPPED``.
-        **options: The tolerances, ``max_steps``, ``scale``, ``noise``, ``history``, ``trace`` and ``chunk_size``;
-            see `make_solver`.
+        **options: ``loss``, the tolerances, ``max_steps``, ``scale``, ``history`` and more; see `make_solver`.
 
     Returns:
         The best point found, with the structure of ``x0``, its value and why the run ended.
     """
     solver = make_solver(x0, method=method, bounds=bounds, max_evals=max_evals, **options)
     monitor = Monitor(callback, progress)
-    objective, x = trace_at(Call.of(fun, args), solver.layout, flat_start(solver, x0), key, solver)
+    objective, x = trace_at(Call.of(fun, args, solver.settings), solver.layout, flat_start(solver, x0), key, solver)
+    solver = with_residuals(solver, objective.program.residuals)
     if monitor.is_active and is_eager((solver, objective, x, key)):
         return _solve_on_host(solver, objective, x, key, monitor)
     if not isinstance(callback, Hashable):  # The compiled loop is cached on the callback.

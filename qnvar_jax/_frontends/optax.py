@@ -14,7 +14,7 @@ from qnvar_jax._core.method import Method
 from qnvar_jax._core.platform import as_compiled
 from qnvar_jax._core.result import History, Result
 from qnvar_jax._core.rounds import by_platform
-from qnvar_jax._core.solver import Solver
+from qnvar_jax._core.solver import Solver, with_residuals
 from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
 from qnvar_jax._core.trace import Trace
@@ -22,6 +22,7 @@ from qnvar_jax._frontends.fingerprint import fingerprint
 from qnvar_jax._frontends.monitor import Monitor
 from qnvar_jax._frontends.options import flat_start, make_solver
 from qnvar_jax._inputs.objective import Call, Objective, trace_at
+from qnvar_jax._inputs.residuals import Quantile, layout_of_residuals
 from qnvar_jax._inputs.settings import UNLIMITED
 from qnvar_jax._loops.single import Watch, run_rounds
 from qnvar_jax._math.arrays import scalar_like, varying_like
@@ -76,6 +77,8 @@ def as_optax(
     progress: bool = False,
     trace: int | None = None,
     branchless: bool = False,
+    loss: str | Quantile | None = None,
+    loss_scale: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Return an optax optimiser that needs the values of the loss and no gradient.
 
@@ -114,6 +117,8 @@ def as_optax(
             history=0 if history is None else history,
             trace=0 if trace is None else trace,
             branchless=branchless,
+            loss=loss,
+            loss_scale=loss_scale,
         )
         return solver, flat_start(solver, params)
 
@@ -121,13 +126,13 @@ def as_optax(
         solver, x = solver_and_point(params)
         is_debugging = jax.config.jax_debug_nans  # type: ignore[attr-defined]
         with as_compiled():
-            return _init(solver, x, is_debugging)
+            return _init(with_residuals(solver, layout_of_residuals(0.0, x.dtype)), x, is_debugging)
 
     def update(
         updates: Any, state: Any, params: Any = None, *, value_fn: Callable[..., Any] | None = None, **extras: Any
     ) -> tuple[Any, OptaxState]:
-        loss = fun if value_fn is None else value_fn
-        if not callable(loss):
+        function = fun if value_fn is None else value_fn
+        if not callable(function):
             raise TypeError(
                 "as_optax needs the loss as a function of the parameters. Call "
                 "update(zeros, state, params, value_fn=loss), or bind it once with as_optax(loss)."
@@ -135,10 +140,17 @@ def as_optax(
         if params is None:
             raise ValueError("as_optax needs the parameters. Call update(zeros, state, params, value_fn=loss).")
         solver, x = solver_and_point(params)
-        call = Call.of(_call, (loss, _named_by(loss, extras)))
+        call = Call.of(_call, (function, _named_by(function, extras)), solver.settings)
         objective, x = trace_at(call, solver.layout, x, None, (solver, state), afresh=True)
         with as_compiled():
-            return _update(solver, x, objective, varying_like(state, x), callback, progress)
+            return _update(
+                with_residuals(solver, objective.program.residuals),
+                x,
+                objective,
+                varying_like(state, x),
+                callback,
+                progress,
+            )
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -181,24 +193,33 @@ def _iterate(
 
     def value_at(point: Array) -> Array:
         # The barriers keep XLA from rounding the two uses differently.
-        return jax.lax.optimization_barrier(objective.value(jax.lax.optimization_barrier(point)))
+        output = jax.lax.optimization_barrier(objective.value(jax.lax.optimization_barrier(point)))
+        return output if solver.settings.loss is None else solver.settings.loss(output)
 
     # The value alone cannot tell two batches apart: a count of errors is often the same on both.
     digest = fingerprint(str(objective.program.jaxpr), (objective, solver.settings))
     value = value_at(project(x, box))
     is_unchanged = (digest == old.digest) & jnp.all(x == old.position) & (value == old.value)
-    kinds, structure = jax.tree.flatten(jax.eval_shape(solver.init_flat, x))
-    state = jax.tree.unflatten(
-        structure, [bits.view(kind.dtype) for bits, kind in zip(old.machine, kinds, strict=True)]
-    )
-    state = when(~is_unchanged, lambda state: solver.restart(state, layout.unflatten(x)), state)
+    state = when(~is_unchanged, lambda state: solver.restart(state, layout.unflatten(x)), _load(solver, x, old.machine))
     state = run_rounds(solver, objective, state, None, watch, lambda state: state.num_steps == old.num_steps)
 
     step = _displacement(x, state.answer.x, box)
     new_value = value_at(x + step)
     is_no_worse = (new_value <= value) | (jnp.isnan(value) & ~jnp.isnan(new_value))
     step = jnp.where(is_no_worse, step, _displacement(x, project(x, box), box))
-    return step, _pack(solver, state, x + step, jnp.where(is_no_worse, new_value, value), digest)
+    new = _pack(solver, state, x + step, jnp.where(is_no_worse, new_value, value), digest)
+    pairs = zip(new.machine, old.machine, strict=True)
+    return step, new._replace(machine=tuple(leaf if leaf.shape == kept.shape else kept for leaf, kept in pairs))
+
+
+def _load(solver: Solver, x: Array, machine: tuple[Array, ...]) -> State:
+    """Return the stored state. It holds no residuals, whose number ``init`` cannot know, so the method does without."""
+    blanks, structure = jax.tree.flatten(solver.init_flat(x))
+    pairs = zip(machine, blanks, strict=True)
+    state = jax.tree.unflatten(
+        structure, [bits.view(blank.dtype) if bits.shape == blank.shape else blank for bits, blank in pairs]
+    )
+    return state._replace(search=solver.method.without_residuals(state.search))
 
 
 def _displacement(x: Array, target: Array, box: Box | None) -> Array:

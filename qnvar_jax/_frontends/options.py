@@ -7,13 +7,21 @@ from typing import Any
 import numpy as np
 
 from qnvar_jax._core.method import Method
-from qnvar_jax._core.solver import Solver
+from qnvar_jax._core.solver import Solver, with_residuals
 from qnvar_jax._inputs.layout import Layout
+from qnvar_jax._inputs.residuals import Quantile, layout_of_residuals, make_loss
 from qnvar_jax._inputs.settings import make_settings, static_count
 from qnvar_jax._math.arrays import is_traced
 from qnvar_jax._methods.sweep import Sweep
 
-_OTHER_SPELLINGS = {"maxfev": "max_evals", "maxiter": "max_steps", "tol": "ftol", "rtol": "ftol", "atol": "fatol"}
+_OTHER_SPELLINGS = {
+    "maxfev": "max_evals",
+    "maxiter": "max_steps",
+    "tol": "ftol",
+    "rtol": "ftol",
+    "atol": "fatol",
+    "f_scale": "loss_scale",
+}
 
 
 def make_solver(
@@ -32,6 +40,10 @@ def make_solver(
     chunk_size: int | None = None,
     trace: int = 0,
     branchless: bool = False,
+    loss: str | Quantile | None = None,
+    loss_scale: Any = None,
+    absolute_sigma: bool = False,
+    residuals_like: Any = None,
     **unknown: Any,
 ) -> Solver:
     """Check the options, and return the state machine for starts shaped like ``x0``.
@@ -57,6 +69,11 @@ def make_solver(
         chunk_size: Evaluate at most this many probes at once, to save memory on a heavy JAX objective.
         trace: The number of rows of `Trace` to record: what each iteration did, and why the run ended.
         branchless: Have a CPU run the form of the solver that a GPU or TPU gets, which is slower there.
+        loss: Minimise this loss of the residuals that the objective then returns, as an array or a pytree of them:
+            ``"squares"``, ``"huber"``, ``"soft_l1"``, ``"cauchy"``, ``"absolute"``, ``"max"`` or a `Quantile`.
+        loss_scale: The size of a residual from which the three robust losses treat it as an outlier; by default 1.
+        absolute_sigma: Whether the residuals are already in standard deviations, so that the covariance is not scaled.
+        residuals_like: An example of the residuals. Only a bare `Solver` needs it.
         **unknown: Any other name raises ``TypeError``.
     """
     for name in unknown:
@@ -82,7 +99,15 @@ def make_solver(
     )
     chunk_size = None if chunk_size is None else static_count(chunk_size, "chunk_size")
     history, trace = static_count(history, "history", least=0), static_count(trace, "trace", least=0)
-    return Solver(settings, method, layout, history, chunk_size, trace, bool(branchless))
+    settings = settings._replace(loss=make_loss(loss, loss_scale, absolute_sigma, layout.dtype))
+    if loss is not None and not method.can_fit:
+        raise ValueError(
+            f"A loss needs the slopes of all residuals, which {type(method).__name__} does not keep. Use Sweep."
+        )
+    solver = Solver(settings, method, layout, history, chunk_size, trace, bool(branchless))
+    return (
+        solver if residuals_like is None else with_residuals(solver, layout_of_residuals(residuals_like, layout.dtype))
+    )
 
 
 def flat_start(solver: Solver, x0: Any) -> Any:

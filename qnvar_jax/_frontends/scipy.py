@@ -60,7 +60,7 @@ def scipy_method(
 
     Returns:
         An ``OptimizeResult`` with ``x``, ``fun``, ``success``, ``message``, ``nfev``, ``nit``, the model's ``jac`` and
-        ``hess_inv``, any ``history`` and ``trace``, and a ``status`` that is a value of `Status`, or 99 after
+        ``hess_inv``, any ``history``, ``trace`` and fields of a fit, and a ``status`` that is a value of `Status`, or 99 after
         ``StopIteration``.
     """
     is_unconstrained = constraints is None or (isinstance(constraints, list | tuple | dict) and not constraints)
@@ -127,7 +127,9 @@ def _known(options: dict[str, Any]) -> dict[str, Any]:
 def _to_scipy(result: Result) -> "OptimizeResult":
     from scipy.optimize import OptimizeResult
 
-    optional = {"hess_inv": result.hess_inv, "history": result.history, "trace": result.trace}
+    optional = {
+        name: getattr(result, name) for name in ("hess_inv", "history", "trace", "residuals", "covariance", "stderr")
+    }
     return OptimizeResult(
         x=result.x,
         fun=float(result.fun),

@@ -13,6 +13,8 @@ from jax import Array
 
 from qnvar_jax._inputs.layout import Layout
 from qnvar_jax._inputs.program import Program, by_value
+from qnvar_jax._inputs.residuals import layout_of_residuals
+from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._inputs.snapshot import Snapshot
 from qnvar_jax._math.arrays import is_traced, varying_axes, varying_like
 
@@ -21,6 +23,10 @@ _UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.ConcretizationTypeError,
 )
+
+
+class UntraceableError(TypeError):
+    """The objective needs the values of its arguments."""
 
 
 @jax.tree_util.register_dataclass
@@ -32,7 +38,7 @@ class Objective:
     program: Program = dataclasses.field(metadata={"static": True})
 
     def value(self, point: Array, key: Array | None = None) -> Array:
-        """Return the value at a flat point, as a scalar of the working dtype."""
+        """Return the value at a flat point, or the flat residuals, in the working dtype."""
         return self.program(*self.leaves, point, *jax.tree.leaves(key))[0]
 
 
@@ -42,15 +48,21 @@ class Call(NamedTuple):
     arrays: list[Any]
     others: list[Any]
     structure: Any
+    has_residuals: bool
 
     @classmethod
-    def of(cls, fun: Callable[..., Any], args: Any = ()) -> "Call":
-        """Bind ``fun`` to ``args``. Anything but a tuple is one argument."""
+    def of(cls, fun: Callable[..., Any], args: Any = (), settings: Settings | None = None) -> "Call":
+        """Bind ``fun`` to ``args``. Anything but a tuple is one argument. With a loss, it returns residuals."""
         if not callable(fun):
             raise TypeError(f"fun must be callable, but got {type(fun).__name__}. The order is (fun, x0).")
         leaves, structure = jax.tree.flatten((fun, as_arguments(args)))
         others = [None if is_numeric(leaf) else leaf for leaf in leaves]
-        return cls([leaf for leaf in leaves if is_numeric(leaf)], others, structure)
+        return cls(
+            [leaf for leaf in leaves if is_numeric(leaf)],
+            others,
+            structure,
+            settings is not None and settings.loss is not None,
+        )
 
     def trace(self, layout: Layout, x: Any, key: Array | None = None, *, afresh: bool = False) -> Objective:
         """Return the objective for points like ``x``, from the last trace if that is known to hold.
@@ -63,7 +75,7 @@ class Call(NamedTuple):
             program, data = self._trace(layout, inputs, lifts_numbers=afresh)
             return Objective([*data, *self.arrays], program)
         kinds = tuple(map(jax.typeof, jax.tree.leaves(inputs)))
-        slot = _slot((self.structure, *map(by_value, self.others), layout, kinds, _jax_settings()))
+        slot = _slot((self.structure, *map(by_value, self.others), layout, self.has_residuals, kinds, _jax_settings()))
         snapshot, program, data = slot.get("last", (None, None, None))
         if snapshot is None or not snapshot.is_current():
             program, data = self._trace(layout, inputs, lifts_numbers=False)
@@ -73,6 +85,7 @@ class Call(NamedTuple):
 
     def _trace(self, layout: Layout, inputs: tuple[Any, ...], *, lifts_numbers: bool) -> tuple[Program, list[Any]]:
         failures: list[Exception] = []
+        layouts: list[Layout | None] = [None]
 
         def value(arrays: list[Any], point: Array, key: Array | None) -> Array:
             remaining = iter(arrays)
@@ -84,6 +97,9 @@ class Call(NamedTuple):
                     raise
                 failures.append(error)  # JAX would write to it on its way out.
                 return point[0]
+            if self.has_residuals:
+                layouts.append(residuals := layout_of_residuals(value, layout.dtype))
+                return varying_like(jnp.asarray(residuals.flatten(value)), point)
             check_scalar(value)
             return varying_like(jnp.asarray(value).astype(layout.dtype).reshape(()), point)
 
@@ -91,13 +107,13 @@ class Call(NamedTuple):
             with jax.disable_jit(False):
                 traced = jax.make_jaxpr(value)(*inputs)
         except _UNTRACEABLE as error:
-            raise TypeError(
+            raise UntraceableError(
                 "fun cannot be traced by JAX: it passes x or args to NumPy, to math or to a Python `if`. "
                 "Write it with jax.numpy, or call minimize_blackbox, which takes any Python function."
             ) from error
         if failures:
             raise failures[0]
-        return Program.of(traced, lifts_numbers=lifts_numbers)
+        return Program.of(traced, layouts[-1], lifts_numbers=lifts_numbers)
 
 
 def trace_at(
@@ -139,7 +155,7 @@ def check_scalar(value: Any) -> None:
     if np.size(value) != 1:
         raise ValueError(
             f"fun must return a scalar, but returned shape {np.shape(value)}. "
-            "Reduce it first; for residuals r, return sum(r**2)."
+            "Reduce it first, or if these are residuals pass loss='squares'."
         )
     if jnp.iscomplexobj(value):
         raise TypeError("fun must return a real scalar, but returned a complex one. Take its modulus or real part.")

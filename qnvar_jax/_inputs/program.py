@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
+from qnvar_jax._inputs.layout import Layout
+
 # A solve takes no derivative, and each trace makes these rules anew.
 _DERIVATIVE_RULES = frozenset(["jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"])
 
@@ -38,15 +40,16 @@ def by_value(value: Any) -> Hashable:
 
 
 class Program:
-    """A jaxpr that takes all its data as inputs."""
+    """A jaxpr that takes all its data as inputs. It gives a value, or flat residuals with this layout."""
 
-    def __init__(self, jaxpr: Jaxpr) -> None:
-        self.jaxpr = jaxpr
-        self._outline = _outline(jaxpr, {})
+    def __init__(self, jaxpr: Jaxpr, residuals: Layout | None) -> None:
+        self.jaxpr, self.residuals = jaxpr, residuals
+        self.shape = () if residuals is None else (residuals.size,)
+        self._outline = _outline(jaxpr, {}), residuals
         self._hash = hash(self._outline)
 
     @classmethod
-    def of(cls, traced: ClosedJaxpr, *, lifts_numbers: bool) -> tuple["Program", list[Any]]:
+    def of(cls, traced: ClosedJaxpr, residuals: Layout | None, *, lifts_numbers: bool) -> tuple["Program", list[Any]]:
         """Return the program, and the data to pass before the traced function's own inputs.
 
         Those are the arrays that it closed over. With ``lifts_numbers``, its Python numbers follow.
@@ -62,7 +65,7 @@ class Program:
             return inputs[-1]
 
         equations = [each.replace(invars=list(map(lift, each.invars))) for each in jaxpr.eqns]
-        return cls(jaxpr.replace(constvars=[], invars=[*inputs, *jaxpr.invars], eqns=equations)), data
+        return cls(jaxpr.replace(constvars=[], invars=[*inputs, *jaxpr.invars], eqns=equations), residuals), data
 
     def __call__(self, *inputs: Any) -> list[Array]:
         return jax.core.eval_jaxpr(self.jaxpr, (), *inputs)

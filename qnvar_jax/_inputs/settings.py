@@ -12,6 +12,7 @@ from qnvar_jax._inputs.bounds import make_box
 from qnvar_jax._inputs.layout import Layout
 from qnvar_jax._math.arrays import is_traced, namespace
 from qnvar_jax._math.box import Box
+from qnvar_jax._math.losses import Loss
 
 UNLIMITED = 2**31 - 1
 
@@ -27,6 +28,7 @@ class Settings(NamedTuple):
     xtol: Array
     scale: Array | None
     noise: Array
+    loss: Loss | None = None
 
 
 def make_settings(

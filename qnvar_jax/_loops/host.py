@@ -1,6 +1,9 @@
 """The compiled pieces of a run whose loop is on the host. Only the evaluation depends on the objective."""
 
+from typing import Any
+
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core import rounds
@@ -41,7 +44,10 @@ def values_of(solver: Solver, objective: Objective, request: Request, key: Array
     def values(objective: Objective, request: Request, key: Array | None, num_evals: Array) -> Array:
         return evaluate(objective, request, key, num_evals, chunk_size, may_be_single=True)
 
-    call = rounds.by_platform(solver, values, lambda _, request, *__: request.points[:, 0], objective)
+    def like(objective: Objective, request: Request, *_: Any) -> Array:
+        return jnp.zeros((len(request.points), *objective.program.shape), request.points.dtype)
+
+    call = rounds.by_platform(solver, values, like, objective)
     return call(objective, request, key, num_evals)
 
 

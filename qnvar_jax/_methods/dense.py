@@ -15,6 +15,7 @@ from qnvar_jax._math.products import add_rounded, matmul
 from qnvar_jax._methods.descent.method import Descent
 from qnvar_jax._methods.descent.parts.sizing import Purpose
 from qnvar_jax._methods.descent.state import Phase, Search
+from qnvar_jax._methods.descent.steps import fitting
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Dense(Descent):
     """A descent that probes along all n columns at once and takes the Newton step."""
 
     is_dense: ClassVar[bool] = True
+    can_fit: ClassVar[bool] = True
 
     if TYPE_CHECKING:  # Each method declares this field, in its own place among its arguments.
 
@@ -54,6 +56,8 @@ class Dense(Descent):
         if search.survey is not None:
             is_added = search.is_in(Phase.PAIRS) & search.survey.is_lead
             moves = moves + matmul(factor, jnp.where(is_added, lengths, 0))[None, :]
+        if search.fit is not None:
+            moves = jnp.where(search.is_in(Phase.FIT_SWEEP), jnp.diag(fitting.lengths(search, self, settings)), moves)
         return Request(add_rounded(search.base.x[None, :], moves), search.probes.is_wanted)
 
     def arrange(self, search: Search, settings: Settings) -> Search:

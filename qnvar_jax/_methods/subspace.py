@@ -74,12 +74,13 @@ class Subspace(Descent):
         points = jnp.where(variables[:, None] == jnp.arange(x.size, dtype=jnp.int32)[None], moved[None], x[None])
         return Request(points, variables < x.size)
 
-    def tell_probes(self, search: Search, values: Array, best: Point, settings: Settings) -> Search:
-        done = search.memory.done + values.size
+    def tell_probes(self, search: Search, probed: Point, best: Point, settings: Settings) -> Search:
+        done = search.memory.done + probed.value.size
         is_complete = done >= jnp.sum(search.probes.is_wanted, dtype=jnp.int32)
-        values = search.memory.values.at[self._due_variables(search)].set(values, mode="drop")
+        values = search.memory.values.at[self._due_variables(search)].set(probed.value, mode="drop")
         search = search._replace(memory=search.memory._replace(values=values, done=jnp.where(is_complete, 0, done)))
-        return when(is_complete, lambda search: Descent.tell_probes(self, search, values, best, settings), search)
+        whole = probed._replace(value=values)  # Only a fit reads the points.
+        return when(is_complete, lambda search: Descent.tell_probes(self, search, whole, best, settings), search)
 
     def correct(self, search: Search, slope: Array, curvature: Array) -> Search:
         """Make the rank-one updates of g and G along each variable, and remember the last step."""

@@ -15,7 +15,7 @@ from qnvar_jax._math.arrays import varying_like
 from qnvar_jax._math.branching import skip_unless, when
 from qnvar_jax._methods.descent.recipe import Facts, Given
 from qnvar_jax._methods.descent.state import Phase, Search
-from qnvar_jax._methods.descent.steps import auditing, descending, gauging, rays, scaling, surveying
+from qnvar_jax._methods.descent.steps import auditing, descending, fitting, gauging, rays, scaling, surveying
 
 
 class Edge(NamedTuple):
@@ -51,8 +51,11 @@ TABLE = {
         scaling.start,
         Edge("has_no_value_anywhere", Phase.NONFINITE_START, Event.NO_VALUE),
         Edge("is_lost", Phase.START),
+        Edge("is_fit_in_wall", Phase.HAND_OVER),
         Edge("is_kicked_into_wall", Phase.COMPARE),
         Edge("is_all_fixed", Phase.CONVERGED, Event.ALL_FIXED),
+        Edge("is_refitting", Phase.FIT_AIM),
+        Edge("is_fitting", Phase.FIT_REPEAT),
         Edge("is_calibrated", Phase.ARRANGE),
         Edge(None, Phase.REPEAT),
     ),
@@ -71,6 +74,30 @@ TABLE = {
         Edge(None, Phase.ARRANGE),
     ),
     Phase.CATCH_UP: Node(gauging.catch_up, Edge(None, Phase.GAUGE, Event.LOWER_POINT)),
+    # A fit, while the slopes of its residuals lead.
+    Phase.FIT_REPEAT: Node(fitting.repeat, Edge(None, Phase.FIT_SWEEP)),
+    Phase.FIT_SWEEP: Node(fitting.sweep, Edge("is_idle", Phase.HAND_OVER), Edge(None, Phase.FIT_AIM)),
+    Phase.FIT_CHECK: Node(fitting.check, Edge("is_rougher", Phase.FIT_SWEEP, Event.NOISE), Edge(None, Phase.FIT_AIM)),
+    Phase.FIT_STEP: Node(
+        fitting.step,
+        Edge("goes_on", Phase.FIT_AIM, Event.STEP),
+        Edge("has_moved", Phase.FIT_SWEEP, Event.STEP),
+        Edge("wants_sweep", Phase.FIT_SWEEP),
+        Edge("is_worn", Phase.HAND_OVER),
+        Edge("wants_check", Phase.FIT_CHECK),
+        Edge(None, Phase.FIT_AIM),
+    ),
+    Phase.FIT_AIM: Node(
+        fitting.aim, Edge("wants_sweep", Phase.FIT_SWEEP), Edge("is_spent", Phase.FIT_END), Edge(None, Phase.FIT_STEP)
+    ),
+    Phase.FIT_END: Node(
+        fitting.end,
+        Edge("is_unsound", Phase.HAND_OVER),
+        Edge("is_seen", Phase.GAUGE),
+        Edge("has_returned", Phase.CONVERGED, Event.RETURNED),
+        Edge(None, Phase.START, Event.KICK),
+    ),
+    Phase.HAND_OVER: Node(fitting.hand_over, Edge(None, Phase.REPEAT, Event.HANDED_OVER)),
     # Searches without a model, and the end of a kicked descent.
     Phase.RAY: Node(
         rays.follow_ray,
@@ -157,12 +184,14 @@ TRIAL_PHASES = {phase for phase in TABLE if phase < Phase.AHEAD}
 PROBE_PHASES = {phase for phase in TABLE if Phase.AHEAD <= phase < Phase.MOVE}
 _EVERY_ITERATION = {Phase.LINE, Phase.MOVE, Phase.ARRANGE, Phase.AHEAD, Phase.CORRECT, Phase.AIM}
 _SURVEYING = {Phase.ASSESS, Phase.PAIRS, Phase.WHITEN, Phase.DECIDE}
+_FITTING = {phase for phase in Phase if phase.name.startswith("FIT_")} | {Phase.HAND_OVER}
 _RANKING = {Phase.SCATTER, Phase.RANK}
 
 
 def advance(search: Search, given: Given, asking: set[Phase]) -> Search:
     """Serve whichever of the ``asking`` phases the run is in, and go on until it needs values again."""
     unused = (_SURVEYING if search.survey is None else set()) | (_RANKING if search.ranking is None else set())
+    unused |= _FITTING if search.fit is None else set()
     served = search.phase
 
     def is_due(search: Search, phase: Phase) -> Array:
@@ -197,7 +226,8 @@ def _visit(node: Node, given: Given, search: Search) -> Search:
     changed, facts = node.step(search, given)
     phase, event = search.phase, search.event
     for edge in reversed(node.edges):
-        holds = True if edge.fact is None else facts[edge.fact]
+        if (holds := True if edge.fact is None else facts[edge.fact]) is False:
+            continue
         phase = jnp.where(holds, int(edge.phase), phase)
         event = jnp.where(holds, int(edge.event) if edge.event else search.event, event)
     return jax.tree.map(_like, search, changed._replace(phase=phase, event=event))

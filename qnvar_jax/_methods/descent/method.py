@@ -1,11 +1,12 @@
 """The descent as a method of the state machine."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.method import Method, Point
+from qnvar_jax._core.method import Method, Point, unknown_point
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import scalar_like, select
 from qnvar_jax._math.box import displace
@@ -14,6 +15,7 @@ from qnvar_jax._math.factor import times
 from qnvar_jax._math.model import Model
 from qnvar_jax._math.products import add_rounded
 from qnvar_jax._methods.descent import machine
+from qnvar_jax._methods.descent.parts.fit import Fit
 from qnvar_jax._methods.descent.parts.line_search import Line
 from qnvar_jax._methods.descent.parts.noise import Errors, Gauge
 from qnvar_jax._methods.descent.parts.probing import Probes
@@ -25,7 +27,7 @@ from qnvar_jax._methods.descent.parts.stopping import Audit
 from qnvar_jax._methods.descent.parts.survey import Survey
 from qnvar_jax._methods.descent.recipe import Given, Recipe
 from qnvar_jax._methods.descent.state import Phase, Ray, Search
-from qnvar_jax._methods.descent.steps import gauging
+from qnvar_jax._methods.descent.steps import fitting, gauging
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +36,11 @@ class Descent(Recipe, Method):
 
     def init(self, x: Array, settings: Settings) -> Search:
         scales, zeros, zero = Scales.guess(x, settings), jnp.zeros_like(x), scalar_like(x, 0)
-        count, no, unknown = scalar_like(x, 0, jnp.int32), scalar_like(x, False, bool), Point(x, zero + jnp.inf)
+        count, no, unknown = (
+            scalar_like(x, 0, jnp.int32),
+            scalar_like(x, False, bool),
+            unknown_point(x, jnp.inf, settings),
+        )
         model = Model(zeros, self.first_factor(scales.size))
         return Search(
             phase=count + int(Phase.START),
@@ -56,12 +62,15 @@ class Descent(Recipe, Method):
             gauge=Gauge.ready(x),
             sizing=Sizing.begin(Purpose.DESCENT, Window(zero, zero, zero), zeros),
             survey=Survey.none(x) if self.surveys(x.size) else None,
-            audit=Audit.none(x, model),
+            audit=Audit.none(unknown, model),
             ranking=Ranking.begin(x, count, zero) if self.is_dense else None,
+            fit=None if settings.loss is None else Fit.begin(scales.size, settings.loss.layout.size),
         )
 
     def restart(self, search: Search, x: Array, settings: Settings) -> Search:
         fresh = self.init(x, settings)._replace(num_steps=search.num_steps)
+        if fresh.fit is not None:  # One sweep gives it a model.
+            return fresh
         kept = fresh._replace(
             model=search.model,
             memory=search.memory,
@@ -74,6 +83,14 @@ class Descent(Recipe, Method):
         is_trusted = search.is_calibrated & is_descending & (search.progress.failures == 0)
         return select(is_trusted & jnp.all(search.is_free == fresh.is_free), kept, fresh)
 
+    def without_residuals(self, search: Search) -> Search:
+        """A fit whose slopes lead evaluates its base again. The descent of the loss alone needs no residuals."""
+        if search.fit is None:
+            return search
+        is_due = search.fit.is_leading & (search.phase >= int(Phase.START))
+        fit = search.fit._replace(is_fresh=search.fit.is_fresh & ~is_due, is_bent=search.fit.is_bent & ~is_due)
+        return search._replace(phase=jnp.where(is_due, int(Phase.START), search.phase), fit=fit)
+
     def trial(self, search: Search, settings: Settings) -> Array:
         on_line = search.line.trial(search.base)
         return when(~search.is_in(Phase.LINE), lambda _: self._other_trial(search, settings), on_line)
@@ -81,8 +98,9 @@ class Descent(Recipe, Method):
     def tell_trial(self, search: Search, trial: Point, best: Point, settings: Settings) -> Search:
         return machine.advance(search, Given(self, settings, best, trial), machine.TRIAL_PHASES)
 
-    def tell_probes(self, search: Search, values: Array, best: Point, settings: Settings) -> Search:
-        return machine.advance(search, Given(self, settings, best, values), machine.PROBE_PHASES)
+    def tell_probes(self, search: Search, probed: Any, best: Point, settings: Settings) -> Search:
+        search = search if search.fit is None else fitting.with_secants(search, probed)
+        return machine.advance(search, Given(self, settings, best, probed), machine.PROBE_PHASES)
 
     def probe_lengths(self, search: Search, settings: Settings) -> Array:
         """Return the signed length along each column of the probes that are due."""
@@ -95,4 +113,8 @@ class Descent(Recipe, Method):
             drawn = times(search.model.factor, search.ranking.draw(search.is_free))
             move = jnp.where(search.is_in(Phase.RANK), drawn, move)
         beside = displace(x, gauging.nudge(search, self, settings.box), settings.box)
-        return jnp.where(search.is_in(Phase.GAUGE) | search.is_in(Phase.CLOSE_UP), beside, add_rounded(x, move))
+        point = jnp.where(search.is_in(Phase.GAUGE) | search.is_in(Phase.CLOSE_UP), beside, add_rounded(x, move))
+        if search.fit is None:
+            return point
+        point = jnp.where(search.is_in(Phase.FIT_CHECK), displace(x, fitting.nudge(search), settings.box), point)
+        return jnp.where(search.is_in(Phase.FIT_STEP), search.line.end, point)

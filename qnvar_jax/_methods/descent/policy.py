@@ -3,6 +3,7 @@
 import dataclasses
 
 from qnvar_jax._methods.descent.parts.calibration import Calibrator
+from qnvar_jax._methods.descent.parts.fit import Fitter
 from qnvar_jax._methods.descent.parts.line_search import LineSearch
 from qnvar_jax._methods.descent.parts.noise import Gauger
 from qnvar_jax._methods.descent.parts.probing import Prober
@@ -33,5 +34,6 @@ class Policy:
     resolution: Resolution = dataclasses.field(default_factory=Resolution)
     judge: Judge = dataclasses.field(default_factory=Judge)
     ranker: Ranker = dataclasses.field(default_factory=Ranker)
+    fitter: Fitter = dataclasses.field(default_factory=Fitter)
     softest: float = 0.25
     turns_under_noise: bool = True

@@ -72,7 +72,7 @@ class Given(NamedTuple):
 
     Attributes:
         best: The lowest point evaluated.
-        told: The trial `Point`, or the values of the probes.
+        told: The trial `Point`, or the probes as its rows.
     """
 
     method: Recipe
@@ -86,11 +86,11 @@ class Given(NamedTuple):
 
     def point(self, search: Search) -> Point:
         """Return the trial point, whose value is infinite on a wall."""
-        return Point(self.told.x, jnp.where(self.told.value < search.wall, self.told.value, jnp.inf))
+        return self.told._replace(value=jnp.where(self.told.value < search.wall, self.told.value, jnp.inf))
 
     def changes(self, search: Search) -> Array:
         """Return the change in f at each probe, which is infinite on a wall."""
-        return jnp.where(self.told < search.wall, self.told - search.base.value, jnp.inf)
+        return jnp.where(self.told.value < search.wall, self.told.value - search.base.value, jnp.inf)
 
     def tolerance(self, search: Search) -> Tolerance:
         """Return the tolerance at the base."""

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.method import Point, Precision
+from qnvar_jax._core.method import Point, Precision, Secants
 from qnvar_jax._core.status import Status
 from qnvar_jax._math.arrays import select
 from qnvar_jax._math.factor import row_extent
 from qnvar_jax._math.model import Model
+from qnvar_jax._methods.descent.parts.fit import Fit
 from qnvar_jax._methods.descent.parts.line_search import Line
 from qnvar_jax._methods.descent.parts.noise import Errors, Gauge
 from qnvar_jax._methods.descent.parts.probing import Probes, shows_curvature
@@ -38,10 +39,14 @@ class Phase(enum.IntEnum):
     LINE = enum.auto()
     RAY = enum.auto()
     RANK = enum.auto()
+    FIT_REPEAT = enum.auto()
+    FIT_STEP = enum.auto()
+    FIT_CHECK = enum.auto()
     # Those that ask for a probe along each column.
     AHEAD = enum.auto()
     BEHIND = enum.auto()
     PAIRS = enum.auto()
+    FIT_SWEEP = enum.auto()
     # Those that need no value, and so are passed through at once.
     MOVE = enum.auto()
     SNAP = enum.auto()
@@ -65,6 +70,9 @@ class Phase(enum.IntEnum):
     DECIDE = enum.auto()
     FOLLOW = enum.auto()
     AUDIT = enum.auto()
+    FIT_AIM = enum.auto()
+    FIT_END = enum.auto()
+    HAND_OVER = enum.auto()
 
 
 class Ray(NamedTuple):
@@ -92,6 +100,7 @@ class Search(NamedTuple):
         wall: The lowest value that is known to mark a wall. Values from there up count as infinite.
         survey: None if the method makes none for this many variables.
         ranking: None if the factor is diagonal.
+        fit: None without a loss.
     """
 
     phase: Array
@@ -115,6 +124,7 @@ class Search(NamedTuple):
     survey: Survey | None
     audit: Audit
     ranking: Ranking | None
+    fit: Fit | None
 
     def is_in(self, phase: Phase) -> Array:
         return self.phase == int(phase)
@@ -151,6 +161,15 @@ class Search(NamedTuple):
     @property
     def precision(self) -> Precision:
         return Precision(self.error, row_extent(self.estimated_model[0].factor), self.scales.size)
+
+    @property
+    def secants(self) -> Secants | None:
+        if self.fit is None:
+            return None
+        # An error in a sum of squares is that of the residuals along their own direction.
+        along = self.error / jnp.sqrt(self.base.value + self.error + jnp.finfo(self.error.dtype).tiny)
+        error = jnp.maximum(self.fit.rounding, self.fit.changes.shape[1] ** 0.5 * along / 2)
+        return Secants(self.fit.moves, self.fit.changes, error)
 
     @property
     def row(self) -> tuple[Array, Array, Array, Array]:

@@ -40,10 +40,11 @@ class Audit(NamedTuple):
     support: Array
 
     @classmethod
-    def none(cls, x: Array, model: Model) -> "Audit":
+    def none(cls, anchor: Point, model: Model) -> "Audit":
+        x = anchor.x
         zero, count, no = scalar_like(x, 0), scalar_like(x, 0, jnp.int32), scalar_like(x, False, bool)
         tolerance = Tolerance(zero, zero, zero, no, no)
-        return cls(no, no, Point(x, zero + jnp.inf), model, tolerance, jnp.zeros_like(x), zero, count, count, zero)
+        return cls(no, no, anchor, model, tolerance, jnp.zeros_like(x), zero, count, count, zero)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -35,7 +35,7 @@ def audit(search: Search, given: Given) -> tuple[Search, Facts]:
         misses=jnp.int32(0),
     )
     opened = select(old.is_open, old, fresh)
-    x, value = opened.anchor
+    x, value = opened.anchor.x, opened.anchor.value
     window = calibrator.window(value, opened.tolerance.error, judge.kick_rise(opened))
     size = judge.kick_share(opened) / calibrator.radius * search.scales.wide(x)
     at_anchor = search._replace(

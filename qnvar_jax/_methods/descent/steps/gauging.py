@@ -29,14 +29,14 @@ def repeat(search: Search, given: Given) -> tuple[Search, Facts]:
     point, has_value = given.told, given.told.value < jnp.inf
     change = jnp.where(has_value, jnp.abs(point.value - search.base.value), 0)
     errors = given.policy.gauger.with_repeat(search.errors, change, point.value, given.settings.noise)
-    value = jnp.where(errors.is_random & has_value, point.value, search.base.value)
-    repeated = search._replace(errors=errors, base=search.base._replace(value=value))
+    base = select(errors.is_random & has_value, point._replace(x=search.base.x), search.base)
+    repeated = search._replace(errors=errors, base=base)
     return repeated, {"is_calibrated": search.is_calibrated}
 
 
 def close_up(search: Search, given: Given) -> tuple[Search, Facts]:
     """Compare the slope close up with the one that the calibration saw, along a diagonal factor."""
-    gauger, scales, (x, value) = given.policy.gauger, search.scales, search.base
+    gauger, scales, x, value = given.policy.gauger, search.scales, search.base.x, search.base.value
     move, extent = given.told.x - x, row_extent(search.model.factor)
     predicted = dot(search.model.gradient, move / jnp.where(extent > 0, extent, 1))
     change, missed = jnp.abs(given.told.value - value), jnp.abs(given.told.value - value - predicted)
@@ -51,7 +51,7 @@ def close_up(search: Search, given: Given) -> tuple[Search, Facts]:
 
 def gauge(search: Search, given: Given) -> tuple[Search, Facts]:
     """Take a point of a gauge."""
-    gauger, (x, value), eps = given.policy.gauger, search.base, jnp.finfo(search.base.x.dtype).eps
+    gauger, x, value, eps = given.policy.gauger, search.base.x, search.base.value, jnp.finfo(search.base.x.dtype).eps
     change, variation = jnp.abs(given.told.value - value), _variation(search)
     reading = Reading(
         change=change,

@@ -13,7 +13,7 @@ LEAP_MOVES = 2  # Before the scales are known, a ray goes only 13 probes far.
 
 def snap(search: Search, given: Given) -> tuple[Search, Facts]:
     """Try the shrunken variables at exactly 0. Near a minimum of 0 there, no relative tolerance would ever be met."""
-    x, value = search.base
+    x, value = search.base.x, search.base.value
     scales = search.scales._replace(snap_level=jnp.finfo(x.dtype).eps ** 0.5 * jnp.abs(value))
     return search._replace(ray=Ray(scales.to_origin(x), 1, ends_descent=False), scales=scales), {}
 

@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.method import Point
 from qnvar_jax._math.arrays import select
 from qnvar_jax._math.box import displace
 from qnvar_jax._math.factor import column_extent, row_extent, stretch_columns
@@ -21,14 +20,18 @@ def start(search: Search, given: Given) -> tuple[Search, Facts]:
     has_value = point.value < jnp.inf
     is_lost = ~has_value & ~audit.is_open
     move = judge.kick_share(audit) * search.scales.size * scatter(point.x, search.seed)
-    base = Point(jnp.where(is_lost, displace(audit.anchor.x, move, given.settings.box), point.x), point.value)
+    base = point._replace(x=jnp.where(is_lost, displace(audit.anchor.x, move, given.settings.box), point.x))
     misses = jnp.where(audit.is_open, audit.misses, jnp.where(is_lost, audit.misses + 1, 0))
     started = search._replace(
         base=base, progress=Progress.begin(point.x, point.value), audit=audit._replace(misses=misses)
     )
+    is_fitting, has_swept = (False, False) if search.fit is None else (search.fit.is_leading, search.fit.has_swept)
     return started, {
         "has_no_value_anywhere": is_lost & (misses > judge.most_misses),
         "is_lost": is_lost,
+        "is_fit_in_wall": is_fitting is not False and is_fitting & ~has_value,
+        "is_refitting": is_fitting & has_swept,
+        "is_fitting": is_fitting,
         "is_kicked_into_wall": ~has_value,
         "is_all_fixed": ~jnp.any(search.is_free),
         "is_calibrated": search.is_calibrated,

@@ -1,0 +1,1 @@
+"""Fits of residuals, against least-squares solvers."""

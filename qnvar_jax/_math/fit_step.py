@@ -1,0 +1,83 @@
+"""The step of a fit: minimise ``loss(r + J' d) + (|d / unit|^2 + (bend . d)^2) / 2`` within the box."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._math.active_set import bent_newton_step
+from qnvar_jax._math.box import Box, project
+from qnvar_jax._math.composite import Hinges, largest, minimise_hinges, squares_model
+from qnvar_jax._math.losses import Loss
+from qnvar_jax._math.model import Model
+from qnvar_jax._math.products import add_rounded, matmul
+
+REWEIGHTINGS = 6
+
+
+class Linearisation(NamedTuple):
+    """The residuals at x, their slopes with a row for each variable, and the quadratic term."""
+
+    x: Array
+    residuals: Array
+    slopes: Array
+    unit: Array
+    bend: Array
+
+
+def fit_step(loss: Loss, at: Linearisation, box: Box | None) -> tuple[Array, Array, Model]:
+    """Return the end of the step, the slope of the loss in each residual there, and a quadratic model at x."""
+    return _smooth_step(loss, at, box) if loss.is_smooth else _kinked_step(loss, at, box)
+
+
+def _smooth_step(loss: Loss, at: Linearisation, box: Box | None) -> tuple[Array, Array, Model]:
+    """Take the Newton step of a weighted sum of squares. A robust loss finds its weights by repeating that."""
+    x, residuals, slopes, unit, bend = at
+    rows = unit[:, None] * jnp.concatenate([slopes, bend[:, None]], axis=1)
+    if box is not None:
+        gradient = matmul(slopes, loss.weights(residuals)[0] * residuals)
+        rows = jnp.where(jnp.where(gradient > 0, x <= box.lower, x >= box.upper)[:, None], 0, rows)
+
+    def step(foreseen: Array, _: None = None) -> tuple[Array, tuple[Array, Model]]:
+        root = jnp.sqrt(2 * loss.weights(foreseen)[0])
+        model = squares_model(
+            rows * jnp.pad(root, (0, 1), constant_values=1)[None, :], jnp.pad(root * residuals, (0, 1))
+        )
+        model = model._replace(factor=unit[:, None] * model.factor)
+        end = (
+            add_rounded(x, -matmul(model.factor, model.gradient)) if box is None else bent_newton_step(model, x, box)[1]
+        )
+        return residuals + matmul(end - x, slopes), (end, model)
+
+    if loss.name == "squares":
+        foreseen, (end, model) = step(residuals)
+    else:
+        foreseen, steps = jax.lax.scan(step, residuals, length=REWEIGHTINGS)
+        end, model = jax.tree.map(lambda each: each[-1], steps)
+    return end, 2 * loss.weights(foreseen)[0] * foreseen, model
+
+
+def _kinked_step(loss: Loss, at: Linearisation, box: Box | None) -> tuple[Array, Array, Model]:
+    """Solve the quadratic program, in units in which the loss at x is 1."""
+    x, residuals, slopes, unit, bend = at
+    value, count = loss(residuals), residuals.size
+    reach = unit * jnp.sqrt(value)
+    values, rows, bend = residuals / value, reach[:, None] * slopes / value, unit * bend
+    if loss.name == "max":
+        hinges, linear = largest(values, rows)
+    else:
+        hinges, linear = Hinges.of(values, rows, *loss.slopes), jnp.zeros_like(x)
+    if box is not None:
+        lower, upper = ((side - x) / jnp.where(reach > 0, reach, 1) for side in box)
+        hinges = hinges.within(lower, upper, bend)
+    z, multipliers = minimise_hinges(hinges, linear, jnp.pad(bend, (0, linear.size - x.size)))
+    end = add_rounded(x, reach * z[: x.size])
+    if box is not None:  # An interior point stops just short of a bound.
+        slack = jnp.finfo(x.dtype).eps ** 0.6 * value / jnp.sum(jnp.abs(slopes), axis=1)
+        slack = jnp.minimum(slack, 1e-3 * reach)
+        end = project(
+            jnp.where(end - box.lower < slack, box.lower, jnp.where(box.upper - end < slack, box.upper, end)), box
+        )
+    multipliers = multipliers[:count] - (multipliers[count : 2 * count] if loss.name == "max" else 0)
+    return end, multipliers, Model(unit * matmul(slopes, multipliers), jnp.diag(unit))

@@ -1,0 +1,175 @@
+"""The descent of a fit, while the slopes of its residuals lead the way.
+
+One sweep along the axes gives the slope of every residual. A step minimises the loss of that linear model plus a
+quadratic term, which is a damping and the curvature that the last move showed. After each step a rank-one update
+corrects the slopes, so that several steps can follow one sweep.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._math.arrays import is_finite, scalar_like
+from qnvar_jax._math.box import Box
+from qnvar_jax._math.products import dot, matmul, norm, outer
+
+
+class Fit(NamedTuple):
+    """What is known of the residuals.
+
+    Attributes:
+        is_leading: Whether their slopes choose the steps. Afterwards the descent goes on with the loss alone.
+        slopes: A row for each variable. Afterwards, the residuals at the forward probes of a sweep.
+        moves: The moves in x of the last sweep, a row each...
+        changes: ...and the changes in the residuals over them.
+        forward: The forward probes of a later sweep.
+        multipliers: The slope of the loss in each residual, as the last step foresaw it.
+        size: The distance over which each variable now matters.
+        sensitivity: The length of its row of slopes, or NaN before the first sweep.
+        rounding: The length of the vector of rounding errors in the residuals.
+        roughness: That of any noise in them, as a share of their own length.
+        damping: The curvature of the quadratic term, over the sizes.
+        bend: The term also has ``(bend . move)^2 / 2``.
+        is_fresh: Whether the slopes were measured at the base.
+        is_bent: Whether the step under way is a second try, corrected by what the first showed.
+        failures: The steps in a row from the base that failed.
+        idle: The sweeps in a row that followed almost no fall.
+        record: The lowest value at a sweep.
+    """
+
+    is_leading: Array
+    slopes: Array
+    moves: Array
+    changes: Array
+    forward: Array
+    multipliers: Array
+    size: Array
+    sensitivity: Array
+    rounding: Array
+    roughness: Array
+    damping: Array
+    bend: Array
+    is_fresh: Array
+    is_bent: Array
+    failures: Array
+    idle: Array
+    record: Array
+
+    @classmethod
+    def begin(cls, size: Array, count: int) -> "Fit":
+        zeros, zero, no = jnp.zeros_like(size), scalar_like(size, 0), scalar_like(size, False, bool)
+        rows, square, none = jnp.repeat(zeros[:, None], count, axis=1), jnp.diag(zeros), scalar_like(size, 0, jnp.int32)
+        measured = rows, square, rows, square, rows[0], size, zeros + jnp.nan, zero, zero
+        return cls(~no, *measured, zero, zeros, no, no, none, none, zero + jnp.inf)
+
+    @property
+    def has_swept(self) -> Array:
+        return self.record < jnp.inf
+
+    def error(self, residuals: Array) -> Array:
+        """Return the length of the vector of errors in these residuals."""
+        return jnp.maximum(self.rounding, self.roughness * norm(residuals))
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitter:
+    """How a fit probes, how its damping changes, and when it hands over.
+
+    Attributes:
+        balance: A probe is this many times the geometric mean of the size and the move that the errors hide...
+        widest: ...and at most this share of the size.
+        fade: A size follows a shrinking variable down by this factor at a sweep...
+        least_size: ...to this share of its first guess.
+        first_damping: As a share of the loss.
+        relax: The damping's factor after a step that gains most of its promise. One that gains it all earns more.
+        tighten: Its factor after a failure.
+        bend_below: A step that gains less than this share is tried again, corrected for how the residuals bent.
+        fast: While a step leaves less than this share of the loss, the next needs no sweep.
+        least_angle: A move shows curvature if its cosine with the change in slope is above this.
+        most_failures: Without noise, and with it, where they call for a new sweep and not for the end.
+        slow: A sweep is idle after a fall below this share of the loss.
+        most_idle: Without noise, and with it, as steps then average the noise.
+        most_kicks: That may each lead lower, before the descent of the loss alone takes over.
+        least_pivot_power: Slopes confirm a kink only if each row is independent to this power of their own error.
+    """
+
+    balance: float = 2.5
+    widest: float = 0.15
+    fade: float = 0.6
+    least_size: float = 0.03
+    first_damping: float = 3e-3
+    relax: float = 0.25
+    tighten: float = 6
+    bend_below: float = 0.5
+    fast: float = 0.8
+    least_angle: float = 0.01
+    most_failures: tuple[int, int] = (8, 3)
+    slow: float = 1e-4
+    most_idle: tuple[int, int] = (6, 20)
+    most_kicks: int = 3
+    least_pivot_power: float = 0.5
+
+    def shares(self, fit: Fit, residuals: Array) -> Array:
+        """Return the length of each probe, as a share of the size. Until measured, a size changes all of r."""
+        eps = jnp.finfo(residuals.dtype).eps
+        unknown = jnp.maximum(fit.roughness, 8 * eps)
+        hidden = jnp.where(fit.has_swept, fit.error(residuals) / (fit.sensitivity * fit.size), unknown)
+        return jnp.fmin(self.balance * jnp.sqrt(jnp.maximum(hidden, eps)), self.widest)
+
+    def lengths(self, fit: Fit, x: Array, residuals: Array, signs: Array, box: Box | None) -> Array:
+        """Return the signed length of each probe. In noise the sides vary, so that the bias of wide probes does."""
+        lengths = self.shares(fit, residuals) * fit.size * jnp.where(fit.roughness > 0, jnp.sign(signs), 1)
+        if box is None:
+            return lengths
+        is_inside = (box.lower <= x + lengths) & (x + lengths <= box.upper)
+        return jnp.where(is_inside, lengths, -lengths)
+
+    def after_sweep(self, fit: Fit, x: Array, travel: Array, residuals: Array, moves: Array, changes: Array) -> Fit:
+        """Take the probes along the axes at x, which is ``travel`` away from the last sweep."""
+        slopes = _slopes(moves, changes)
+        # What the new slopes and the old make of the same multipliers shows the curvature along the way.
+        turn = matmul(slopes - _slopes(fit.moves, fit.changes), fit.multipliers)
+        rise, unit = dot(travel, turn), jnp.where(fit.size > 0, fit.size, 1)
+        shows_curvature = fit.has_swept & (rise > self.least_angle * norm(travel / unit) * norm(turn * unit))
+        terms = jnp.abs(residuals) + matmul(jnp.maximum(jnp.abs(x), self.least_size * fit.size), jnp.abs(slopes))
+        return fit._replace(
+            slopes=slopes,
+            moves=moves,
+            changes=changes,
+            sensitivity=jnp.sqrt(jnp.sum(slopes * slopes, axis=1)),
+            rounding=jnp.finfo(x.dtype).eps * norm(terms),
+            bend=jnp.where(shows_curvature & is_finite(rise), turn / jnp.sqrt(rise), 0),
+            is_fresh=jnp.ones_like(fit.is_fresh),
+            failures=jnp.zeros_like(fit.failures),
+        )
+
+    def after_step(self, fit: Fit, move: Array, surprise: Array, ratio: Array) -> Fit:
+        """Take a step that gained this ``ratio`` of its promise: the least change that gives each slope along it."""
+        direction = move / jnp.where(fit.size > 0, fit.size, 1) ** 2
+        correction = outer(direction / dot(direction, move), surprise)
+        when_good = jnp.clip(10 * jnp.abs(1 - ratio), 1e-3, self.relax)
+        when_poor = jnp.where((ratio > 0.25) | ~fit.is_fresh, 1, jnp.full_like(ratio, 2))
+        return fit._replace(
+            slopes=fit.slopes + jnp.where(is_finite(correction), correction, 0),
+            damping=fit.damping * jnp.where(ratio > 0.7, when_good, when_poor),
+            is_fresh=jnp.zeros_like(fit.is_fresh),
+            failures=jnp.zeros_like(fit.failures),
+        )
+
+    def after_failure(self, fit: Fit, move: Array, promise: Array) -> Fit:
+        """Raise the damping, at least to where it would have told on this move. Old slopes say nothing of it."""
+        share = move / jnp.where(fit.size > 0, fit.size, 1)
+        raised = jnp.fmax(self.tighten * fit.damping, 0.1 * promise / dot(share, share))
+        return fit._replace(damping=jnp.where(fit.is_fresh, raised, fit.damping), failures=fit.failures + 1)
+
+    def limit(self, limits: tuple[int, int], fit: Fit) -> Array:
+        """Pick the limit that suits the noise."""
+        return jnp.where(fit.roughness > 0, limits[1], jnp.full_like(fit.idle, limits[0]))
+
+
+def _slopes(moves: Array, changes: Array) -> Array:
+    """Return the slopes from probes along the axes. A probe without finite residuals gives none."""
+    slopes = changes / jnp.diagonal(moves)[:, None]
+    return jnp.where(is_finite(jnp.sum(slopes * slopes, axis=1))[:, None], slopes, 0)

@@ -1,0 +1,256 @@
+"""The steps of a fit while the slopes of its residuals lead, and its way on to the evidence of a minimum."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._core.method import FitPoint
+from qnvar_jax._inputs.settings import Settings
+from qnvar_jax._math.arrays import select
+from qnvar_jax._math.box import displace
+from qnvar_jax._math.composite import conjugate
+from qnvar_jax._math.factor import column_extent
+from qnvar_jax._math.fit_step import Linearisation, fit_step
+from qnvar_jax._math.losses import Loss
+from qnvar_jax._math.model import update_hessian
+from qnvar_jax._math.products import matmul, norm
+from qnvar_jax._math.scatter import scatter
+from qnvar_jax._methods.descent.parts.fit import Fit
+from qnvar_jax._methods.descent.parts.line_search import Line
+from qnvar_jax._methods.descent.parts.progress import Progress
+from qnvar_jax._methods.descent.recipe import Facts, Given, Recipe
+from qnvar_jax._methods.descent.state import Phase, Search
+from qnvar_jax._methods.descent.steps import gauging
+
+CHECK_SHARE = 0.5  # Of a noiseless probe, for the point that looks for noise.
+
+
+def repeat(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Take a second value at the start. Any change in the residuals is noise."""
+    fit, base = _parts(search)
+    roughness = norm(given.told.residuals - base.residuals) / (2**0.5 * norm(base.residuals))
+    roughness = jnp.where(roughness > 1e3 * jnp.finfo(roughness.dtype).eps, jnp.minimum(roughness, 1), 0)
+    repeated, _ = gauging.repeat(search, given)
+    fit = fit._replace(roughness=roughness, damping=given.policy.fitter.first_damping * base.value)
+    return repeated._replace(fit=fit, scales=search.scales._replace(height=base.value)), {}
+
+
+def lengths(search: Search, method: Recipe, settings: Settings) -> Array:
+    """Return the signed length of the probe along each axis."""
+    fit, base = _parts(search)
+    fit = fit._replace(size=_followed(search, method, settings))
+    return method.policy.fitter.lengths(
+        fit, base.x, base.residuals, scatter(base.x, search.seed + fit.idle), settings.box
+    )
+
+
+def sweep(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Read the slopes of the residuals from the probes along the axes."""
+    (fit, base), fitter, probed = _parts(search), given.policy.fitter, given.told
+    moves, changes = probed.x - base.x[None, :], probed.residuals - base.residuals[None, :]
+    swept = fitter.after_sweep(fit, base.x, base.x - search.origin, base.residuals, moves, changes)
+    has_fallen = base.value < fit.record * (1 - jnp.maximum(fitter.slow, 3 * fit.roughness))
+    swept = swept._replace(
+        size=_followed(search, given.method, given.settings),
+        idle=jnp.where(has_fallen, 0, fit.idle + 1),
+        record=jnp.minimum(fit.record, base.value),
+        is_bent=jnp.zeros_like(fit.is_bent),
+    )
+    return search._replace(fit=swept, origin=base.x), {"is_idle": swept.idle > fitter.limit(fitter.most_idle, fit)}
+
+
+def aim(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Find the next step. A second try goes from the residuals of the first, less what the slopes explain of them."""
+    (fit, base), loss, first = _parts(search), _loss(given), search.line
+    fitter, eps = given.policy.fitter, jnp.finfo(base.x.dtype).eps
+    assert isinstance(first.lowest, FitPoint)
+    corrected = first.lowest.residuals - matmul(first.lowest.x - base.x, fit.slopes)
+    damping = jnp.maximum(fit.damping, jnp.maximum(eps**0.75 * base.value, jnp.finfo(eps.dtype).tiny))
+    unit = fit.size / jnp.sqrt(damping)
+    at = Linearisation(base.x, jnp.where(fit.is_bent, corrected, base.residuals), fit.slopes, unit, fit.bend)
+    end, multipliers, model = fit_step(loss, at, given.settings.box)
+    promise = base.value - loss(base.residuals + matmul(end - base.x, fit.slopes))
+
+    fresh = Line.along(base, first.step, end, promise, jnp.ones_like(promise))
+    sizes = jnp.where(fit.size > 0, fit.size, 1)
+    is_near = norm((end - first.end) / sizes) < norm((first.end - base.x) / sizes)
+    # A correction as long as the step is not believed; half the step is tried in its place.
+    second = first._replace(end=jnp.where(is_near, end, (base.x + first.end) / 2))
+    is_spent = ~fit.is_bent & ~(promise > _least_gain(search, given))
+    aimed = search._replace(
+        line=select(fit.is_bent, second, fresh),
+        model=select(fit.is_bent, search.model, model),
+        fit=fit._replace(damping=damping, multipliers=jnp.where(is_spent, fit.multipliers, multipliers)),
+    )
+    # Probes that were far too short for what they showed, or that showed nothing, are made again first.
+    was_blind = jnp.any(fitter.shares(fit, base.residuals) * fit.size > 100 * jnp.abs(jnp.diagonal(fit.moves)))
+    return aimed, {
+        "wants_sweep": is_spent & (~fit.is_fresh | (was_blind & (fit.idle == 0)) | (fit.roughness > 0)),
+        "is_spent": is_spent,
+    }
+
+
+def step(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Take the trial point: move there, try again with a correction, or raise the damping."""
+    (fit, base), fitter, line = _parts(search), given.policy.fitter, search.line
+    point = select(fit.is_bent & ~(given.told.value < line.lowest.value), line.lowest, given.told)
+    move, promise, allowance = point.x - base.x, line.linear_fall, 2 * fit.roughness * base.value
+    ratio, is_clear = (base.value - point.value) / promise, promise > allowance
+    wants_bend = ~fit.is_bent & fit.is_fresh & is_clear & ~(ratio > fitter.bend_below) & (point.value < jnp.inf)
+    is_taken = ~wants_bend & ((ratio > 1e-4) | (point.value < base.value + allowance))
+
+    surprise = point.residuals - base.residuals - matmul(move, fit.slopes)
+    taken = fitter.after_step(fit, move, surprise, jnp.where(is_clear, ratio, 0.5))
+    failed = fitter.after_failure(fit, line.lowest.x - base.x + jnp.where(fit.is_bent, 0, move), promise)
+    stepped = select(is_taken, taken, select(wants_bend, fit, failed))._replace(is_bent=wants_bend)
+    is_exact = (jnp.abs(1 - ratio) < 0.01) & (promise > jnp.finfo(promise.dtype).eps ** 0.55 * base.value)
+    is_fast = (ratio > 0.25) & ((point.value < fitter.fast * base.value) | is_exact)
+    has_failed, is_worn = ~is_taken & ~wants_bend, stepped.failures > fitter.limit(fitter.most_failures, fit)
+    moved = search._replace(
+        base=select(is_taken, point, base),
+        line=line._replace(lowest=point),
+        fit=stepped,
+        errors=select(is_taken, given.policy.gauger.after_move(search.errors, point.value / base.value), search.errors),
+        num_steps=search.num_steps + is_taken.astype(jnp.int32),
+    )
+    return moved, {
+        "goes_on": is_taken & is_fast,
+        "has_moved": is_taken,
+        "wants_sweep": has_failed & (~fit.is_fresh | (is_worn & (fit.roughness > 0))),
+        "wants_check": has_failed & (stepped.failures == 2),
+        "is_worn": has_failed & is_worn,
+    }
+
+
+def nudge(search: Search) -> Array:
+    """Return the move of a check, over which slopes explain all but the noise."""
+    fit, base = _parts(search)
+    return CHECK_SHARE * (50 * jnp.finfo(base.x.dtype).eps) ** 0.5 * fit.size * scatter(base.x, search.seed)
+
+
+def check(search: Search, given: Given) -> tuple[Search, Facts]:
+    """After two failures, see whether the residuals are rougher than the probes allowed for."""
+    fit, base = _parts(search)
+    missed = norm(given.told.residuals - base.residuals - matmul(given.told.x - base.x, fit.slopes)) / 2**0.5
+    signal = jnp.sqrt(jnp.mean(jnp.sum(fit.changes * fit.changes, axis=1)))
+    is_rougher = (missed > 10 * fit.error(base.residuals)) & (missed > 0.01 * signal) & (missed < jnp.inf)
+    roughness = jnp.where(is_rougher, jnp.minimum(missed / norm(base.residuals), 1), fit.roughness)
+    return search._replace(fit=fit._replace(roughness=roughness)), {"is_rougher": is_rougher}
+
+
+def end(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Seek the evidence of a minimum, now that the measured slopes promise nothing."""
+    facts = dict.fromkeys(["is_seen", "is_unsound", "has_returned"], False)
+    search, found = (_settle if _loss(given).is_smooth else _review)(search, given)
+    return search, facts | found
+
+
+def _review(search: Search, given: Given) -> tuple[Search, Facts]:
+    """At a kinked loss, kick away, and see whether the fit comes back."""
+    (fit, base), fitter, old = _parts(search), given.policy.fitter, search.audit
+    eps = jnp.finfo(base.x.dtype).eps
+    margin = jnp.maximum(100 * _least_gain(search, given), eps**0.55 * base.value)
+    is_sound = _is_well_measured(search, given) & ~given.is_beaten(search, margin)
+    is_sound &= (fit.damping <= base.value) | (base.value <= margin)
+    has_returned = old.is_open & (jnp.abs(base.value - old.anchor.value) <= margin)
+    is_lower = ~old.is_open | (base.value < old.anchor.value)
+    anchor = select(is_lower, base, old.anchor)
+    kick = given.policy.judge.first_kick * fit.size * scatter(base.x, search.seed)
+    kicked = search._replace(
+        base=select(has_returned, anchor, base._replace(x=displace(base.x, kick, given.settings.box), value=jnp.inf)),
+        audit=old._replace(is_open=jnp.bool_(True), anchor=anchor, model=search.model, misses=old.misses + 1),
+        fit=fit._replace(is_fresh=jnp.bool_(False), idle=jnp.int32(0)),
+    )
+    return select(is_sound, kicked, search), {
+        "is_unsound": ~is_sound | (~has_returned & (~is_lower | (old.misses >= fitter.most_kicks))),
+        "has_returned": has_returned,
+    }
+
+
+def _settle(search: Search, given: Given) -> tuple[Search, Facts]:
+    """At a smooth loss, go to the survey with what the slopes showed."""
+    (fit, base), eps = _parts(search), jnp.finfo(search.base.x.dtype).eps
+    span = 2 * jnp.max(fit.sensitivity * fit.size) ** 2
+    scales = search.scales._replace(size=fit.size, span=span, snap_level=eps**0.7 * jnp.minimum(span, 1))
+    settled = search._replace(
+        scales=scales,
+        is_calibrated=jnp.bool_(True),
+        progress=Progress.begin(base.x, base.value)._replace(is_stuck=jnp.bool_(True)),
+        errors=search.errors._replace(rounding=_value_error(search, given) / base.residuals.size**0.5),
+        fit=fit._replace(is_leading=jnp.bool_(False)),
+    )
+    # Along a direction that the residuals ignore, the survey's first probes must stay within the sizes.
+    rise = given.policy.surveyor.above_tolerance * given.tolerance(settled).allowing(5, is_pinned=True)
+    stiffness = jnp.maximum(2 * rise * column_extent(search.model.factor, scales.wide(base.x)) ** 2, 1)
+    model = update_hessian(search.model, stiffness)
+    is_seen = jnp.all(~search.is_free | (fit.sensitivity > 0)) & (fit.roughness == 0) & (span < jnp.inf)
+    settled = settled._replace(model=model, memory=given.method.first_memory(model))
+    return select(is_seen, settled, search), {"is_seen": is_seen, "is_unsound": ~is_seen}
+
+
+def hand_over(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Begin a descent of the loss alone, which measures its own scales, from the lowest point."""
+    fit, _ = _parts(search)
+    base = select(search.is_random, search.estimate, given.best)
+    return search._replace(
+        base=base,
+        audit=search.audit._replace(is_open=jnp.bool_(False), misses=jnp.int32(0)),
+        scales=search.scales._replace(size=fit.size),
+        fit=fit._replace(is_leading=jnp.bool_(False), rounding=jnp.zeros(())),
+    ), {}
+
+
+def with_secants(search: Search, probed: FitPoint) -> Search:
+    """Keep how the residuals changed across each two-sided sweep of the descent, for the covariance."""
+    fit, _ = _parts(search)
+    is_kept = (search.probes.is_wanted & ~search.audit.is_open)[:, None]
+    is_ahead, is_behind = is_kept & search.is_in(Phase.AHEAD), is_kept & search.is_in(Phase.BEHIND)
+    kept = fit._replace(
+        forward=jnp.where(is_ahead, probed.x, fit.forward),
+        slopes=jnp.where(is_ahead, probed.residuals, fit.slopes),
+        moves=jnp.where(is_behind, fit.forward - probed.x, fit.moves),
+        changes=jnp.where(is_behind, fit.slopes - probed.residuals, fit.changes),
+    )
+    return search._replace(fit=kept)
+
+
+def _parts(search: Search) -> tuple[Fit, FitPoint]:
+    assert search.fit is not None and isinstance(search.base, FitPoint)
+    return search.fit, search.base
+
+
+def _loss(given: Given) -> Loss:
+    assert given.settings.loss is not None
+    return given.settings.loss
+
+
+def _followed(search: Search, method: Recipe, settings: Settings) -> Array:
+    """Return the sizes after a move: each follows its variable up at once, and down by degrees, within the box."""
+    (fit, base), fitter, box = _parts(search), method.policy.fitter, settings.box
+    size = jnp.maximum(
+        jnp.where(fit.has_swept, fitter.fade * fit.size, fit.size), fitter.least_size * search.scales.size
+    )
+    size = jnp.maximum(size, jnp.abs(base.x if settings.scale is None else base.x - search.origin))
+    return size if box is None else jnp.minimum(size, box.upper - box.lower)
+
+
+def _value_error(search: Search, given: Given) -> Array:
+    """Return the most that rounding the residuals changes the loss."""
+    fit, base = _parts(search)
+    each = fit.rounding / base.residuals.size**0.5
+    return jnp.abs(_loss(given)(base.residuals + jnp.copysign(each, base.residuals)) - base.value)
+
+
+def _least_gain(search: Search, given: Given) -> Array:
+    """Return the promise below which a step is not worth taking."""
+    asked = jnp.maximum(given.settings.ftol * search.base.value, given.settings.fatol)
+    return jnp.maximum(0.1 * asked, _value_error(search, given) / _parts(search)[1].residuals.size ** 0.5)
+
+
+def _is_well_measured(search: Search, given: Given) -> Array:
+    """Return whether each free variable changes the residuals in a way of its own, by far more than slopes err."""
+    fit, base = _parts(search)
+    lengths = jnp.sqrt(jnp.sum(fit.changes * fit.changes, axis=1))
+    _, shares = conjugate(jnp.where(search.is_free[:, None], fit.changes / lengths[:, None], 0), *fit.changes.shape)
+    errors = jnp.maximum(fit.error(base.residuals) / lengths, jnp.abs(jnp.diagonal(fit.moves)) / fit.size)
+    least = jnp.max(jnp.where(search.is_free, errors, 0)) ** given.policy.fitter.least_pivot_power
+    return jnp.all(~search.is_free | (jnp.diagonal(shares) > least))
