@@ -92,7 +92,8 @@ def _lbfgsb(size: int) -> list[object]:
     return [f"SciPy L-BFGS-B, n = {size:,}", f"{CUT:g} after {reached} evaluations, and stopped there"]
 
 
-def _with_costs(job: Callable[[int], list[object]], argument: int) -> list[object]:
+def with_costs(job: Callable[[int], list[object]], argument: int) -> list[object]:
+    """Add the seconds and the peak MiB of this process to the row that a job returns."""
     jax.config.update("jax_enable_x64", True)
     began, row = time.perf_counter(), job(argument)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
@@ -103,7 +104,7 @@ def memory_table(count: int, size: int) -> str:
     """Run each large job in a process of its own, and read that process's peak memory."""
     jobs = [(_many_starts, count), (_subspace, size), (_lbfgsb, size)]
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        rows = list(pool.map(_with_costs, *zip(*jobs, strict=True)))
+        rows = list(pool.map(with_costs, *zip(*jobs, strict=True)))
     return report.markdown_table(["Job", "Outcome", "Seconds", "Peak MiB"], rows)
 
 

@@ -5,7 +5,6 @@ Science and Engineering, 1965. They are known for four outliers.
 """
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from matplotlib import pyplot
@@ -19,18 +18,18 @@ STACK_LOSS = np.array([42.0, 37, 37, 28, 18, 18, 19, 20, 15, 14, 14, 13, 11, 12,
 INPUTS = np.column_stack([np.ones(21), AIR_FLOW, WATER_TEMPERATURE, ACID])
 
 
-def absolute_error(weights: Array) -> Array:
-    return jnp.sum(jnp.abs(INPUTS @ weights - STACK_LOSS))
+def residuals(weights: Array) -> Array:
+    return STACK_LOSS - INPUTS @ weights
 
 
 def main() -> qnvar.Result:
     jax.config.update("jax_enable_x64", True)
-    fit = qnvar.minimize(absolute_error, np.zeros(4), bounds=qnvar.Bounds(lower=[None, 0, 0, 0]))
-    print(fit, f"On a bound: {fit.active_bounds}", sep="\n")
+    fit = qnvar.minimize(residuals, np.zeros(4), loss="absolute", bounds=qnvar.Bounds(lower=[None, 0, 0, 0]))
+    print(fit)
 
     axes, days = pyplot.figure(layout="constrained").add_subplot(), np.arange(1, 22)
     axes.bar(days - 0.2, STACK_LOSS - INPUTS @ np.linalg.lstsq(INPUTS, STACK_LOSS)[0], 0.4, label="Least squares")
-    axes.bar(days + 0.2, STACK_LOSS - INPUTS @ np.asarray(fit.x), 0.4, label="Least absolute deviations")
+    axes.bar(days + 0.2, fit.residuals, 0.4, label="Least absolute deviations")
     axes.set(xlabel="Day", ylabel="Residual", xticks=days[::2], title="The robust fit leaves the outliers standing out")
     axes.legend()
     pyplot.savefig("robust_fit.png")

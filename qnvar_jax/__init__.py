@@ -8,6 +8,7 @@ from qnvar_jax._core.trace import Event, Trace
 from qnvar_jax._frontends.ask_tell import AskTell
 from qnvar_jax._frontends.batch import minimize_batch
 from qnvar_jax._frontends.blackbox import minimize_blackbox
+from qnvar_jax._frontends.curve_fit import CurveFit, curve_fit
 from qnvar_jax._frontends.minimize import minimize
 from qnvar_jax._frontends.multistart import MultistartResult, multistart, sample_starts
 from qnvar_jax._frontends.optax import OptaxState, as_optax
@@ -23,6 +24,7 @@ from qnvar_jax._methods.sweep import Sweep
 __all__ = [
     "AskTell",
     "Bounds",
+    "CurveFit",
     "Event",
     "FullModel",
     "History",
@@ -39,6 +41,7 @@ __all__ = [
     "Sweep",
     "Trace",
     "as_optax",
+    "curve_fit",
     "make_solver",
     "minimize",
     "minimize_batch",

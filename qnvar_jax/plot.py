@@ -1,6 +1,6 @@
 """Pictures of results. They need matplotlib, which the ``plot`` extra installs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -8,6 +8,7 @@ import numpy as np
 
 from qnvar_jax._core.result import Result
 from qnvar_jax._frontends.multistart import MultistartResult, flat_rows
+from qnvar_jax._inputs.layout import Layout
 
 try:
     from matplotlib import pyplot
@@ -15,7 +16,7 @@ try:
 except ImportError as error:
     raise ImportError('qnvar_jax.plot needs matplotlib. From the checkout, run: pip install ".[plot]"') from error
 
-__all__ = ["convergence", "minima"]
+__all__ = ["convergence", "fit", "minima"]
 
 
 def convergence(
@@ -49,6 +50,65 @@ def convergence(
     if any(labelled):
         axes.legend(frameon=False)
     return axes
+
+
+def fit(
+    result: Result,
+    model: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    sigma: Any = None,
+    *,
+    deviations: float = 2,
+    axes: tuple[Axes, Axes] | None = None,
+) -> tuple[Axes, Axes]:
+    """Draw the data, the fitted curve with its band of uncertainty, and the residuals below.
+
+    Args:
+        result: One fit from `curve_fit`. The next four are as they were given to it.
+        model: The function that was fitted.
+        xdata: A vector.
+        ydata: The readings.
+        sigma: Their errors, which are drawn as bars.
+        deviations: Half the width of the band, in standard errors. A fit without finite errors gets no band.
+        axes: Where to draw the two panels; by default a new figure.
+
+    Returns:
+        The two axes.
+    """
+    xdata, ydata = np.asarray(xdata, float), np.asarray(ydata, float)
+    if result.covariance is None or np.ndim(result.status) > 0 or xdata.ndim != 1 or xdata.shape != ydata.shape:
+        raise ValueError("plot.fit draws one fit from curve_fit, with vectors of one length as xdata and ydata.")
+    grid = np.linspace(np.nanmin(xdata), np.nanmax(xdata), 300)
+    centre, sides = (
+        flat_rows(jax.tree.map(lambda leaf: np.asarray(leaf)[None], tree))[0]
+        for tree in (result.x, result.active_bounds)
+    )
+
+    def curve(point: np.ndarray) -> np.ndarray:
+        with jax.enable_x64(True):
+            params = Layout.of(result.x).unflatten(point)
+            return np.broadcast_to(
+                model(grid, params) if isinstance(params, dict) else model(grid, *params), grid.shape
+            )
+
+    top, bottom = axes or pyplot.subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
+    bars = np.sqrt(np.diag(sigma)) if np.ndim(sigma) == 2 else sigma
+    top.errorbar(xdata, ydata, bars, fmt=".", color="0.3", label="Data")
+    top.plot(grid, fitted := curve(centre), color="C0", label="Fit")
+    covariance = np.where((sides[:, None] != 0) | (sides[None, :] != 0), 0, result.covariance)
+    if np.isfinite(covariance).all():
+        steps = 1e-2 * np.sqrt(np.diag(covariance))
+        slopes = np.array(
+            [(curve(centre + move) - curve(centre - move)) / (2 * (move.sum() or 1)) for move in np.diag(steps)]
+        )
+        width = deviations * np.sqrt(np.maximum(np.einsum("ik,ij,jk->k", slopes, covariance, slopes), 0))
+        top.fill_between(grid, fitted - width, fitted + width, alpha=0.3, label=f"{deviations:g} standard errors")
+    bottom.axhline(0, color="C0")
+    bottom.plot(xdata, np.where(np.isnan(ydata), np.nan, result.residuals), ".", color="0.3")
+    bottom.set(ylabel="Residual" if sigma is None else "Residual / sigma")
+    top.legend()
+    return top, bottom
 
 
 def minima(

@@ -18,8 +18,9 @@ def load(name):
 
 def test_nist_fit_matches_the_certified_values(capsys):
     load("fit_nist")["main"]()
-    fitted, certified = np.loadtxt(capsys.readouterr().out.splitlines()[-3:], usecols=(1, 2)).T
+    fitted, certified, *errors = np.loadtxt(capsys.readouterr().out.splitlines()[-3:], usecols=(1, 2, 3, 4)).T
     np.testing.assert_allclose(fitted, certified, rtol=1e-6)
+    np.testing.assert_allclose(*errors, rtol=1e-4)
 
 
 def test_robust_fit_matches_linear_programming():

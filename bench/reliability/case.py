@@ -22,6 +22,7 @@ class Case:
         observed: What the solver sees, where that is a coarser or shifted version of ``formula``.
         polish: The value at the local minimum below a point, where there is more than one.
         hessian: The exact Hessian at ``minimiser``, for the likelihoods.
+        residuals: For a fit, those of which ``formula`` is the ``loss``.
     """
 
     formula: Formula
@@ -31,6 +32,8 @@ class Case:
     observed: Formula | None = None
     polish: Callable[[np.ndarray], float] | None = None
     hessian: np.ndarray | None = None
+    residuals: Callable[[np.ndarray], np.ndarray] | None = None
+    loss: str = "squares"
 
     def fun(self, x: np.ndarray) -> np.floating:
         """The objective for a solver: computed in the dtype of ``x0``, without warnings."""

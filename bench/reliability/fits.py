@@ -1,11 +1,17 @@
 """Families that fit a model to data."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.special
 
 from bench.reliability import judges
-from bench.reliability.case import Case
+from bench.reliability.case import Case, Formula
 from bench.reliability.sampler import Sampler
+
+
+def _squares(residuals: Callable[[np.ndarray], np.ndarray], floor: float = 0.0) -> Formula:
+    return lambda x: floor + (found := residuals(x)) @ found
 
 
 def another_basin(sample: Sampler) -> Case:
@@ -15,9 +21,8 @@ def another_basin(sample: Sampler) -> Case:
     readings = 2 * np.sin(true_frequency * times + sample.uniform(-3, 3)) + 0.1 * sample.normal(100)
     x0 = sample.cast([sample.uniform(0.5, 5), sample.uniform(0.5, 10), sample.uniform(-3, 3)])
 
-    def formula(x: np.ndarray) -> np.floating:
-        residuals = x[0] * np.sin(x[1] * times + x[2]) - readings
-        return residuals @ residuals
+    def residuals(x: np.ndarray) -> np.ndarray:
+        return x[0] * np.sin(x[1] * times + x[2]) - readings
 
     # At one frequency the fit is linear, with one minimum, so only the frequency tells the basins apart.
     def basis(frequency: float) -> np.ndarray:
@@ -33,15 +38,14 @@ def another_basin(sample: Sampler) -> Case:
     best = settle(true_frequency)
     sine, cosine = judges.linear_fit(basis(best), readings)
     minimiser = np.array([np.hypot(sine, cosine), best, np.arctan2(cosine, sine)])
-    return Case(formula, x0, minimiser, polish=lambda x: profile(settle(x[1])))
+    return Case(_squares(residuals), x0, minimiser, polish=lambda x: profile(settle(x[1])), residuals=residuals)
 
 
 def _linear_case(design: np.ndarray, readings: np.ndarray, x0: np.ndarray) -> Case:
-    def formula(x: np.ndarray) -> np.floating:
-        residuals = design @ x - readings
-        return residuals @ residuals
+    def residuals(x: np.ndarray) -> np.ndarray:
+        return design @ x - readings
 
-    return Case(formula, x0, judges.linear_fit(design, readings))
+    return Case(_squares(residuals), x0, judges.linear_fit(design, readings), residuals=residuals)
 
 
 def raw_timestamps(sample: Sampler) -> Case:
@@ -64,9 +68,8 @@ def raw_years(sample: Sampler) -> Case:
 
 
 def _growth_case(sample: Sampler, times: np.ndarray, readings: np.ndarray, true_rate: float, floor: float) -> Case:
-    def formula(x: np.ndarray) -> np.floating:
-        residuals = x[0] * np.exp(x[1] * times) - readings
-        return floor + residuals @ residuals
+    def errors(x: np.ndarray) -> np.ndarray:
+        return x[0] * np.exp(x[1] * times) - readings
 
     def profile(rate: float) -> float:
         exponents = rate * times.astype(np.float64)
@@ -77,7 +80,13 @@ def _growth_case(sample: Sampler, times: np.ndarray, readings: np.ndarray, true_
 
     best = settle(true_rate)
     (amplitude,) = judges.linear_fit(np.exp(best * times.astype(np.float64))[:, None], readings)
-    return Case(formula, sample.cast([1, 1]), np.array([amplitude, best]), polish=lambda x: profile(settle(x[1])))
+    return Case(
+        _squares(errors, floor),
+        sample.cast([1, 1]),
+        np.array([amplitude, best]),
+        polish=lambda x: profile(settle(x[1])),
+        residuals=lambda x: np.append(errors(x), floor**0.5),
+    )
 
 
 def growth_two_points(sample: Sampler) -> Case:
@@ -140,7 +149,13 @@ def _absolute_case(sample: Sampler, is_minimax: bool) -> Case:
     readings = design @ (sample.signs(size) * sample.magnitudes(size, 1, 5)) + 0.5 * sample.normal(len(design))
     combine = np.ndarray.max if is_minimax else np.ndarray.sum
     minimiser = judges.piecewise_linear_fit(design, readings, is_minimax)
-    return Case(lambda x: combine(np.abs(design @ x - readings)), sample.cast(np.zeros(size)), minimiser)
+    return Case(
+        lambda x: combine(np.abs(design @ x - readings)),
+        sample.cast(np.zeros(size)),
+        minimiser,
+        residuals=lambda x: design @ x - readings,
+        loss="max" if is_minimax else "absolute",
+    )
 
 
 def l1_fit(sample: Sampler) -> Case:

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from bench import report
 from bench.reliability import cache
-from bench.reliability.families import TOLERANCE, draw
+from bench.reliability.families import TOLERANCE, Case, draw
 from bench.reliability.solvers import PEERS, SOLVERS
 
 COLUMNS = ["Runs", "Right", "Right and says so", "Wrong successes", "At the lowest minimum", "Median evals / (n + 1)"]
@@ -29,9 +29,13 @@ def judge(solver_name: str, family_name: str, seed: int, dtype: str) -> Verdict:
     """Run a solver on one problem, or look a peer's run up, and judge the point that it returned."""
     case = draw(family_name, seed, dtype)
     outcome = cache.peer_outcome(solver_name, case) if solver_name in PEERS else SOLVERS[solver_name](case)
-    x, tolerance = np.array(outcome.x), TOLERANCE[dtype]
-    cost = outcome.num_evals / (x.size + 1)
-    return Verdict(case.excess(x) <= tolerance, outcome.success, case.global_excess(x) <= tolerance, cost)
+    return verdict_of(case, np.array(outcome.x), outcome.success, outcome.num_evals)
+
+
+def verdict_of(case: Case, x: np.ndarray, success: bool, num_evals: int) -> Verdict:
+    """Judge the end of a run."""
+    tolerance, cost = TOLERANCE[case.x0.dtype.name], num_evals / (x.size + 1)
+    return Verdict(case.excess(x) <= tolerance, success, case.global_excess(x) <= tolerance, cost)
 
 
 def tally(verdicts: Sequence[Verdict]) -> list[int]:

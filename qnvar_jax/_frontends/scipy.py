@@ -60,8 +60,8 @@ def scipy_method(
 
     Returns:
         An ``OptimizeResult`` with ``x``, ``fun``, ``success``, ``message``, ``nfev``, ``nit``, the model's ``jac`` and
-        ``hess_inv``, any ``history``, ``trace`` and fields of a fit, and a ``status`` that is a value of `Status`, or 99 after
-        ``StopIteration``.
+        ``hess_inv``, any ``history``, ``trace`` and fields of a fit, and a ``status`` that is a value of `Status`, or
+        99 after ``StopIteration``.
     """
     is_unconstrained = constraints is None or (isinstance(constraints, list | tuple | dict) and not constraints)
     if not is_unconstrained:

@@ -25,10 +25,6 @@ _UNTRACEABLE = (
 )
 
 
-class UntraceableError(TypeError):
-    """The objective needs the values of its arguments."""
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
@@ -107,7 +103,7 @@ class Call(NamedTuple):
             with jax.disable_jit(False):
                 traced = jax.make_jaxpr(value)(*inputs)
         except _UNTRACEABLE as error:
-            raise UntraceableError(
+            raise TypeError(
                 "fun cannot be traced by JAX: it passes x or args to NumPy, to math or to a Python `if`. "
                 "Write it with jax.numpy, or call minimize_blackbox, which takes any Python function."
             ) from error

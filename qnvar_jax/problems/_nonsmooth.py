@@ -15,13 +15,13 @@ from qnvar_jax.problems._problem import Problem, check_size
 def p1(size: int = 50) -> Problem:
     """Return ``max |H x|`` for the Hilbert matrix ``H``. As ``H`` is nearly singular, judge a result by its value."""
     check_size(size)
-    return Problem("P1", _p1, 0.0, np.zeros((1, size)))
+    return Problem("P1", _p1, 0.0, np.zeros((1, size)), residuals=_hilbert_residuals, loss="max")
 
 
 def p2(size: int = 50) -> Problem:
     """Return ``sum |H x|``, with ``H`` and the advice of `p1`."""
     check_size(size)
-    return Problem("P2", _p2, 0.0, np.zeros((1, size)))
+    return Problem("P2", _p2, 0.0, np.zeros((1, size)), residuals=_hilbert_residuals, loss="absolute")
 
 
 def p3() -> Problem:
@@ -56,15 +56,15 @@ def _sparse_problem(name: str, fun: Callable[[Array], Array]) -> Problem:
 
 def _hilbert_residuals(x: Array) -> Array:
     x = jnp.asarray(x)
-    return jnp.abs(matmul(jnp.asarray(scipy.linalg.hilbert(x.size), x.dtype), x))
+    return matmul(jnp.asarray(scipy.linalg.hilbert(x.size), x.dtype), x)
 
 
 def _p1(x: Array) -> Array:
-    return jnp.max(_hilbert_residuals(x))
+    return jnp.max(jnp.abs(_hilbert_residuals(x)))
 
 
 def _p2(x: Array) -> Array:
-    return jnp.sum(_hilbert_residuals(x))
+    return jnp.sum(jnp.abs(_hilbert_residuals(x)))
 
 
 def _p3(x: Array) -> Array:

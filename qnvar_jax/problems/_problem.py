@@ -20,6 +20,8 @@ class Problem:
         minimizers: The global minimisers, one a row.
         local_minimizers: Other known local minimisers, one a row, or ``None``.
         local_minima: The value at each of those.
+        residuals: A JAX function whose ``loss`` is the objective, or ``None`` if it has no such form.
+        loss: The name of that loss.
     """
 
     name: str
@@ -28,6 +30,8 @@ class Problem:
     minimizers: np.ndarray = dataclasses.field(repr=False)
     local_minimizers: np.ndarray | None = dataclasses.field(default=None, repr=False)
     local_minima: tuple[float, ...] = ()
+    residuals: Callable[[Array], Array] | None = dataclasses.field(default=None, repr=False)
+    loss: str | None = dataclasses.field(default=None, repr=False)
 
     @property
     def size(self) -> int:

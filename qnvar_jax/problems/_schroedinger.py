@@ -9,7 +9,7 @@ The paper says only "Legendre-Galerkin"; this discretisation is ours. The map
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -107,7 +107,8 @@ def _discretize(radius: float, dimension: int, size: int) -> SchroedingerProblem
     order = np.arange(1.0, size + 1)  # Damping the higher terms keeps the starts away from excited states.
     return SchroedingerProblem(
         name=f"Schroedinger, b = {radius:g}, s = {dimension}",
-        fun=_objective(basis, laplacian, precondition, order),
+        **_objective(basis, laplacian, precondition, order),
+        loss="squares",
         minimum=0.0,
         minimizers=np.outer([1, -1], order * root.x),
         radius=radius,
@@ -116,19 +117,26 @@ def _discretize(radius: float, dimension: int, size: int) -> SchroedingerProblem
     )
 
 
-def _objective(*tables: np.ndarray) -> Callable[[Array], Array]:
-    """Return the squared residual relative to the squared size of ``u``, which rules out ``u = 0``."""
+def _objective(*tables: np.ndarray) -> dict[str, Any]:
+    """Return ``residuals``, relative to the size of ``u``, which rules out ``u = 0``; and ``fun``, their squares."""
 
-    def fun(x: Array) -> Array:
+    def residual_and_mass(x: Array) -> tuple[Array, Array]:
         x = jnp.asarray(x)
         basis, laplacian, precondition, order = (jnp.asarray(table, x.dtype) for table in tables)
         coefficients = x / order
         u = matmul(basis, coefficients)
         residual = matmul(precondition, matmul(laplacian, coefficients) + u * jnp.log(jnp.where(u == 0, 1, jnp.abs(u))))
-        mass = dot(coefficients, coefficients)
+        return residual, dot(coefficients, coefficients)
+
+    def fun(x: Array) -> Array:
+        residual, mass = residual_and_mass(x)
         return jnp.where(mass == 0, jnp.inf, dot(residual, residual) / mass)
 
-    return fun
+    def residuals(x: Array) -> Array:
+        residual, mass = residual_and_mass(x)
+        return jnp.where(mass == 0, jnp.inf, residual / jnp.sqrt(mass))
+
+    return {"fun": fun, "residuals": residuals}
 
 
 def _basis_with_derivatives(z: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

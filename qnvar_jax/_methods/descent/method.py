@@ -88,7 +88,7 @@ class Descent(Recipe, Method):
         if search.fit is None:
             return search
         is_due = search.fit.is_leading & (search.phase >= int(Phase.START))
-        fit = search.fit._replace(is_fresh=search.fit.is_fresh & ~is_due, is_bent=search.fit.is_bent & ~is_due)
+        fit = search.fit._replace(age=jnp.maximum(search.fit.age, 1), is_bent=search.fit.is_bent & ~is_due)
         return search._replace(phase=jnp.where(is_due, int(Phase.START), search.phase), fit=fit)
 
     def trial(self, search: Search, settings: Settings) -> Array:

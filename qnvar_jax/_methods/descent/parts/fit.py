@@ -32,7 +32,8 @@ class Fit(NamedTuple):
         roughness: That of any noise in them, as a share of their own length.
         damping: The curvature of the quadratic term, over the sizes.
         bend: The term also has ``(bend . move)^2 / 2``.
-        is_fresh: Whether the slopes were measured at the base.
+        sweeps: How many have been made.
+        age: The moves of the base since the last.
         is_bent: Whether the step under way is a second try, corrected by what the first showed.
         failures: The steps in a row from the base that failed.
         idle: The sweeps in a row that followed almost no fall.
@@ -51,7 +52,8 @@ class Fit(NamedTuple):
     roughness: Array
     damping: Array
     bend: Array
-    is_fresh: Array
+    sweeps: Array
+    age: Array
     is_bent: Array
     failures: Array
     idle: Array
@@ -62,11 +64,16 @@ class Fit(NamedTuple):
         zeros, zero, no = jnp.zeros_like(size), scalar_like(size, 0), scalar_like(size, False, bool)
         rows, square, none = jnp.repeat(zeros[:, None], count, axis=1), jnp.diag(zeros), scalar_like(size, 0, jnp.int32)
         measured = rows, square, rows, square, rows[0], size, zeros + jnp.nan, zero, zero
-        return cls(~no, *measured, zero, zeros, no, no, none, none, zero + jnp.inf)
+        return cls(~no, *measured, zero, zeros, none, none, no, none, none, zero + jnp.inf)
 
     @property
     def has_swept(self) -> Array:
-        return self.record < jnp.inf
+        return self.sweeps > 0
+
+    @property
+    def is_fresh(self) -> Array:
+        """Whether the slopes were measured at the base."""
+        return self.age == 0
 
     def error(self, residuals: Array) -> Array:
         """Return the length of the vector of errors in these residuals."""
@@ -87,10 +94,12 @@ class Fitter:
         tighten: Its factor after a failure.
         bend_below: A step that gains less than this share is tried again, corrected for how the residuals bent.
         fast: While a step leaves less than this share of the loss, the next needs no sweep.
+        most_exact: Nor do so many steps after a sweep, while each gains just what it promised.
         least_angle: A move shows curvature if its cosine with the change in slope is above this.
         most_failures: Without noise, and with it, where they call for a new sweep and not for the end.
         slow: A sweep is idle after a fall below this share of the loss.
         most_idle: Without noise, and with it, as steps then average the noise.
+        most_sweeps: A fit that needs more is creeping along a valley that measured scales serve better.
         most_kicks: That may each lead lower, before the descent of the loss alone takes over.
         least_pivot_power: Slopes confirm a kink only if each row is independent to this power of their own error.
     """
@@ -104,10 +113,12 @@ class Fitter:
     tighten: float = 6
     bend_below: float = 0.5
     fast: float = 0.8
+    most_exact: int = 4
     least_angle: float = 0.01
     most_failures: tuple[int, int] = (8, 3)
-    slow: float = 1e-4
+    slow: float = 1e-6
     most_idle: tuple[int, int] = (6, 20)
+    most_sweeps: int = 60
     most_kicks: int = 3
     least_pivot_power: float = 0.5
 
@@ -141,7 +152,8 @@ class Fitter:
             sensitivity=jnp.sqrt(jnp.sum(slopes * slopes, axis=1)),
             rounding=jnp.finfo(x.dtype).eps * norm(terms),
             bend=jnp.where(shows_curvature & is_finite(rise), turn / jnp.sqrt(rise), 0),
-            is_fresh=jnp.ones_like(fit.is_fresh),
+            sweeps=fit.sweeps + 1,
+            age=jnp.zeros_like(fit.age),
             failures=jnp.zeros_like(fit.failures),
         )
 
@@ -154,7 +166,7 @@ class Fitter:
         return fit._replace(
             slopes=fit.slopes + jnp.where(is_finite(correction), correction, 0),
             damping=fit.damping * jnp.where(ratio > 0.7, when_good, when_poor),
-            is_fresh=jnp.zeros_like(fit.is_fresh),
+            age=fit.age + 1,
             failures=jnp.zeros_like(fit.failures),
         )
 

@@ -55,7 +55,8 @@ def sweep(search: Search, given: Given) -> tuple[Search, Facts]:
         record=jnp.minimum(fit.record, base.value),
         is_bent=jnp.zeros_like(fit.is_bent),
     )
-    return search._replace(fit=swept, origin=base.x), {"is_idle": swept.idle > fitter.limit(fitter.most_idle, fit)}
+    is_idle = (swept.idle > fitter.limit(fitter.most_idle, fit)) | (swept.sweeps > fitter.most_sweeps)
+    return search._replace(fit=swept, origin=base.x), {"is_idle": is_idle}
 
 
 def aim(search: Search, given: Given) -> tuple[Search, Facts]:
@@ -102,7 +103,7 @@ def step(search: Search, given: Given) -> tuple[Search, Facts]:
     taken = fitter.after_step(fit, move, surprise, jnp.where(is_clear, ratio, 0.5))
     failed = fitter.after_failure(fit, line.lowest.x - base.x + jnp.where(fit.is_bent, 0, move), promise)
     stepped = select(is_taken, taken, select(wants_bend, fit, failed))._replace(is_bent=wants_bend)
-    is_exact = (jnp.abs(1 - ratio) < 0.01) & (promise > jnp.finfo(promise.dtype).eps ** 0.55 * base.value)
+    is_exact = (jnp.abs(1 - ratio) < 0.01) & (fit.age < fitter.most_exact)
     is_fast = (ratio > 0.25) & ((point.value < fitter.fast * base.value) | is_exact)
     has_failed, is_worn = ~is_taken & ~wants_bend, stepped.failures > fitter.limit(fitter.most_failures, fit)
     moved = search._replace(
@@ -158,7 +159,7 @@ def _review(search: Search, given: Given) -> tuple[Search, Facts]:
     kicked = search._replace(
         base=select(has_returned, anchor, base._replace(x=displace(base.x, kick, given.settings.box), value=jnp.inf)),
         audit=old._replace(is_open=jnp.bool_(True), anchor=anchor, model=search.model, misses=old.misses + 1),
-        fit=fit._replace(is_fresh=jnp.bool_(False), idle=jnp.int32(0)),
+        fit=fit._replace(age=fit.age + 1, idle=jnp.int32(0)),
     )
     return select(is_sound, kicked, search), {
         "is_unsound": ~is_sound | (~has_returned & (~is_lower | (old.misses >= fitter.most_kicks))),
