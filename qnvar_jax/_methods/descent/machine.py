@@ -80,6 +80,7 @@ TABLE = {
     Phase.FIT_CHECK: Node(fitting.check, Edge("is_rougher", Phase.FIT_SWEEP, Event.NOISE), Edge(None, Phase.FIT_AIM)),
     Phase.FIT_STEP: Node(
         fitting.step,
+        Edge("is_steep", Phase.OPEN, Event.STEP),
         Edge("goes_on", Phase.FIT_AIM, Event.STEP),
         Edge("has_moved", Phase.FIT_SWEEP, Event.STEP),
         Edge("wants_sweep", Phase.FIT_SWEEP),
@@ -136,6 +137,7 @@ TABLE = {
         scaling.calibrate,
         Edge("is_for_kick", Phase.POLL),
         Edge("is_steep", Phase.FOLLOW, Event.LEAP),
+        Edge("is_fitting", Phase.FIT_SWEEP, Event.CALIBRATED),
         Edge(None, Phase.AIM, Event.CALIBRATED),
     ),
     Phase.POLL: Node(

@@ -146,6 +146,11 @@ class Search(NamedTuple):
         return jnp.where(self.phase < int(Phase.START), self.phase, int(Status.RUNNING))
 
     @property
+    def is_fitting(self) -> Array | bool:
+        """Whether the slopes of residuals choose the steps."""
+        return self.fit is not None and self.fit.is_leading
+
+    @property
     def is_free(self) -> Array:
         return self.scales.is_free
 

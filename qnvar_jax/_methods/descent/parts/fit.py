@@ -95,6 +95,8 @@ class Fitter:
         bend_below: A step that gains less than this share is tried again, corrected for how the residuals bent.
         fast: While a step leaves less than this share of the loss, the next needs no sweep.
         most_exact: Nor do so many steps after a sweep, while each gains just what it promised.
+        steep: If the residuals are exponential over this share of a size, the descent's leap comes first. Steps would
+            shrink an amplitude by many orders, and leave the rate wrong.
         least_angle: A move shows curvature if its cosine with the change in slope is above this.
         most_failures: Without noise, and with it, where they call for a new sweep and not for the end.
         slow: A sweep is idle after a fall below this share of the loss.
@@ -114,6 +116,7 @@ class Fitter:
     bend_below: float = 0.5
     fast: float = 0.8
     most_exact: int = 4
+    steep: float = 0.1
     least_angle: float = 0.01
     most_failures: tuple[int, int] = (8, 3)
     slow: float = 1e-6
@@ -175,6 +178,12 @@ class Fitter:
         share = move / jnp.where(fit.size > 0, fit.size, 1)
         raised = jnp.fmax(self.tighten * fit.damping, 0.1 * promise / dot(share, share))
         return fit._replace(damping=jnp.where(fit.is_fresh, raised, fit.damping), failures=fit.failures + 1)
+
+    def is_exponential(self, fit: Fit, move: Array, before: Array, after: Array) -> Array:
+        """Return whether a short step that was to remove the residuals left about 1 / e of them."""
+        left, foreseen = dot(after, before) / dot(before, before), before + matmul(move, fit.slopes)
+        is_short = jnp.all(jnp.abs(move) <= self.steep * fit.size)
+        return is_short & (norm(foreseen) < 0.1 * norm(before)) & (left > 0.33) & (left < 0.45)
 
     def limit(self, limits: tuple[int, int], fit: Fit) -> Array:
         """Pick the limit that suits the noise."""

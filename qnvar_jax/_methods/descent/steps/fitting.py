@@ -30,8 +30,9 @@ def repeat(search: Search, given: Given) -> tuple[Search, Facts]:
     roughness = norm(given.told.residuals - base.residuals) / (2**0.5 * norm(base.residuals))
     roughness = jnp.where(roughness > 1e3 * jnp.finfo(roughness.dtype).eps, jnp.minimum(roughness, 1), 0)
     repeated, _ = gauging.repeat(search, given)
-    fit = fit._replace(roughness=roughness, damping=given.policy.fitter.first_damping * base.value)
-    return repeated._replace(fit=fit, scales=search.scales._replace(height=base.value)), {}
+    return repeated._replace(
+        fit=fit._replace(roughness=roughness), scales=search.scales._replace(height=base.value)
+    ), {}
 
 
 def lengths(search: Search, method: Recipe, settings: Settings) -> Array:
@@ -51,6 +52,7 @@ def sweep(search: Search, given: Given) -> tuple[Search, Facts]:
     has_fallen = base.value < fit.record * (1 - jnp.maximum(fitter.slow, 3 * fit.roughness))
     swept = swept._replace(
         size=_followed(search, given.method, given.settings),
+        damping=jnp.where(fit.has_swept, fit.damping, fitter.first_damping * base.value),
         idle=jnp.where(has_fallen, 0, fit.idle + 1),
         record=jnp.minimum(fit.record, base.value),
         is_bent=jnp.zeros_like(fit.is_bent),
@@ -76,7 +78,10 @@ def aim(search: Search, given: Given) -> tuple[Search, Facts]:
     is_near = norm((end - first.end) / sizes) < norm((first.end - base.x) / sizes)
     # A correction as long as the step is not believed; half the step is tried in its place.
     second = first._replace(end=jnp.where(is_near, end, (base.x + first.end) / 2))
-    is_spent = ~fit.is_bent & ~(promise > _least_gain(search, given))
+    # Near the rounding of the loss, a failure says nothing of the damping.
+    is_spent = ~fit.is_bent & ~(
+        promise > jnp.where(fit.failures > 0, 30, jnp.ones_like(promise)) * _least_gain(search, given)
+    )
     aimed = search._replace(
         line=select(fit.is_bent, second, fresh),
         model=select(fit.is_bent, search.model, model),
@@ -106,14 +111,17 @@ def step(search: Search, given: Given) -> tuple[Search, Facts]:
     is_exact = (jnp.abs(1 - ratio) < 0.01) & (fit.age < fitter.most_exact)
     is_fast = (ratio > 0.25) & ((point.value < fitter.fast * base.value) | is_exact)
     has_failed, is_worn = ~is_taken & ~wants_bend, stepped.failures > fitter.limit(fitter.most_failures, fit)
+    is_steep = is_taken & fit.is_fresh & ~search.is_calibrated
+    is_steep &= fitter.is_exponential(fit, move, base.residuals, point.residuals)
     moved = search._replace(
         base=select(is_taken, point, base),
         line=line._replace(lowest=point),
-        fit=stepped,
+        fit=stepped._replace(sweeps=jnp.where(is_steep, 0, fit.sweeps)),
         errors=select(is_taken, given.policy.gauger.after_move(search.errors, point.value / base.value), search.errors),
         num_steps=search.num_steps + is_taken.astype(jnp.int32),
     )
     return moved, {
+        "is_steep": is_steep,
         "goes_on": is_taken & is_fast,
         "has_moved": is_taken,
         "wants_sweep": has_failed & (~fit.is_fresh | (is_worn & (fit.roughness > 0))),
@@ -176,7 +184,7 @@ def _settle(search: Search, given: Given) -> tuple[Search, Facts]:
         scales=scales,
         is_calibrated=jnp.bool_(True),
         progress=Progress.begin(base.x, base.value)._replace(is_stuck=jnp.bool_(True)),
-        errors=search.errors._replace(rounding=_value_error(search, given) / base.residuals.size**0.5),
+        errors=search.errors._replace(rounding=_value_error(search, given)),
         fit=fit._replace(is_leading=jnp.bool_(False)),
     )
     # Along a direction that the residuals ignore, the survey's first probes must stay within the sizes.
@@ -194,6 +202,7 @@ def hand_over(search: Search, given: Given) -> tuple[Search, Facts]:
     base = select(search.is_random, search.estimate, given.best)
     return search._replace(
         base=base,
+        is_calibrated=jnp.bool_(False),
         audit=search.audit._replace(is_open=jnp.bool_(False), misses=jnp.int32(0)),
         scales=search.scales._replace(size=fit.size),
         fit=fit._replace(is_leading=jnp.bool_(False), rounding=jnp.zeros(())),
@@ -235,16 +244,17 @@ def _followed(search: Search, method: Recipe, settings: Settings) -> Array:
 
 
 def _value_error(search: Search, given: Given) -> Array:
-    """Return the most that rounding the residuals changes the loss."""
-    fit, base = _parts(search)
-    each = fit.rounding / base.residuals.size**0.5
-    return jnp.abs(_loss(given)(base.residuals + jnp.copysign(each, base.residuals)) - base.value)
+    """Return by about how much rounding the residuals changes the loss. In a sum, the errors partly cancel."""
+    (fit, base), loss = _parts(search), _loss(given)
+    root = base.residuals.size**0.5
+    most = jnp.abs(loss(base.residuals + jnp.copysign(fit.rounding / root, base.residuals)) - base.value)
+    return most if loss.name == "max" else most / root
 
 
 def _least_gain(search: Search, given: Given) -> Array:
     """Return the promise below which a step is not worth taking."""
     asked = jnp.maximum(given.settings.ftol * search.base.value, given.settings.fatol)
-    return jnp.maximum(0.1 * asked, _value_error(search, given) / _parts(search)[1].residuals.size ** 0.5)
+    return jnp.maximum(0.1 * asked, _value_error(search, given))
 
 
 def _is_well_measured(search: Search, given: Given) -> Array:

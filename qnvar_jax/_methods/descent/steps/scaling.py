@@ -25,13 +25,12 @@ def start(search: Search, given: Given) -> tuple[Search, Facts]:
     started = search._replace(
         base=base, progress=Progress.begin(point.x, point.value), audit=audit._replace(misses=misses)
     )
-    is_fitting, has_swept = (False, False) if search.fit is None else (search.fit.is_leading, search.fit.has_swept)
     return started, {
         "has_no_value_anywhere": is_lost & (misses > judge.most_misses),
         "is_lost": is_lost,
-        "is_fit_in_wall": is_fitting is not False and is_fitting & ~has_value,
-        "is_refitting": is_fitting & has_swept,
-        "is_fitting": is_fitting,
+        "is_fit_in_wall": search.fit is not None and search.is_fitting & ~has_value,
+        "is_refitting": search.fit is not None and search.is_fitting & search.fit.has_swept,
+        "is_fitting": search.is_fitting,
         "is_kicked_into_wall": ~has_value,
         "is_all_fixed": ~jnp.any(search.is_free),
         "is_calibrated": search.is_calibrated,
@@ -114,5 +113,4 @@ def calibrate(search: Search, given: Given) -> tuple[Search, Facts]:
         ),
         sizing=search.sizing._replace(purpose=jnp.int32(Purpose.DESCENT)),
     )
-
-    return calibrated, {"is_for_kick": ~is_first, "is_steep": is_steep}
+    return calibrated, {"is_for_kick": ~is_first, "is_steep": is_steep, "is_fitting": search.is_fitting}
