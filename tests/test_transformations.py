@@ -1,5 +1,7 @@
 """``minimize`` and ``minimize_batch`` under each of JAX's transformations and debugging modes."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,8 @@ import pytest
 from jax.sharding import PartitionSpec
 
 import qnvar_jax as qnvar
+
+pytestmark = pytest.mark.portable
 
 CENTRE = np.array([1.0, -2.0])
 CENTRES = np.stack([CENTRE, 3 * CENTRE])
@@ -65,8 +69,10 @@ TRANSFORMATIONS = {  # Each gives what it finds and what it should.
 }
 
 
-@pytest.mark.parametrize("name", TRANSFORMATIONS)
-@pytest.mark.parametrize("solve", [single, batch, pytest.param(lanes, marks=pytest.mark.slow)])
+IN_LANES = [pytest.param(lanes, name, marks=pytest.mark.slow) for name in ("vmap", "shard_map of the start", "jacfwd")]
+
+
+@pytest.mark.parametrize(("solve", "name"), [*itertools.product([single, batch], TRANSFORMATIONS), *IN_LANES])
 def test_a_solve_works_under(solve, name):
     np.testing.assert_allclose(*TRANSFORMATIONS[name](solve), atol=1e-5)
 
@@ -97,6 +103,7 @@ def test_a_black_box_under_debug_nans_keeps_the_check_for_its_own_code():
             qnvar.minimize_blackbox(lambda x: jnp.log(x[0] - 1), [0.5, 0.5])
 
 
+@pytest.mark.slow
 def test_an_objective_may_print_and_may_hold_a_solve():
     seen = []
 

@@ -59,9 +59,8 @@ def _with_fit(setup: Setup, summary: Summary, result: Result) -> Result:
         is_held = active_bounds(answer.x, setup.settings.box) != 0
         covariance, rank = unit_covariance(secants.moves, changes, secants.error, is_held)
         freedom = answer.residuals.size - rank
-        if not loss.absolute_sigma:
-            scaled = jnp.where(freedom > 0, covariance * (answer.value / freedom), jnp.inf)
-            covariance = jnp.where(jnp.isfinite(covariance), scaled, covariance)
+        scaled = jnp.where(freedom > 0, covariance * (answer.value / freedom), jnp.inf)
+        covariance = jnp.where(jnp.isfinite(covariance) & ~loss.absolute_sigma, scaled, covariance)
     stderr = setup.layout.unflatten(jnp.sqrt(jnp.diagonal(covariance)))
     return dataclasses.replace(
         result, residuals=loss.layout.unflatten(answer.residuals), covariance=covariance, stderr=stderr

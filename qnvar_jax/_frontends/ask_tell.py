@@ -50,6 +50,8 @@ class AskTell:
         **options: Those of `make_solver`.
     """
 
+    _round: _Round
+
     def __init__(
         self, x0: Any, *, callback: Callable[[Result], Any] | None = None, progress: bool = False, **options: Any
     ) -> None:
@@ -139,7 +141,7 @@ class AskTell:
         if (is_report_due and self._monitor.report(self.result)) or self.done:
             self.stop()
 
-    def _told_values(self) -> np.ndarray:
+    def _told_values(self) -> Any:
         """Return a value for each point of the round, in the working dtype, with NaN for those not told."""
         loss = self._solver.settings.loss
         values = np.full((len(self._round.points), *(() if loss is None else (loss.layout.size,))), np.nan)

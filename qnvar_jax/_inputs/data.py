@@ -61,7 +61,7 @@ def read_data(
         is_bad = ~np.isfinite(y) | _in_rows(lambda leaf: ~np.isfinite(leaf), x, y, x_axis)
         _refuse(is_bad if is_kept is None else is_bad & is_kept, "xdata or ydata is not finite", is_kept is None)
     sigma, whitening = _read_sigma(sigma, y, is_batch, is_kept)
-    axes = (0 if is_batch and np.ndim(part) == y.ndim else None for part in (y, sigma, None, is_kept))
+    axes = (0 if is_batch and part is not None and part.ndim == y.ndim else None for part in (y, sigma, None, is_kept))
     return Data(x, y, sigma, whitening, is_kept), Data(x_axis, *axes), len(y) if is_batch else None
 
 

@@ -40,7 +40,7 @@ def make_loss(loss: Any, scale: Any, absolute_sigma: bool, dtype: np.dtype) -> L
     label, most = ("The q of Quantile", 1) if name == "quantile" else ("loss_scale", np.inf)
     if np.ndim(parameter) != 0 or not (is_traced(parameter) or 0 < parameter < most):
         raise ValueError(f"{label} must be a number above 0 and below {most}, but got {parameter!r}.")
-    return Loss(namespace(parameter).asarray(parameter).astype(dtype), name, bool(absolute_sigma))
+    return Loss(namespace(parameter).asarray(parameter).astype(dtype), np.bool_(absolute_sigma), name)  # type: ignore[arg-type]
 
 
 def layout_of_residuals(residuals: Any, dtype: np.dtype) -> Layout:

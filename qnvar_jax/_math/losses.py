@@ -20,8 +20,8 @@ class Loss:
     """
 
     parameter: Array
+    absolute_sigma: Array
     name: str = dataclasses.field(metadata={"static": True})
-    absolute_sigma: bool = dataclasses.field(default=False, metadata={"static": True})
     layout: Any = dataclasses.field(default=None, metadata={"static": True})
 
     @property

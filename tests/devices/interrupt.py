@@ -1,6 +1,7 @@
-"""Press Ctrl-C during runs that would take hours. ``test_hangs.py`` runs this in a process of its own."""
+"""Press Ctrl-C during runs that would take long. ``test_hangs.py`` runs this in a process of its own."""
 
 import contextlib
+import functools
 import os
 import signal
 import threading
@@ -12,9 +13,10 @@ import numpy as np
 
 import qnvar_jax as qnvar
 import tests.conftest  # noqa: F401
+from qnvar_jax._frontends.monitor import BatchBar
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A process in the background may begin without it.
-START, STARTS = np.full(30, -1.2), np.full((20_000, 30), -1.2)
+START, STARTS = np.full(3, -1.2), np.full((400_000, 3), -1.2)
 STOPPED = int(qnvar.Status.STOPPED)
 
 
@@ -23,7 +25,7 @@ def valley(x):
 
 
 def slow_valley(x):
-    return valley(x) + 1e-300 * jnp.sum(jnp.sort(jnp.sin(x[0] * jnp.arange(5000.0))))
+    return valley(x) + 1e-300 * jnp.sum(jnp.sort(jnp.sin(x[0] * jnp.arange(200_000.0))))
 
 
 def press():
@@ -32,9 +34,9 @@ def press():
 
 def press_soon(run):
     """Compile with one evaluation, then interrupt a whole run."""
-    jax.block_until_ready(run(1))
+    jax.block_until_ready(run(max_evals=1))
     threading.Timer(0.5, press).start()
-    return jax.block_until_ready(run(10**9))
+    return jax.block_until_ready(run(max_evals=10**9))
 
 
 def with_callback(compiled):
@@ -57,16 +59,18 @@ def with_callback(compiled):
 with_callback(lambda function: function)
 with_callback(jax.jit)
 
-result = press_soon(lambda budget: qnvar.minimize(slow_valley, START, progress=True, max_evals=budget))
+result = press_soon(functools.partial(qnvar.minimize, slow_valley, START, progress=True))
 assert result.status == STOPPED and result.fun < valley(START)
 
-for fun, starts in ((valley, STARTS), (slow_valley, STARTS[:1000])):
-    runs = press_soon(lambda budget, fun=fun, starts=starts: qnvar.minimize_batch(fun, starts, max_evals=budget))
+for fun, starts, width in ((valley, STARTS, None), (slow_valley, STARTS[:100], 1)):
+    runs = press_soon(functools.partial(qnvar.minimize_batch, fun, starts, block_size=width))
     assert runs.num_evals[0] > 0 and runs.fun[0] <= valley(START)
     assert runs.status[-1] == STOPPED and runs.num_evals[-1] == 0 and np.isnan(runs.fun[-1])
     np.testing.assert_array_equal(runs.x[-1], START)
 
-mesh = jax.make_mesh((1,), ("starts",))
+mesh, counts = jax.make_mesh((1,), ("starts",)), []
+BatchBar.advance = lambda _, count: counts.append(count) or time.sleep(0.01)
 with contextlib.suppress(KeyboardInterrupt):
-    press_soon(lambda budget: qnvar.minimize_batch(valley, STARTS, max_evals=budget, mesh=mesh, progress=True))
+    press_soon(functools.partial(qnvar.minimize_batch, valley, STARTS[:3200], mesh=mesh, progress=True))
+assert 3200 < sum(counts) < 2 * 3200
 print("stopped")

@@ -32,6 +32,7 @@ def test_a_float32_batch_lowers_for_accelerators(method):
     assert all(("HIGHEST" in line) != (line in of_objective) for line in products)
 
 
+@pytest.mark.portable
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize(("bounds", "most"), [(None, 2), ((-2, 2), 4)])
 def test_a_default_export_is_straight_line_code_with_every_start_a_lane(platform, bounds, most):

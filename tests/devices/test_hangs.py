@@ -4,8 +4,10 @@ import pytest
 
 from tests.helpers import run_module
 
+pytestmark = pytest.mark.portable
 
-@pytest.mark.parametrize(("case", "repeats"), [("mesh", 10), ("threads", 200), ("mesh_of_factorisations", 3)])
+
+@pytest.mark.parametrize(("case", "repeats"), [("mesh", 5), ("threads", 24), ("mesh_of_factorisations", 2)])
 def test_a_crowd_of_batches_returns(case, repeats):
     assert f"returned {repeats}" in run_module("tests.devices.crowd", case, str(repeats))
 

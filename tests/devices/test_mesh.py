@@ -18,6 +18,7 @@ def test_four_devices_need_no_collective_in_the_loop():
     assert "checked 36" in run(SPREAD)
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_number_of_starts_that_does_not_divide():
     if not shutil.which("unshare") or subprocess.run([*ISOLATED, LOOPBACK], capture_output=True).returncode:
         pytest.skip("a network namespace with only loopback cannot be made here")

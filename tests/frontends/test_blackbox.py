@@ -79,6 +79,7 @@ def fail_beside_a_slow_call(x):
     return rosen(x)
 
 
+@pytest.mark.portable
 def test_dask_cluster():
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "protocol": "tcp://", "processes": False, "n_workers": 1, "threads_per_worker": 3}
@@ -169,6 +170,7 @@ def fail(x):
     raise FrozenError(7)
 
 
+@pytest.mark.portable
 @pytest.mark.parametrize("workers", [None, 2])
 def test_a_frozen_exception_arrives_as_it_is(workers):
     with pytest.raises(FrozenError) as caught:

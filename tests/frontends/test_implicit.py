@@ -143,6 +143,7 @@ def in_both_modes(solve, at):
     return np.array(jax.jit(derivatives)(at))
 
 
+@pytest.mark.portable
 @pytest.mark.parametrize("decay", [by_while_loop, by_host, by_odeint, by_diffrax])
 def test_an_objective_with_one_mode_of_differentiation(decay, as_a_user):
     def solve(a):
@@ -159,6 +160,7 @@ def test_an_objective_with_no_derivative_is_refused_with_the_remedy():
         jax.make_jaxpr(jax.grad(lambda a: qnvar.minimize(opaque, 1.0, a).x))(0.5)
 
 
+@pytest.mark.portable
 def test_a_peak_far_from_the_origin():
     times = 1.7e9 + np.linspace(-50, 50, 101)
 
@@ -170,6 +172,7 @@ def test_a_peak_far_from_the_origin():
     np.testing.assert_allclose(found, [[1, 0]] * 2, atol=1e-4)
 
 
+@pytest.mark.portable
 def test_a_small_kink_under_a_large_value_in_float32():
     def solve(a):
         return qnvar.minimize(lambda x: (x - a) ** 2 / 2 + 0.01 * jnp.abs(x) + 100, np.float32(1)).x

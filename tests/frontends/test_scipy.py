@@ -57,11 +57,13 @@ def test_limits_and_tolerance():
     np.testing.assert_allclose(loose.hess_inv, np.linalg.inv(optimize.rosen_hess([1, 1])), rtol=0.5)
 
 
+@pytest.mark.portable
 def test_no_iteration_gives_the_start():
     result = solve(options={"maxiter": 0})
     assert (result.nit, result.nfev, result.success, result.fun) == (0, 1, False, optimize.rosen([-1.2, 1.0]))
 
 
+@pytest.mark.portable
 @pytest.mark.parametrize("given", [{"bounds": []}, {"options": {"workers": -1}}, {"options": {"workers": map}}])
 def test_spellings_that_change_nothing(given):
     np.testing.assert_array_equal(solve(**given).x, solve().x)

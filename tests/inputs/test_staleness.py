@@ -12,6 +12,8 @@ import pytest
 
 import qnvar_jax as qnvar
 
+pytestmark = pytest.mark.portable
+
 START, OLD, NEW = np.zeros(2), (1.0, 2.0), (-3.0, 0.5)
 GLOBAL = np.array(OLD)
 SETTINGS = types.ModuleType("settings")
@@ -90,12 +92,14 @@ def test_a_global_is_seen_by_a_solve_and_by_a_step(monkeypatch):
         assert solver.step(solver.init(START), from_global).best.value == np.sum(np.square(centre))
 
 
+@pytest.mark.slow
 def test_a_changed_number_is_seen():
     holder = Plain(1.0)
     for holder.centre in (1.0, 2.0):
         assert qnvar.minimize(from_attribute, START, holder, max_evals=1).fun == 2 * holder.centre**2
 
 
+@pytest.mark.slow
 def test_a_new_rule_for_a_derivative_is_seen():
     def slope_with(gain):
         identity = jax.custom_jvp(lambda a: a)

@@ -31,6 +31,7 @@ def middle_residual(x):
     return jnp.sum(jnp.sort(jnp.abs(MATRIX[:, :2] @ (x - 3)))[10:40])
 
 
+@pytest.mark.portable
 def test_every_kind_of_plain_operation_compiles_and_gives_the_true_value():
     def fun(x, unused):
         small = jnp.sin(x[:3]) / 10

@@ -16,7 +16,7 @@ vectors = st.lists(st.floats(-100, 100, allow_subnormal=False, width=32), min_si
 widths = st.lists(st.sampled_from([0, 1e-9, 1, 1e9, np.inf]), min_size=SIZE, max_size=SIZE).map(np.array)
 
 
-@pytest.mark.parametrize("method", [*EACH_METHOD, "branchless"])
+@pytest.mark.parametrize("method", [*EACH_METHOD, pytest.param("branchless", marks=pytest.mark.slow)])
 @settings(max_examples=80, derandomize=True, deadline=None, database=None)
 @given(
     x0=vectors,

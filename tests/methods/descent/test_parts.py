@@ -117,7 +117,7 @@ def test_one_pass_of_the_survey_makes_the_columns_conjugate():
 )
 def test_what_a_second_descent_is_worth(left, excess, kick, error, support):
     tolerance = Tolerance(*jnp.array([3e-13, error, 2e-5]), False, False)
-    audit = Audit.none(ONE, Model(ONE, ONE))._replace(
+    audit = Audit.none(Point(ONE, ONE[0]), Model(ONE, ONE))._replace(
         anchor=Point(ONE, jnp.asarray(1.0)), tolerance=tolerance, kick=kick * ONE, rise=jnp.asarray(0.01)
     )
     assert Judge().support(audit, Point(ONE + left * kick, jnp.asarray(1.0 + excess)), ONE, False) == support

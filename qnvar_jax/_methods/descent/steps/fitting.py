@@ -1,5 +1,7 @@
 """The steps of a fit while the slopes of its residuals lead, and its way on to the evidence of a minimum."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -65,8 +67,8 @@ def aim(search: Search, given: Given) -> tuple[Search, Facts]:
     """Find the next step. A second try goes from the residuals of the first, less what the slopes explain of them."""
     (fit, base), loss, first = _parts(search), _loss(given), search.line
     fitter, eps = given.policy.fitter, jnp.finfo(base.x.dtype).eps
-    assert isinstance(first.lowest, FitPoint)
-    corrected = first.lowest.residuals - matmul(first.lowest.x - base.x, fit.slopes)
+    tried: Any = first.lowest
+    corrected = tried.residuals - matmul(tried.x - base.x, fit.slopes)
     damping = jnp.maximum(fit.damping, jnp.maximum(eps**0.75 * base.value, jnp.finfo(eps.dtype).tiny))
     unit = fit.size / jnp.sqrt(damping)
     at = Linearisation(base.x, jnp.where(fit.is_bent, corrected, base.residuals), fit.slopes, unit, fit.bend)
@@ -98,7 +100,7 @@ def aim(search: Search, given: Given) -> tuple[Search, Facts]:
 def step(search: Search, given: Given) -> tuple[Search, Facts]:
     """Take the trial point: move there, try again with a correction, or raise the damping."""
     (fit, base), fitter, line = _parts(search), given.policy.fitter, search.line
-    point = select(fit.is_bent & ~(given.told.value < line.lowest.value), line.lowest, given.told)
+    point: Any = select(fit.is_bent & ~(given.told.value < line.lowest.value), line.lowest, given.told)
     move, promise, allowance = point.x - base.x, line.linear_fall, 2 * fit.roughness * base.value
     ratio, is_clear = (base.value - point.value) / promise, promise > allowance
     wants_bend = ~fit.is_bent & fit.is_fresh & is_clear & ~(ratio > fitter.bend_below) & (point.value < jnp.inf)
@@ -223,8 +225,9 @@ def with_secants(search: Search, probed: FitPoint) -> Search:
     return search._replace(fit=kept)
 
 
-def _parts(search: Search) -> tuple[Fit, FitPoint]:
-    assert search.fit is not None and isinstance(search.base, FitPoint)
+def _parts(search: Search) -> tuple[Fit, Any]:
+    """Return the state of the fit, and the base, which is a `FitPoint`."""
+    assert search.fit is not None
     return search.fit, search.base
 
 
