@@ -33,6 +33,11 @@ class Setup:
     trace: int = dataclasses.field(default=0, metadata={"static": True})
     branchless: bool = dataclasses.field(default=False, metadata={"static": True})
 
+    @property
+    def num_residuals(self) -> int:
+        """How many the objective returns; 0 without a loss."""
+        return 0 if self.settings.loss is None else self.settings.loss.layout.size
+
 
 @jax.jit
 def first_state(setup: Setup, x0: Array) -> State:

@@ -31,7 +31,7 @@ def by_platform(
 def is_small(setup: Setup) -> bool:
     """Return whether the solver's own work fits a CPU kernel. Asking for chunks of probes or a trace rules that out."""
     size, loss = setup.layout.size, setup.settings.loss
-    outputs = 0 if loss is None else loss.layout.size * (2 if loss.name == "max" else 1)
+    outputs = setup.num_residuals * (2 if loss is not None and loss.name == "max" else 1)
     largest = size**2 if loss is None else (size + 2) * (outputs + 3 * size + 2)
     has_plain_state = setup.method.is_plain and largest <= kernel.MAX_ELEMENTS
     return kernel.is_available() and has_plain_state and setup.chunk_size is None and setup.trace == 0

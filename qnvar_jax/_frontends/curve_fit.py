@@ -18,7 +18,7 @@ from qnvar_jax._inputs.bounds import Bounds, make_box
 from qnvar_jax._inputs.data import Data, read_data
 from qnvar_jax._inputs.layout import Layout, lists_to_arrays
 from qnvar_jax._inputs.residuals import Quantile
-from qnvar_jax._math.arrays import is_eager, is_traced
+from qnvar_jax._math.arrays import is_eager, is_traced, namespace
 
 
 @jax.tree_util.register_dataclass
@@ -61,7 +61,7 @@ def curve_fit(
 
     Args:
         model: The function to fit.
-        xdata: Its first argument: an array or a pytree of arrays.
+        xdata: Its first argument: an array or a pytree of arrays. Whole numbers become floats, except in a dict.
         ydata: The readings, shaped like the model's output. With one more leading axis, each row is a data set of its
             own, and every field of the result has a row for each.
         p0: The start: numbers or a dict. Numbers may have a row for each data set. By default each parameter in the
@@ -87,7 +87,7 @@ def curve_fit(
         is_one_start = names is None or np.ndim(starts) == 1
         start = starts if is_one_start else starts[0]
         curve = _Curve(model, names is not None)
-        xdata = jax.tree.map(_as_floats, lists_to_arrays(xdata, "xdata"))
+        xdata = jax.tree.map(_as_array if isinstance(xdata, dict) else _as_floats, lists_to_arrays(xdata, "xdata"))
         one_xdata = xdata if xdata_axis is None else jax.tree.map(lambda leaf: leaf.take(0, xdata_axis), xdata)
         shape, is_traceable = _output_shape(curve, start, one_xdata)
         data, axes, count = read_data(xdata, ydata, sigma, shape, nan_policy, xdata_axis)
@@ -98,14 +98,11 @@ def curve_fit(
         elif count is None or not (is_one_start or len(starts) == count):
             raise ValueError(f"p0 must be one start or have a row for each data set, but has shape {np.shape(starts)}.")
         else:
-            starts = (
-                jax.tree.map(lambda leaf: jnp.repeat(jnp.asarray(leaf)[None], count, 0), start)
-                if is_one_start
-                else starts
-            )
+            if is_one_start:
+                starts = jax.tree.map(lambda leaf: jnp.repeat(jnp.asarray(leaf)[None], count, 0), start)
             result = _fit_each(curve, starts, data, axes, is_traceable, options)
         if data.is_kept is not None and not absolute_sigma:
-            result = _for_fewer_readings(result, data.is_kept, len(shape))
+            result = _for_fewer_readings(result, data.is_kept, data.y.ndim - (count is not None))
         fit = CurveFit(**vars(result), names=names)
         return jax.device_get(fit) if is_plain_call and not is_traced(fit) else fit
 
@@ -143,13 +140,18 @@ def _start(model: Callable[..., Any], p0: Any, bounds: Any) -> tuple[tuple[str, 
             p0 = np.select(
                 [has_lower & has_upper, has_lower, has_upper], [lower / 2 + upper / 2, lower + 1, upper - 1], 1
             )
-    p0 = (jnp if is_traced(p0) else np).atleast_1d((jnp if is_traced(p0) else np).asarray(p0))
+    xp = namespace(p0)
+    p0 = xp.atleast_1d(xp.asarray(p0))
     return tuple(names[index] if index < len(names) else f"p{index}" for index in range(p0.shape[-1])), _as_floats(p0)
 
 
+def _as_array(leaf: Any) -> Any:
+    """Turn a table's column into an array."""
+    return np.asarray(leaf) if hasattr(leaf, "__array__") and not is_traced(leaf) else leaf
+
+
 def _as_floats(leaf: Any) -> Any:
-    """Turn a table's column into an array. Whole numbers become floats, as in SciPy."""
-    leaf = np.asarray(leaf) if hasattr(leaf, "__array__") and not is_traced(leaf) else leaf
+    leaf = _as_array(leaf)
     return leaf.astype(float) if hasattr(leaf, "dtype") and leaf.dtype.kind in "iu" else leaf
 
 
@@ -184,7 +186,8 @@ def _fit_each(
 def _for_fewer_readings(result: Result, is_kept: Array, rank: int) -> Result:
     """Rescale the errors, for which the readings that were left out counted as degrees of freedom."""
     axes = tuple(range(-rank, 0))
-    fitted = jnp.sum(jnp.isfinite(jnp.diagonal(result.covariance, axis1=-2, axis2=-1)), axis=-1, dtype=result.fun.dtype)  # type: ignore[arg-type]
+    assert result.covariance is not None
+    fitted = jnp.sum(jnp.isfinite(jnp.diagonal(result.covariance, axis1=-2, axis2=-1)), axis=-1, dtype=result.fun.dtype)
     kept, total = (jnp.sum(each, axes, dtype=fitted.dtype) for each in (is_kept, jnp.ones_like(is_kept)))
     gain = (total - fitted) / jnp.maximum(kept - fitted, 0)
 
@@ -193,6 +196,4 @@ def _for_fewer_readings(result: Result, is_kept: Array, rank: int) -> Result:
         return jnp.where(jnp.isfinite(leaf), jnp.where(gain < jnp.inf, leaf * gain, jnp.inf), leaf)
 
     stderr = jax.tree.map(lambda leaf: scaled(leaf, jnp.sqrt(gain)), result.stderr)
-    return dataclasses.replace(
-        result, covariance=jax.tree.map(lambda leaf: scaled(leaf, gain), result.covariance), stderr=stderr
-    )
+    return dataclasses.replace(result, covariance=scaled(result.covariance, gain), stderr=stderr)

@@ -33,10 +33,13 @@ class Data(NamedTuple):
         prediction = xp.asarray(prediction)
         if prediction.dtype.kind == "c":
             raise TypeError("The model must be real, but is complex. Fit its real and imaginary parts as two columns.")
-        errors = self.y - xp.broadcast_to(prediction.astype(self.y.dtype), self.y.shape)
-        errors = errors if self.sigma is None else errors / self.sigma
+        dtype = max(self.y.dtype, prediction.dtype, key=lambda dtype: (dtype.kind == "f", dtype.itemsize))
+        errors = self.y.astype(dtype) - xp.broadcast_to(prediction.astype(dtype), self.y.shape)
+        errors = errors if self.sigma is None else errors / self.sigma.astype(dtype)
         errors = errors if self.is_kept is None else xp.where(self.is_kept, errors, 0)
-        return errors if self.whitening is None else xp.sum(self.whitening * errors.reshape(1, -1), axis=1)
+        return (
+            errors if self.whitening is None else xp.sum(self.whitening.astype(dtype) * errors.reshape(1, -1), axis=1)
+        )
 
 
 def read_data(

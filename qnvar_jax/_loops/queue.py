@@ -44,8 +44,7 @@ class Plan:
         if jobs.block_size is None and fits_one_kernel(jobs.solver, jobs.objective, jobs.key):
             return cls(True, math.ceil(count / math.ceil(count / (SHORT_KERNEL_BLOCK if is_watched else KERNEL_BLOCK))))
         size = jobs.solver.layout.size
-        loss = jobs.solver.settings.loss
-        elements = size * max(min(size, 512), 0 if loss is None else loss.layout.size)
+        elements = size * max(min(size, 512), jobs.solver.num_residuals // 4)
         fitting = min(128, 2**10 // size, 2**17 // elements) if has_shared_branches() else min(2**14, 2**24 // elements)
         return cls(False, min(jobs.block_size or max(1, fitting), count))
 

@@ -22,7 +22,7 @@ from qnvar_jax._loops.queue import Pool, advance, cut_short
 
 LEAST_STARTS = 8  # For each thread.
 MOST_STARTS = 4096  # In a block, whose results each spell copies...
-MOST_ELEMENTS = 2**21  # ...and in all its Hessians.
+MOST_ELEMENTS = 2**21  # ...and in all its Hessians and residuals.
 SPELL_SECONDS = 0.1
 _NOT_FOR_THREADS = frozenset(["pure_callback", "io_callback", "debug_callback", "debug_print", "ffi_call", "fft"])
 
@@ -38,7 +38,8 @@ class _Compiled:
 def drain_on_threads(jobs: Jobs, bar: Bar | None) -> Outcome:
     """Solve every start, a block at a time on each thread. After Ctrl-C, return what there is."""
     count, cores = len(jobs.starts), usable_cores(jobs)
-    most = max(jobs.block_size or LEAST_STARTS, min(MOST_STARTS, MOST_ELEMENTS // jobs.solver.layout.size**2))
+    elements = jobs.solver.layout.size**2 + jobs.solver.num_residuals
+    most = max(jobs.block_size or LEAST_STARTS, min(MOST_STARTS, MOST_ELEMENTS // elements))
     most = most if jax.default_backend() == "cpu" else count
     length = math.ceil(count / (cores * math.ceil(count / (cores * most))))
     offsets, waiting = np.arange(length, dtype=np.int32), iter(range(0, count, length))

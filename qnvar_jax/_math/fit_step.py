@@ -61,7 +61,7 @@ def _smooth_step(loss: Loss, at: Linearisation, box: Box | None) -> tuple[Array,
 def _kinked_step(loss: Loss, at: Linearisation, box: Box | None) -> tuple[Array, Array, Model]:
     """Solve the quadratic program, in units in which the loss at x is 1."""
     x, residuals, slopes, unit, bend = at
-    value, count = loss(residuals), residuals.size
+    value, count = jnp.maximum(loss(residuals), jnp.finfo(x.dtype).tiny ** 0.7), residuals.size
     reach = unit * jnp.sqrt(value)
     values, rows, bend = residuals / value, reach[:, None] * slopes / value, unit * bend
     if loss.name == "max":

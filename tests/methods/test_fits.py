@@ -76,6 +76,13 @@ def test_a_maximum_of_a_kinked_loss_is_no_success():
     assert result.success and result.fun < 40  # It starts at 60, with no slope.
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1e9, 1e15])
+def test_data_in_units_that_the_start_does_not_show(unit):
+    kinked = fit(lambda x: unit * READINGS - DESIGN @ x, np.zeros(3), "absolute", bounds=(-1e20, 1e20))
+    assert kinked.fun / unit == pytest.approx(linear_program(DESIGN, READINGS, "absolute"), rel=1e-7)
+    np.testing.assert_allclose(fit(lambda x: unit * READINGS - DESIGN @ x).stderr / unit, fit(linear).stderr, rtol=1e-3)
+
+
 def test_errors_of_a_parameter_that_ends_at_zero():
     result = fit(lambda x: x[0] + x[1] * TIMES**2 - (1 + 0.01 * TIMES**3), [1.0, 1.0])
     np.testing.assert_allclose([*result.x, *result.stderr], [1, 0, 0.001548, 0.003137], atol=1e-6)

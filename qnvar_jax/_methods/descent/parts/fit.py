@@ -32,6 +32,7 @@ class Fit(NamedTuple):
         roughness: That of any noise in them, as a share of their own length.
         damping: The curvature of the quadratic term, over the sizes.
         bend: The term also has ``(bend . move)^2 / 2``.
+        imbalance: What the last step left of the slope of the loss, as a share of its terms.
         sweeps: How many have been made.
         age: The moves of the base since the last.
         is_bent: Whether the step under way is a second try, corrected by what the first showed.
@@ -52,6 +53,7 @@ class Fit(NamedTuple):
     roughness: Array
     damping: Array
     bend: Array
+    imbalance: Array
     sweeps: Array
     age: Array
     is_bent: Array
@@ -64,7 +66,7 @@ class Fit(NamedTuple):
         zeros, zero, no = jnp.zeros_like(size), scalar_like(size, 0), scalar_like(size, False, bool)
         rows, square, none = jnp.repeat(zeros[:, None], count, axis=1), jnp.diag(zeros), scalar_like(size, 0, jnp.int32)
         measured = rows, square, rows, square, rows[0], size, zeros + jnp.nan, zero, zero
-        return cls(~no, *measured, zero, zeros, none, none, no, none, none, zero + jnp.inf)
+        return cls(~no, *measured, zero, zeros, zero, none, none, no, none, none, zero + jnp.inf)
 
     @property
     def has_swept(self) -> Array:
@@ -99,6 +101,9 @@ class Fitter:
             shrink an amplitude by many orders, and leave the rate wrong.
         least_angle: A move shows curvature if its cosine with the change in slope is above this.
         most_failures: Without noise, and with it, where they call for a new sweep and not for the end.
+        doubt: After a failure, a promise must be this many times the least that is worth a step.
+        unbalanced: A step that promises nothing and leaves this imbalance was held back by the damping.
+        balanced_power: A kink is confirmed only if the imbalance is below this power of ``eps``.
         slow: A sweep is idle after a fall below this share of the loss.
         most_idle: Without noise, and with it, as steps then average the noise.
         most_sweeps: A fit that needs more is creeping along a valley that measured scales serve better.
@@ -119,6 +124,9 @@ class Fitter:
     steep: float = 0.1
     least_angle: float = 0.01
     most_failures: tuple[int, int] = (8, 3)
+    doubt: float = 30
+    unbalanced: float = 0.03
+    balanced_power: float = 0.4
     slow: float = 1e-6
     most_idle: tuple[int, int] = (6, 20)
     most_sweeps: int = 60
@@ -147,13 +155,12 @@ class Fitter:
         turn = matmul(slopes - _slopes(fit.moves, fit.changes), fit.multipliers)
         rise, unit = dot(travel, turn), jnp.where(fit.size > 0, fit.size, 1)
         shows_curvature = fit.has_swept & (rise > self.least_angle * norm(travel / unit) * norm(turn * unit))
-        terms = jnp.abs(residuals) + matmul(jnp.maximum(jnp.abs(x), self.least_size * fit.size), jnp.abs(slopes))
         return fit._replace(
             slopes=slopes,
             moves=moves,
             changes=changes,
             sensitivity=jnp.sqrt(jnp.sum(slopes * slopes, axis=1)),
-            rounding=jnp.finfo(x.dtype).eps * norm(terms),
+            rounding=rounding_of(residuals, slopes, jnp.maximum(jnp.abs(x), self.least_size * fit.size)),
             bend=jnp.where(shows_curvature & is_finite(rise), turn / jnp.sqrt(rise), 0),
             sweeps=fit.sweeps + 1,
             age=jnp.zeros_like(fit.age),
@@ -179,6 +186,11 @@ class Fitter:
         raised = jnp.fmax(self.tighten * fit.damping, 0.1 * promise / dot(share, share))
         return fit._replace(damping=jnp.where(fit.is_fresh, raised, fit.damping), failures=fit.failures + 1)
 
+    def imbalance(self, fit: Fit, multipliers: Array, is_held: Array) -> Array:
+        """Return the largest slope of the loss in a variable that no bound holds, as a share of its terms."""
+        terms = fit.sensitivity * norm(multipliers)
+        return jnp.max(jnp.where(is_held | (terms == 0), 0, jnp.abs(matmul(fit.slopes, multipliers)) / terms))
+
     def is_exponential(self, fit: Fit, move: Array, before: Array, after: Array) -> Array:
         """Return whether a short step that was to remove the residuals left about 1 / e of them."""
         left, foreseen = dot(after, before) / dot(before, before), before + matmul(move, fit.slopes)
@@ -188,6 +200,11 @@ class Fitter:
     def limit(self, limits: tuple[int, int], fit: Fit) -> Array:
         """Pick the limit that suits the noise."""
         return jnp.where(fit.roughness > 0, limits[1], jnp.full_like(fit.idle, limits[0]))
+
+
+def rounding_of(residuals: Array, slopes: Array, magnitudes: Array) -> Array:
+    """Return the length of the rounding errors in residuals whose terms have these slopes and variables."""
+    return jnp.finfo(residuals.dtype).eps * norm(jnp.abs(residuals) + matmul(magnitudes, jnp.abs(slopes)))
 
 
 def _slopes(moves: Array, changes: Array) -> Array:

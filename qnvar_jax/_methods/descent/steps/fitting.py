@@ -8,7 +8,7 @@ from jax import Array
 from qnvar_jax._core.method import FitPoint
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import select
-from qnvar_jax._math.box import displace
+from qnvar_jax._math.box import active_bounds, displace
 from qnvar_jax._math.composite import conjugate
 from qnvar_jax._math.factor import column_extent
 from qnvar_jax._math.fit_step import Linearisation, fit_step
@@ -16,14 +16,12 @@ from qnvar_jax._math.losses import Loss
 from qnvar_jax._math.model import update_hessian
 from qnvar_jax._math.products import matmul, norm
 from qnvar_jax._math.scatter import scatter
-from qnvar_jax._methods.descent.parts.fit import Fit
+from qnvar_jax._methods.descent.parts.fit import Fit, rounding_of
 from qnvar_jax._methods.descent.parts.line_search import Line
 from qnvar_jax._methods.descent.parts.progress import Progress
 from qnvar_jax._methods.descent.recipe import Facts, Given, Recipe
 from qnvar_jax._methods.descent.state import Phase, Search
 from qnvar_jax._methods.descent.steps import gauging
-
-CHECK_SHARE = 0.5  # Of a noiseless probe, for the point that looks for noise.
 
 
 def repeat(search: Search, given: Given) -> tuple[Search, Facts]:
@@ -32,18 +30,16 @@ def repeat(search: Search, given: Given) -> tuple[Search, Facts]:
     roughness = norm(given.told.residuals - base.residuals) / (2**0.5 * norm(base.residuals))
     roughness = jnp.where(roughness > 1e3 * jnp.finfo(roughness.dtype).eps, jnp.minimum(roughness, 1), 0)
     repeated, _ = gauging.repeat(search, given)
-    return repeated._replace(
-        fit=fit._replace(roughness=roughness), scales=search.scales._replace(height=base.value)
-    ), {}
+    scales = search.scales._replace(height=base.value)
+    return repeated._replace(fit=fit._replace(roughness=roughness), scales=scales), {}
 
 
 def lengths(search: Search, method: Recipe, settings: Settings) -> Array:
     """Return the signed length of the probe along each axis."""
     fit, base = _parts(search)
     fit = fit._replace(size=_followed(search, method, settings))
-    return method.policy.fitter.lengths(
-        fit, base.x, base.residuals, scatter(base.x, search.seed + fit.idle), settings.box
-    )
+    signs = scatter(base.x, search.seed + fit.idle)
+    return method.policy.fitter.lengths(fit, base.x, base.residuals, signs, settings.box)
 
 
 def sweep(search: Search, given: Given) -> tuple[Search, Facts]:
@@ -69,7 +65,8 @@ def aim(search: Search, given: Given) -> tuple[Search, Facts]:
     fitter, eps = given.policy.fitter, jnp.finfo(base.x.dtype).eps
     tried: Any = first.lowest
     corrected = tried.residuals - matmul(tried.x - base.x, fit.slopes)
-    damping = jnp.maximum(fit.damping, jnp.maximum(eps**0.75 * base.value, jnp.finfo(eps.dtype).tiny))
+    least_damping = jnp.maximum(eps**0.75 * base.value, jnp.finfo(eps.dtype).tiny ** 0.7)
+    damping = jnp.maximum(fit.damping, least_damping)
     unit = fit.size / jnp.sqrt(damping)
     at = Linearisation(base.x, jnp.where(fit.is_bent, corrected, base.residuals), fit.slopes, unit, fit.bend)
     end, multipliers, model = fit_step(loss, at, given.settings.box)
@@ -81,18 +78,25 @@ def aim(search: Search, given: Given) -> tuple[Search, Facts]:
     # A correction as long as the step is not believed; half the step is tried in its place.
     second = first._replace(end=jnp.where(is_near, end, (base.x + first.end) / 2))
     # Near the rounding of the loss, a failure says nothing of the damping.
-    is_spent = ~fit.is_bent & ~(
-        promise > jnp.where(fit.failures > 0, 30, jnp.ones_like(promise)) * _least_gain(search, given)
-    )
+    least = _least_gain(search, given)
+    is_spent = ~fit.is_bent & ~(promise > jnp.where(fit.failures > 0, fitter.doubt * least, least))
+    imbalance = fitter.imbalance(fit, multipliers, active_bounds(end, given.settings.box) != 0)
+    # If the sizes are far too small, the damping alone can keep the promise low.
+    is_held_back = is_spent & fit.is_fresh & (fit.failures == 0) & (imbalance > fitter.unbalanced)
+    is_held_back &= (base.value > 100 * least) & (damping > 10 * least_damping)
     aimed = search._replace(
         line=select(fit.is_bent, second, fresh),
         model=select(fit.is_bent, search.model, model),
-        fit=fit._replace(damping=damping, multipliers=jnp.where(is_spent, fit.multipliers, multipliers)),
+        fit=fit._replace(
+            damping=jnp.where(is_held_back, 1e-6 * damping, damping),
+            multipliers=jnp.where(is_spent, fit.multipliers, multipliers),
+            imbalance=imbalance,
+        ),
     )
     # Probes that were far too short for what they showed, or that showed nothing, are made again first.
     was_blind = jnp.any(fitter.shares(fit, base.residuals) * fit.size > 100 * jnp.abs(jnp.diagonal(fit.moves)))
     return aimed, {
-        "wants_sweep": is_spent & (~fit.is_fresh | (was_blind & (fit.idle == 0)) | (fit.roughness > 0)),
+        "wants_sweep": is_spent & (~fit.is_fresh | is_held_back | (was_blind & (fit.idle == 0)) | (fit.roughness > 0)),
         "is_spent": is_spent,
     }
 
@@ -133,9 +137,9 @@ def step(search: Search, given: Given) -> tuple[Search, Facts]:
 
 
 def nudge(search: Search) -> Array:
-    """Return the move of a check, over which slopes explain all but the noise."""
+    """Return the move of a check: half a first probe, over which slopes explain all but the noise."""
     fit, base = _parts(search)
-    return CHECK_SHARE * (50 * jnp.finfo(base.x.dtype).eps) ** 0.5 * fit.size * scatter(base.x, search.seed)
+    return 3.5 * jnp.finfo(base.x.dtype).eps ** 0.5 * fit.size * scatter(base.x, search.seed)
 
 
 def check(search: Search, given: Given) -> tuple[Search, Facts]:
@@ -161,7 +165,7 @@ def _review(search: Search, given: Given) -> tuple[Search, Facts]:
     eps = jnp.finfo(base.x.dtype).eps
     margin = jnp.maximum(100 * _least_gain(search, given), eps**0.55 * base.value)
     is_sound = _is_well_measured(search, given) & ~given.is_beaten(search, margin)
-    is_sound &= (fit.damping <= base.value) | (base.value <= margin)
+    is_sound &= (fit.imbalance <= eps**fitter.balanced_power) | (base.value <= margin)
     has_returned = old.is_open & (jnp.abs(base.value - old.anchor.value) <= margin)
     is_lower = ~old.is_open | (base.value < old.anchor.value)
     anchor = select(is_lower, base, old.anchor)
@@ -180,7 +184,8 @@ def _review(search: Search, given: Given) -> tuple[Search, Facts]:
 def _settle(search: Search, given: Given) -> tuple[Search, Facts]:
     """At a smooth loss, go to the survey with what the slopes showed."""
     (fit, base), eps = _parts(search), jnp.finfo(search.base.x.dtype).eps
-    span = 2 * jnp.max(fit.sensitivity * fit.size) ** 2
+    fit = fit._replace(rounding=rounding_of(base.residuals, fit.slopes, jnp.abs(base.x)))
+    search, span = search._replace(fit=fit), 2 * jnp.max(fit.sensitivity * fit.size) ** 2
     scales = search.scales._replace(size=fit.size, span=span, snap_level=eps**0.7 * jnp.minimum(span, 1))
     settled = search._replace(
         scales=scales,
@@ -194,6 +199,7 @@ def _settle(search: Search, given: Given) -> tuple[Search, Facts]:
     stiffness = jnp.maximum(2 * rise * column_extent(search.model.factor, scales.wide(base.x)) ** 2, 1)
     model = update_hessian(search.model, stiffness)
     is_seen = jnp.all(~search.is_free | (fit.sensitivity > 0)) & (fit.roughness == 0) & (span < jnp.inf)
+    is_seen &= jnp.all(~search.is_free | (column_extent(model.factor, scales.wide(base.x)) > 0))
     settled = settled._replace(model=model, memory=given.method.first_memory(model))
     return select(is_seen, settled, search), {"is_seen": is_seen, "is_unsound": ~is_seen}
 
@@ -212,9 +218,12 @@ def hand_over(search: Search, given: Given) -> tuple[Search, Facts]:
 
 
 def with_secants(search: Search, probed: FitPoint) -> Search:
-    """Keep how the residuals changed across each two-sided sweep of the descent, for the covariance."""
+    """Keep how the residuals changed across each two-sided sweep of the descent, for the covariance.
+
+    Under noise, the wide probes of the fit itself showed more.
+    """
     fit, _ = _parts(search)
-    is_kept = (search.probes.is_wanted & ~search.audit.is_open)[:, None]
+    is_kept = (search.probes.is_wanted & ~search.audit.is_open & ~search.errors.is_noisy)[:, None]
     is_ahead, is_behind = is_kept & search.is_in(Phase.AHEAD), is_kept & search.is_in(Phase.BEHIND)
     kept = fit._replace(
         forward=jnp.where(is_ahead, probed.x, fit.forward),
@@ -239,9 +248,8 @@ def _loss(given: Given) -> Loss:
 def _followed(search: Search, method: Recipe, settings: Settings) -> Array:
     """Return the sizes after a move: each follows its variable up at once, and down by degrees, within the box."""
     (fit, base), fitter, box = _parts(search), method.policy.fitter, settings.box
-    size = jnp.maximum(
-        jnp.where(fit.has_swept, fitter.fade * fit.size, fit.size), fitter.least_size * search.scales.size
-    )
+    faded = jnp.where(fit.has_swept, fitter.fade * fit.size, fit.size)
+    size = jnp.maximum(faded, fitter.least_size * search.scales.size)
     size = jnp.maximum(size, jnp.abs(base.x if settings.scale is None else base.x - search.origin))
     return size if box is None else jnp.minimum(size, box.upper - box.lower)
 
