@@ -1,7 +1,5 @@
 """``minimize`` and ``minimize_batch`` under each of JAX's transformations and debugging modes."""
 
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +8,6 @@ import pytest
 from jax.sharding import PartitionSpec
 
 import qnvar_jax as qnvar
-
-pytestmark = pytest.mark.portable
 
 CENTRE = np.array([1.0, -2.0])
 CENTRES = np.stack([CENTRE, 3 * CENTRE])
@@ -62,17 +58,22 @@ TRANSFORMATIONS = {  # Each gives what it finds and what it should.
     "jit and scan": lambda solve: (jax.jit(lambda rows: jax.lax.map(solve, rows))(CENTRES), CENTRES),
     "shard_map of args": lambda solve: (in_shard_map(solve, CENTRES[:1]), CENTRES[:1]),
     "shard_map of the start": lambda solve: (in_shard_map(lambda x0: solve(CENTRE, x0), CENTRES[1:]), CENTRES[:1]),
-    "grad and checkpoint": lambda solve: (jax.grad(jax.checkpoint(summed(solve)))(CENTRE), 2 * CENTRE),
+    "grad and checkpoint": lambda solve: (jax.jit(jax.grad(jax.checkpoint(summed(solve))))(CENTRE), 2 * CENTRE),
     "jacfwd": lambda solve: (jax.jacfwd(solve)(CENTRE), np.eye(2)),
     "debug_nans": under(jax.debug_nans),
     "disable_jit": under(jax.disable_jit),
 }
 
 
+CASES = [
+    pytest.param(solve, name, marks=[pytest.mark.portable] if "shard_map" in name else [])
+    for solve in (single, batch)
+    for name in TRANSFORMATIONS
+]
 IN_LANES = [pytest.param(lanes, name, marks=pytest.mark.slow) for name in ("vmap", "shard_map of the start", "jacfwd")]
 
 
-@pytest.mark.parametrize(("solve", "name"), [*itertools.product([single, batch], TRANSFORMATIONS), *IN_LANES])
+@pytest.mark.parametrize(("solve", "name"), CASES + IN_LANES)
 def test_a_solve_works_under(solve, name):
     np.testing.assert_allclose(*TRANSFORMATIONS[name](solve), atol=1e-5)
 
@@ -85,6 +86,7 @@ def test_a_closure_over_sharded_data_has_its_gradient():
     np.testing.assert_allclose(gradient, [[1, 0]], atol=1e-6)
 
 
+@pytest.mark.portable
 @pytest.mark.parametrize("compiled", [lambda function: function, jax.jit], ids=["plain", "jit"])
 def test_optax_under_debug_nans(compiled):
     optimizer, x = qnvar.as_optax(bowl, history=3), jnp.zeros(2)
@@ -96,6 +98,7 @@ def test_optax_under_debug_nans(compiled):
     np.testing.assert_allclose(x, CENTRE, atol=1e-5)
 
 
+@pytest.mark.portable
 def test_a_black_box_under_debug_nans_keeps_the_check_for_its_own_code():
     with jax.debug_nans(True):
         assert qnvar.minimize_blackbox(lambda x: np.sum(np.cosh(x - CENTRE)), [0.5, 0.5]).success

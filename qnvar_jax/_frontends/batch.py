@@ -1,5 +1,6 @@
 """Many runs in one call."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -22,7 +23,7 @@ from qnvar_jax._inputs.objective import Call, as_arguments, is_numeric, trace_at
 from qnvar_jax._inputs.settings import static_count
 from qnvar_jax._loops.dispatch import solve_all
 from qnvar_jax._loops.jobs import Jobs
-from qnvar_jax._math.arrays import is_in_shard_map, varying_like
+from qnvar_jax._math.arrays import is_eager, is_in_shard_map, varying_like
 
 _bar_for = functools.lru_cache(BatchBar)  # The compiled loop is cached on its bar.
 
@@ -57,6 +58,22 @@ def minimize_batch(
     """
     if options.pop("callback", None) is not None:
         raise TypeError("A batch takes no callback. Use progress=True or history, or jax.vmap over minimize.")
+    # The batch lays itself out on a mesh that it is given, so it sets aside any that ``jax.set_mesh`` put in force.
+    with jax.set_mesh(None) if mesh is not None and is_eager(()) else contextlib.nullcontext():
+        return _solve(fun, x0s, args, args_axes, mesh, key, block_size, progress, options)
+
+
+def _solve(
+    fun: Callable[..., Any],
+    x0s: Any,
+    args: Any,
+    args_axes: Any,
+    mesh: Mesh | None,
+    key: Array | None,
+    block_size: int | None,
+    progress: bool,
+    options: dict[str, Any],
+) -> Result:
     x0s = lists_to_arrays(x0s, "x0s")
     counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(x0s)}
     if len(counts) != 1 or counts & {(), (0,)}:

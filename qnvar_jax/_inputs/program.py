@@ -115,6 +115,16 @@ def _outline(jaxpr: Jaxpr, known: dict[int, Hashable]) -> Hashable:
     return *map(name, [*jaxpr.constvars, *jaxpr.invars]), *map(step, jaxpr.eqns), *map(name, jaxpr.outvars)
 
 
+def _constant(array: Any) -> Hashable:
+    """Describe an array that an inner function has compiled in: by its entries if they are few."""
+    is_small = (
+        not isinstance(array, jax.core.Tracer)
+        and np.size(array) <= 1000
+        and isinstance(getattr(array, "dtype", 0), np.dtype)
+    )
+    return (array.dtype, array.shape, np.asarray(array).tobytes()) if is_small else Identity(array)
+
+
 def _key(value: Any, known: dict[int, Hashable]) -> Hashable:
     """Describe an option of an equation. A host callback that each trace defines anew goes by its code."""
     if id(value) in known:
@@ -122,7 +132,7 @@ def _key(value: Any, known: dict[int, Hashable]) -> Hashable:
     if isinstance(value, tuple):
         return tuple(_key(each, known) for each in value)
     if isinstance(value, Jaxpr | ClosedJaxpr):
-        data = (Identity(array) for array in getattr(value, "consts", ()))
+        data = map(_constant, getattr(value, "consts", ()))
         known[id(value)] = _outline(_open(value), known), *data
     elif isinstance(value, types.FunctionType):
         known[id(value)] = value  # It may refer to itself.

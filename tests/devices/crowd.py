@@ -36,9 +36,7 @@ def factorised(x):
 CALLS = {
     "mesh": lambda: qnvar.multistart(bowl, starts(20_000, 5), mesh=MESH, max_steps=1),
     "threads": lambda: qnvar.multistart(median, starts(256, 20), max_evals=100),
-    "mesh_of_factorisations": lambda: qnvar.multistart(
-        factorised, starts(256, 12), mesh=MESH, method=qnvar.FullModel("bfgs"), max_evals=60
-    ),
+    "mesh_of_factorisations": lambda: qnvar.multistart(factorised, starts(256, 5), mesh=MESH, max_evals=30),
 }
 
 

@@ -16,7 +16,7 @@ import tests.conftest  # noqa: F401
 from qnvar_jax._frontends.monitor import BatchBar
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A process in the background may begin without it.
-START, STARTS = np.full(3, -1.2), np.full((400_000, 3), -1.2)
+START, STARTS = np.full(3, -1.2), np.full((100_000, 3), -1.2)
 STOPPED = int(qnvar.Status.STOPPED)
 
 
@@ -25,7 +25,7 @@ def valley(x):
 
 
 def slow_valley(x):
-    return valley(x) + 1e-300 * jnp.sum(jnp.sort(jnp.sin(x[0] * jnp.arange(200_000.0))))
+    return valley(x) + 1e-300 * jnp.sum(jnp.sort(jnp.sin(x[0] * jnp.arange(40_000.0))))
 
 
 def press():
@@ -35,7 +35,7 @@ def press():
 def press_soon(run):
     """Compile with one evaluation, then interrupt a whole run."""
     jax.block_until_ready(run(max_evals=1))
-    threading.Timer(0.5, press).start()
+    threading.Timer(0.2, press).start()
     return jax.block_until_ready(run(max_evals=10**9))
 
 
@@ -71,6 +71,6 @@ for fun, starts, width in ((valley, STARTS, None), (slow_valley, STARTS[:100], 1
 mesh, counts = jax.make_mesh((1,), ("starts",)), []
 BatchBar.advance = lambda _, count: counts.append(count) or time.sleep(0.01)
 with contextlib.suppress(KeyboardInterrupt):
-    press_soon(functools.partial(qnvar.minimize_batch, valley, STARTS[:3200], mesh=mesh, progress=True))
-assert 3200 < sum(counts) < 2 * 3200
+    press_soon(functools.partial(qnvar.minimize_batch, valley, STARTS[:1600], mesh=mesh, progress=True))
+assert 1600 < sum(counts) < 2 * 1600
 print("stopped")

@@ -41,3 +41,15 @@ def test_a_default_export_is_straight_line_code_with_every_start_a_lane(platform
     assert "xla_cpu_small_call" not in text
     assert len(re.findall(r"stablehlo\.(while|case|if)\b", text)) <= most
     assert "tensor<1000x3x3xf32>" in text and "tensor<128x" not in text
+
+
+@pytest.mark.skipif(jax.__version_info__ >= (0, 11, 2), reason="batched LAPACK calls no longer wait for XLA's pool")
+@pytest.mark.parametrize("method", METHODS[:3], ids=name_of)
+def test_a_cpu_batch_hands_lapack_one_matrix_at_a_time(method):
+    text = (
+        jax.jit(lambda starts: qnvar.multistart(fun, starts, method=method))
+        .lower(np.ones((8, 3), np.float32))
+        .as_text()
+    )
+    calls = [line for line in text.splitlines() if "custom_call @lapack" in line]
+    assert calls and all('num_batch_dims = "0"' in line for line in calls)

@@ -4,7 +4,7 @@ import pytest
 
 from tests.helpers import run_module
 
-pytestmark = pytest.mark.portable
+pytestmark = [pytest.mark.slow, pytest.mark.portable]
 
 
 @pytest.mark.parametrize(("case", "repeats"), [("mesh", 5), ("threads", 24), ("mesh_of_factorisations", 2)])

@@ -143,6 +143,7 @@ def in_both_modes(solve, at):
     return np.array(jax.jit(derivatives)(at))
 
 
+@pytest.mark.slow
 @pytest.mark.portable
 @pytest.mark.parametrize("decay", [by_while_loop, by_host, by_odeint, by_diffrax])
 def test_an_objective_with_one_mode_of_differentiation(decay, as_a_user):

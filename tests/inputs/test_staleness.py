@@ -12,8 +12,6 @@ import pytest
 
 import qnvar_jax as qnvar
 
-pytestmark = pytest.mark.portable
-
 START, OLD, NEW = np.zeros(2), (1.0, 2.0), (-3.0, 0.5)
 GLOBAL = np.array(OLD)
 SETTINGS = types.ModuleType("settings")
@@ -71,7 +69,7 @@ def batch(fun, args):
     return qnvar.minimize_batch(fun, START[None], args).x[0]
 
 
-@pytest.mark.parametrize("solve", [single, batch])
+@pytest.mark.parametrize("solve", [pytest.param(single, marks=pytest.mark.portable), batch])
 def test_rebinding_and_writing_in_place_are_both_seen_without_compiling(solve, caplog):
     solve(from_global, ())
     with jax.log_compiles():
@@ -109,6 +107,7 @@ def test_a_new_rule_for_a_derivative_is_seen():
     np.testing.assert_allclose([slope_with(1.0), slope_with(3.0)], [1, 3])
 
 
+@pytest.mark.portable
 def test_optax_follows_what_its_loss_closes_over_without_compiling(caplog):
     def loss(x):
         return jnp.sum(jax.nn.relu(x - centre) + jax.nn.relu(centre - x)) + distance(x, centre) + offset

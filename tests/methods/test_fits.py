@@ -164,9 +164,13 @@ def in_parts(x, readings):
     return {"first": errors[0], "rest": errors[1:]}
 
 
+@pytest.mark.portable
 def test_a_float32_pytree_of_residuals_on_a_mesh():
     readings, mesh = np.float32([READINGS, 2 * READINGS]), jax.make_mesh((1,), ("starts",))
-    fits = qnvar.minimize_batch(in_parts, np.ones((2, 3), np.float32), readings, args_axes=0, loss="squares", mesh=mesh)
+    with jax.set_mesh(mesh):
+        fits = qnvar.minimize_batch(
+            in_parts, jnp.ones((2, 3), np.float32), readings, args_axes=0, loss="squares", mesh=mesh
+        )
     assert np.all(fits.success) and fits.residuals["rest"].shape == (2, 19) and fits.stderr.dtype == np.float32
     np.testing.assert_allclose(fits.x, [EXACT, 2 * EXACT], atol=1e-3)
     np.testing.assert_allclose(np.asarray(fits.stderr), np.outer([1, 2], fit(linear).stderr), rtol=1e-2)
