@@ -54,11 +54,21 @@ class Expansion:
         leaves = jax.tree.leaves((self.objective, self.loss))
         return {index: jnp.asarray(leaves[index]) for index in indices}
 
+    def outputs(self, x: Array, data: Data) -> Array:
+        """Return what the objective does, with some of the leaves replaced."""
+        return self._with(data)[0].value(x, self.key)
+
+    def loss_of(self, outputs: Array, data: Data) -> Array:
+        """Return the value that belongs to those."""
+        return outputs if self.loss is None else self._with(data)[1](outputs)
+
     def value(self, x: Array, data: Data) -> Array:
-        """Return the value, with some of the leaves replaced."""
+        """Return the value."""
+        return self.loss_of(self.outputs(x, data), data)
+
+    def _with(self, data: Data) -> tuple[Objective, Loss]:
         leaves, structure = jax.tree.flatten((self.objective, self.loss))
-        objective, loss = jax.tree.unflatten(structure, [data.get(index, leaf) for index, leaf in enumerate(leaves)])
-        return objective.value(x, self.key) if loss is None else loss(objective.value(x, self.key))
+        return jax.tree.unflatten(structure, [data.get(index, leaf) for index, leaf in enumerate(leaves)])
 
     def slopes(self, x: Array, data: Data) -> tuple[Array, tuple[Array, Data]]:
         """Return the value, and its derivatives by x and by these leaves."""

@@ -2,23 +2,26 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from qnvar_jax._core.method import Point
+from qnvar_jax._core.method import Point, Precision
 from qnvar_jax._core.platform import ByPlatform
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._core.state import Outcome
-from qnvar_jax._derivatives.expansion import expansion_of
-from qnvar_jax._derivatives.regularity import free_block, is_isolated, smoothness_at
+from qnvar_jax._derivatives.expansion import Data, Expansion, expansion_of
+from qnvar_jax._derivatives.regularity import free_block, is_definite, is_isolated, smoothness_at
+from qnvar_jax._derivatives.vertex import vertex_at
 from qnvar_jax._inputs.objective import Objective
 from qnvar_jax._inputs.program import Identity
+from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import is_traced
+from qnvar_jax._math.box import Box, active_bounds
 from qnvar_jax._math.products import dot, matmul
 
 
@@ -56,30 +59,18 @@ def _implicit(outcome: Outcome, solver: Solver, objective: Objective, x0: Array,
 
 @functools.partial(_implicit.defjvp, symbolic_zeros=True)
 def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Result, Result]:
-    """Held variables follow their bounds, and the others move so that their gradient stays zero."""
     (outcome, solver, objective, _, key), (_, solver_dot, objective_dot, x0_dot, _) = primals, tangents
-    result, layout, box = _implicit(*primals), solver.layout, solver.settings.box
+    result, layout, loss = _implicit(*primals), solver.layout, solver.settings.loss
     x = layout.flatten(result.x)
     data_dot = [*objective_dot.leaves, *jax.tree.leaves(solver_dot.settings.loss)]
     moving = {index: tangent for index, tangent in enumerate(data_dot) if _is_moving(tangent)}
-    expansion = expansion_of(objective, solver.settings.loss, key, x, list(moving))
-
-    fixed, minimum, settings = jax.lax.stop_gradient((expansion, Point(x, result.fun), solver.settings))
-    smoothness = smoothness_at(fixed, minimum, outcome.precision, settings)
-    widths, accuracy = fixed.widths(minimum.x, smoothness, settings.box)
-    gradient, hessian, value_dot, gradient_dot = expansion.at(x, widths, box, moving)
-    has_value_dot = result.success & smoothness.is_smooth
-    measured = jax.lax.stop_gradient((gradient, hessian))
-    has_x_dot = has_value_dot & is_isolated(fixed, minimum.x, *measured, smoothness, (widths, accuracy), settings.box)
-
-    held_dot = jnp.zeros_like(x)
-    if box is not None:
-        lower_dot, upper_dot = (side if _is_moving(side) else held_dot for side in solver_dot.settings.box)
-        held_dot = jnp.where(smoothness.is_held, jnp.where(gradient >= 0, lower_dot, upper_dot), 0)
-        value_dot = value_dot + dot(jnp.where(smoothness.is_held, gradient, 0), held_dot)
-        gradient_dot = gradient_dot + matmul(jnp.where(has_x_dot & smoothness.is_held[None, :], hessian, 0), held_dot)
-    system = free_block(hessian, smoothness.is_held | ~has_x_dot)
-    x_dot = _solve(system, jnp.where(smoothness.is_held, held_dot, -gradient_dot))
+    expansion = expansion_of(objective, loss, key, x, list(moving))
+    sides_dot: Any = solver_dot.settings.box or (None, None)
+    box_dot = Box(*(side if _is_moving(side) else jnp.zeros_like(x) for side in sides_dot))
+    if loss is None or loss.is_smooth or expansion.mode != "any":
+        motion = _at_zero_gradient(expansion, Point(x, result.fun), outcome.precision, solver.settings, moving, box_dot)
+    else:
+        motion = _at_vertex(expansion, x, solver.settings.box, moving, box_dot)
 
     inputs_dot = [tangent for tangent in jax.tree.leaves((solver_dot, objective_dot, x0_dot)) if _is_moving(tangent)]
     unknown = sum((jnp.sum(_undefined(tangent)).real.astype(x.dtype) for tangent in inputs_dot), jnp.zeros_like(x[0]))
@@ -91,13 +82,54 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
 
     return result, dataclasses.replace(
         jax.tree.map(no_derivative, result),
-        x=layout.unflatten(jnp.where(has_x_dot, x_dot, no_derivative(x))),
-        fun=jnp.where(has_value_dot, value_dot, no_derivative(result.fun)),
+        x=layout.unflatten(jnp.where(result.success & motion.has_x_dot, motion.x_dot, no_derivative(x))),
+        fun=jnp.where(result.success & motion.has_value_dot, motion.value_dot, no_derivative(result.fun)),
     )
 
 
+class _Motion(NamedTuple):
+    """How a minimum moves with the data and the bounds, and whether the theorems apply."""
+
+    x_dot: Array
+    value_dot: Array
+    has_x_dot: Array
+    has_value_dot: Array
+
+
+def _at_zero_gradient(
+    expansion: Expansion, point: Point, precision: Precision, settings: Settings, data_dot: Data, box_dot: Box
+) -> _Motion:
+    """Held variables follow their bounds, and the others move so that their gradient stays zero."""
+    fixed, minimum, settings = jax.lax.stop_gradient((expansion, point, settings))
+    smoothness = smoothness_at(fixed, minimum, precision, settings)
+    differences, is_held = fixed.widths(minimum.x, smoothness, settings.box), smoothness.is_held
+    gradient, hessian, value_dot, gradient_dot = expansion.at(point.x, differences[0], settings.box, data_dot)
+    slope, curvature = jax.lax.stop_gradient((gradient, hessian))
+    has_x_dot = smoothness.is_smooth & is_isolated(
+        fixed, minimum.x, slope, curvature, smoothness, differences, settings.box
+    )
+
+    held_dot = jnp.where(is_held, jnp.where(gradient >= 0, *box_dot), 0)
+    value_dot = value_dot + dot(jnp.where(is_held, gradient, 0), held_dot)
+    gradient_dot = gradient_dot + matmul(jnp.where(has_x_dot & is_held[None, :], hessian, 0), held_dot)
+    x_dot = _solve(free_block(hessian, is_held | ~has_x_dot), jnp.where(is_held, held_dot, -gradient_dot))
+    return _Motion(x_dot, value_dot, has_x_dot, smoothness.is_smooth)
+
+
+def _at_vertex(expansion: Expansion, x: Array, box: Box | None, data_dot: Data, box_dot: Box) -> _Motion:
+    """Held variables follow their bounds, and the others move so that the same residuals stay on their kinks."""
+    slopes, drift, gradient, value_dot, num_conditions = vertex_at(expansion, x, data_dot)
+    sides = active_bounds(x, box)
+    is_held, held_dot = sides != 0, jnp.where(sides != 0, jnp.where(sides < 0, *box_dot), 0)
+    system = free_block(matmul(slopes.T, slopes), is_held)
+    is_vertex = (num_conditions == jnp.sum(~is_held, dtype=x.dtype)) & is_definite(jax.lax.stop_gradient(system))
+    target = -matmul(drift + matmul(slopes, held_dot), slopes)
+    x_dot = _solve(free_block(system, is_held | ~is_vertex), jnp.where(is_held, held_dot, target))
+    return _Motion(x_dot, value_dot + dot(gradient, x_dot), is_vertex, is_vertex)
+
+
 def _is_moving(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    return not isinstance(tangent, SymbolicZero | None) and tangent.dtype != jax.dtypes.float0
 
 
 def _solve(system: Array, target: Array) -> Array:

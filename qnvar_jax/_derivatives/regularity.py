@@ -87,12 +87,17 @@ def is_isolated(
     is_clear_of_bounds = jnp.minimum(x - box.lower, box.upper - x) > reach / REACH
 
     hessian = free_block(hessian, is_held)
-    whiten, least_curvature = ByPlatform(_whiten, lambda matrix: (matrix, matrix[0, 0]))(hessian)
+    whiten, least_curvature = _whitened(hessian)
     refined = project(x - matmul(whiten.T, matmul(whiten, jnp.where(is_held, 0, gradient))), box)
     refined_hessian = expansion.hessian(jnp.where(jnp.isfinite(refined), refined, x), widths, bounds)
     drift = matmul(whiten, matmul(free_block(refined_hessian, is_held) - hessian, whiten.T))
-    is_definite = (least_curvature > accuracy) & (jnp.max(jnp.abs(drift)) <= MISMATCH)
-    return is_definite & jnp.all(is_held | (is_curved_as_told & is_clear_of_bounds))
+    is_steady = (least_curvature > accuracy) & (jnp.max(jnp.abs(drift)) <= MISMATCH)
+    return is_steady & jnp.all(is_held | (is_curved_as_told & is_clear_of_bounds))
+
+
+def is_definite(matrix: Array) -> Array:
+    """Return whether an exact symmetric matrix is positive beyond rounding."""
+    return _whitened(matrix)[1] > 100 * jnp.finfo(matrix.dtype).eps
 
 
 def _whiten(hessian: Array) -> tuple[Array, Array]:
@@ -100,6 +105,9 @@ def _whiten(hessian: Array) -> tuple[Array, Array]:
     unit, identity = jnp.sqrt(jnp.diag(hessian)), jnp.diag(jnp.ones_like(hessian[0]))
     least_curvature = jnp.linalg.eigvalsh(hessian / unit[:, None] / unit[None, :])[0]
     return solve_triangular(jnp.linalg.cholesky(hessian), identity, lower=True), least_curvature
+
+
+_whitened = ByPlatform(_whiten, lambda matrix: (matrix, matrix[0, 0]))
 
 
 def _or_unbounded(box: Box | None, x: Array) -> Box:

@@ -185,6 +185,20 @@ def test_derivative_by_the_readings_in_lanes():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("loss", ["max", qnvar.Quantile(0.7)], ids=str)
+def test_derivatives_of_a_kinked_fit_on_a_bound(loss):
+    def solve(shift):
+        readings, bounds = READINGS + shift * np.cos(9 * TIMES), (-9, 3 + shift)
+        result = qnvar.minimize(in_parts, np.ones(3), readings, loss=loss, bounds=bounds)
+        return (jnp.append(result.x, result.fun),) * 2
+
+    both = jax.jit(jax.jacrev(solve, has_aux=True))
+    (slopes, here), (_, there) = both(0.0), both(1e-5)
+    assert here[0] == 3
+    np.testing.assert_allclose(slopes, (there - here) / 1e-5, atol=1e-5)
+
+
+@pytest.mark.slow
 def test_through_optax_on_a_batch_that_changes():
     optimizer, x = qnvar.as_optax(in_parts, loss="absolute"), jnp.ones(3)
     state = optimizer.init(x)
