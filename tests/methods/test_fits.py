@@ -71,6 +71,13 @@ def test_a_linear_fit_with_kinks_reaches_its_linear_program(loss):
     assert result.x[0] == 2 and result.active_bounds[0] == 1
 
 
+def test_a_vertex_is_confirmed_without_a_descent_of_the_sum():
+    for generator in map(np.random.default_rng, range(40)):
+        design, readings = generator.normal(size=(20, 3)), generator.standard_t(2, 20)
+        result = fit(lambda x, a=design, b=readings: b - a @ x, np.zeros(3), "absolute", bounds=(-9, 9))
+        assert result.success and result.num_evals < 10 * 4
+
+
 def test_a_maximum_of_a_kinked_loss_is_no_success():
     result = fit(lambda x: np.cos(x[0] + x[1] * TIMES + x[2] * TIMES**2) + 2, np.zeros(3), "absolute", bounds=(-9, 9))
     assert result.success and result.fun < 40  # It starts at 60, with no slope.

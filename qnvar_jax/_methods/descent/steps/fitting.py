@@ -14,7 +14,7 @@ from qnvar_jax._math.factor import column_extent
 from qnvar_jax._math.fit_step import Linearisation, fit_step
 from qnvar_jax._math.losses import Loss
 from qnvar_jax._math.model import update_hessian
-from qnvar_jax._math.products import matmul, norm
+from qnvar_jax._math.products import dot, matmul, norm
 from qnvar_jax._math.scatter import scatter
 from qnvar_jax._methods.descent.parts.fit import Fit, rounding_of
 from qnvar_jax._methods.descent.parts.line_search import Line
@@ -80,7 +80,12 @@ def aim(search: Search, given: Given) -> tuple[Search, Facts]:
     # Near the rounding of the loss, a failure says nothing of the damping.
     least = _least_gain(search, given)
     is_spent = ~fit.is_bent & ~(promise > jnp.where(fit.failures > 0, fitter.doubt * least, least))
-    imbalance = fitter.imbalance(fit, multipliers, active_bounds(end, given.settings.box) != 0)
+    is_held = active_bounds(end, given.settings.box) != 0
+    imbalance = fitter.imbalance(fit, multipliers, is_held)
+    if not loss.is_smooth:
+        # From the vertex itself the multipliers come out rough. The last step's serve too, if they give the loss here.
+        is_tight = jnp.abs(base.value - dot(fit.multipliers, base.residuals)) <= _margin(search, given)
+        imbalance = jnp.where(is_tight, jnp.fmin(imbalance, fitter.imbalance(fit, fit.multipliers, is_held)), imbalance)
     # If the sizes are far too small, the damping alone can keep the promise low.
     is_held_back = is_spent & fit.is_fresh & (fit.failures == 0) & (imbalance > fitter.unbalanced)
     is_held_back &= (base.value > 100 * least) & (damping > 10 * least_damping)
@@ -162,8 +167,7 @@ def end(search: Search, given: Given) -> tuple[Search, Facts]:
 def _review(search: Search, given: Given) -> tuple[Search, Facts]:
     """At a kinked loss, kick away, and see whether the fit comes back."""
     (fit, base), fitter, old = _parts(search), given.policy.fitter, search.audit
-    eps = jnp.finfo(base.x.dtype).eps
-    margin = jnp.maximum(100 * _least_gain(search, given), eps**0.55 * base.value)
+    eps, margin = jnp.finfo(base.x.dtype).eps, _margin(search, given)
     is_sound = _is_well_measured(search, given) & ~given.is_beaten(search, margin)
     is_sound &= (fit.imbalance <= eps**fitter.balanced_power) | (base.value <= margin)
     has_returned = old.is_open & (jnp.abs(base.value - old.anchor.value) <= margin)
@@ -266,6 +270,11 @@ def _least_gain(search: Search, given: Given) -> Array:
     """Return the promise below which a step is not worth taking."""
     asked = jnp.maximum(given.settings.ftol * search.base.value, given.settings.fatol)
     return jnp.maximum(0.1 * asked, _value_error(search, given))
+
+
+def _margin(search: Search, given: Given) -> Array:
+    """Return the gap within which two values of a kinked loss count as the same."""
+    return jnp.maximum(100 * _least_gain(search, given), jnp.finfo(search.base.x.dtype).eps ** 0.55 * search.base.value)
 
 
 def _is_well_measured(search: Search, given: Given) -> Array:
