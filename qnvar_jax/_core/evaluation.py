@@ -9,7 +9,7 @@ from jax import Array
 from qnvar_jax._core.method import Request
 from qnvar_jax._inputs.objective import Objective
 from qnvar_jax._math.arrays import varying_axes, varying_like
-from qnvar_jax._math.branching import has_shared_branches, mapped_axes
+from qnvar_jax._math.branching import has_shared_branches, mapped_axes, running_count
 
 LEAST_CHUNK = 64  # Of points evaluated together, where a few lanes ask for that many.
 
@@ -28,7 +28,7 @@ def evaluate(
 
     With ``may_be_single``, a request that wants only its first row is worth a branch of its own.
     """
-    indices = num_evals + jnp.cumsum(request.wanted, dtype=jnp.int32) - 1
+    indices = num_evals + running_count(request.wanted) - 1
     keys = None if key is None else jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
     count = request.wanted.size
     if count == 1 or not has_shared_branches():

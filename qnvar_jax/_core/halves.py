@@ -17,6 +17,7 @@ from qnvar_jax._inputs.layout import Layout
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import is_finite, scalar_like, select
 from qnvar_jax._math.box import project
+from qnvar_jax._math.branching import running_count
 
 Source = Callable[[Request, State], Array]  # Gives a value, or the residuals, for each row of a request.
 
@@ -73,7 +74,7 @@ def request_for(is_probing: bool, setup: Setup, state: State) -> Request:
     else:
         points, wanted = setup.method.trial(state.search, setup.settings)[None, :], jnp.ones(1, bool)
     points = project(points, setup.settings.box)
-    is_affordable = jnp.cumsum(wanted, dtype=jnp.int32) <= setup.settings.max_evals - state.num_evals
+    is_affordable = running_count(wanted) <= setup.settings.max_evals - state.num_evals
     wanted = wanted & is_affordable & state.wants(is_probing)
     return Request(jnp.where(wanted[:, None] & is_finite(points), points, state.best.x[None, :]), wanted)
 

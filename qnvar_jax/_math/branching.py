@@ -83,6 +83,13 @@ def between_tests(advance: Callable[[Tree], Tree], state: Tree) -> tuple[Tree, i
     return jax.lax.scan(lambda state, _: (advance(state), None), state, length=ROUNDS_PER_TEST)[0], ROUNDS_PER_TEST
 
 
+def running_count(flags: Array) -> Array:
+    """Count the flags up to each entry. Later JAX versions export `cumsum` for a GPU with a loop in it."""
+    if not is_straight():
+        return jnp.cumsum(flags, dtype=jnp.int32)
+    return jax.lax.reduce_window(flags.astype(jnp.int32), 0, jax.lax.add, flags.shape, (1,), [(flags.size - 1, 0)])
+
+
 def in_any_lane(condition: Array) -> Array:
     """Return the condition itself, or under ``vmap`` whether it holds in any lane."""
     return condition if _form.get() is Form.ALONE else _any_lane(condition)
