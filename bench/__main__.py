@@ -8,6 +8,7 @@ BENCHMARKS = {
     "safeguards": "What each safeguard of the default method gains",
     "reliability": "How often the reported status is right",
     "fits": "Fits of residuals, against least-squares solvers",
+    "constraints": "Constrained problems, against COBYLA, COBYQA and SLSQP",
     "throughput": "Starts solved per second in a batch",
     "scaling": "Time and memory as the starts and the variables grow",
     "paper": "The tables and figures of the paper",

@@ -15,7 +15,8 @@ from qnvar_jax._frontends.optax import OptaxState, as_optax
 from qnvar_jax._frontends.options import make_solver
 from qnvar_jax._frontends.scipy import scipy_method
 from qnvar_jax._inputs.bounds import Bounds
-from qnvar_jax._inputs.residuals import Quantile
+from qnvar_jax._inputs.constraints import Constraint, LinearConstraint
+from qnvar_jax._inputs.loss import Quantile
 from qnvar_jax._math.model import Model, newton_step, update_factor, update_gradient, update_hessian
 from qnvar_jax._methods.paper_models import FullModel, SimplifiedModel
 from qnvar_jax._methods.subspace import Subspace
@@ -24,10 +25,12 @@ from qnvar_jax._methods.sweep import Sweep
 __all__ = [
     "AskTell",
     "Bounds",
+    "Constraint",
     "CurveFit",
     "Event",
     "FullModel",
     "History",
+    "LinearConstraint",
     "Model",
     "MultistartResult",
     "OptaxState",

@@ -14,12 +14,18 @@ _BUILDERS: dict[str, Callable[[], list[Problem]]] = {
     "wild3": partial(more_wild.problems, more_wild.wild3),
     "relative_noise": partial(more_wild.problems, more_wild.smooth, relative_noise=1e-3),
     "absolute_noise": partial(more_wild.problems, more_wild.smooth, absolute_noise=1e-3),
+    "rounded": partial(more_wild.problems, more_wild.smooth, digits=6),
     "nonsmooth": nonsmooth.problems,
     "rotated": nonsmooth.rotated_problems,
     "bounded": bounded.problems,
     "nist": nist.problems,
 }
-_CUTEST_BUILDERS = {"cutest": cutest.problem, "cutest_moved": cutest.moved_problem}
+_CUTEST_BUILDERS: dict[str, Callable[[str], Problem]] = {
+    "cutest": cutest.problem,
+    "cutest_moved": cutest.moved_problem,
+    "cutest_rounded": partial(cutest.problem, digits=6),
+    "cutest_noise": partial(cutest.problem, relative_noise=1e-3),
+}
 CUTEST_SETS = tuple(_CUTEST_BUILDERS)
 SET_NAMES = (*_BUILDERS, *CUTEST_SETS)
 

@@ -12,7 +12,7 @@ from zlib import crc32
 
 import numpy as np
 
-from bench.sets.problem import Objective, Problem
+from bench.sets.problem import Limits, Objective, Problem
 
 PACKAGE = "optiprofiler"
 MOVE = 1000.0
@@ -24,7 +24,7 @@ def _names(file_name: str) -> tuple[str, ...]:
     return tuple(name for line in lines if not line.startswith("#") for name in line.split())
 
 
-NAMES, EQUATIONS = _names("cutest.txt"), _names("cutest_equations.txt")
+NAMES, EQUATIONS, CONSTRAINED = map(_names, ("cutest.txt", "cutest_equations.txt", "cutest_constrained.txt"))
 
 
 class _Group(NamedTuple):
@@ -79,13 +79,19 @@ def _group(definition: Any, index: int) -> _Group:
     return _Group(constant, elements, outer, scale if abs(scale) > 1e-15 else 1.0, index)
 
 
+def _linear_parts(definition: Any, count: int) -> np.ndarray:
+    """Return those of the first groups, a row each."""
+    linear = np.zeros((count, definition.n))
+    if hasattr(definition, "A"):
+        rows = definition.A.toarray()[:count]
+        linear[: rows.shape[0], : rows.shape[1]] = rows
+    return linear
+
+
 def _groups(definition: Any, indices: Any) -> Callable[[np.ndarray], np.ndarray]:
     """Evaluate some groups. S2MPJ does the same, but parses names and slices a sparse matrix at every call."""
     groups = [_group(definition, int(index)) for index in indices]
-    linear = np.zeros((max((group.index for group in groups), default=0) + 1, definition.n))
-    if hasattr(definition, "A"):
-        rows = definition.A.toarray()[: len(linear)]
-        linear[: rows.shape[0], : rows.shape[1]] = rows
+    linear = _linear_parts(definition, max((group.index for group in groups), default=0) + 1)
 
     def function(x: np.ndarray) -> np.ndarray:
         column, linear_parts, values = x[:, None], linear @ x, []
@@ -114,10 +120,10 @@ def _at_free_variables(function: Objective, start: np.ndarray, is_free: np.ndarr
         return np.nan
 
 
-def problem(name: str) -> Problem:
+def problem(name: str, **errors: Any) -> Problem:
     """One problem at its default size, with the start clipped to the bounds and the fixed variables taken out."""
     definition = _definition(name)
-    return _posed(name, definition, _objective(definition))
+    return replace(_posed(name, definition, _objective(definition)), **errors)
 
 
 def equations(name: str) -> Problem:
@@ -131,9 +137,32 @@ def equations(name: str) -> Problem:
     return replace(posed, function=lambda x: residuals(x) @ residuals(x), residuals=residuals)
 
 
+def constrained(name: str) -> Problem:
+    """A problem with its constraints, of which those without elements are linear."""
+    definition = _definition(name)
+    posed, indices = problem(name), np.asarray(definition.congrps, int)
+    groups = [_group(definition, int(index)) for index in indices]
+    is_linear = np.array([not group.elements and group.outer is None for group in groups])
+    lower, upper = _sides(definition.clower, definition.cupper)
+
+    def rows(is_kept: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        function = _posed(name, definition, _groups(definition, indices[is_kept])).function
+        return lambda x: np.broadcast_to(function(x), is_kept.sum())
+
+    affine, origin = rows(is_linear), np.zeros_like(posed.x0)
+    offset, is_free = affine(origin), np.less(*_sides(definition.xlower, definition.xupper))
+    scales = np.array([group.scale for group in groups])[is_linear, None]
+    matrix = _linear_parts(definition, indices.max() + 1)[indices[is_linear]][:, is_free] / scales
+    linear = Limits(matrix, lower[is_linear] - offset, upper[is_linear] - offset)
+    return replace(posed, linear=linear, nonlinear=Limits(rows(~is_linear), lower[~is_linear], upper[~is_linear]))
+
+
+def _sides(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.where(lower > -_NO_BOUND, lower, -np.inf).ravel(), np.where(upper < _NO_BOUND, upper, np.inf).ravel()
+
+
 def _posed(name: str, definition: Any, function: Callable[[np.ndarray], Any]) -> Problem:
-    lower, upper = definition.xlower.ravel(), definition.xupper.ravel()
-    lower, upper = np.where(lower > -_NO_BOUND, lower, -np.inf), np.where(upper < _NO_BOUND, upper, np.inf)
+    lower, upper = _sides(definition.xlower, definition.xupper)
     start, is_free = np.clip(definition.x0.ravel(), lower, upper), lower < upper
     box = lower[is_free], upper[is_free]
     bounds = box if np.isfinite(box).any() else None

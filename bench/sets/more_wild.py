@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -36,8 +37,8 @@ def _at_nonnegative_part(residuals: Residuals, x: np.ndarray) -> np.ndarray:
     return residuals(np.maximum(x, 0))
 
 
-def problems(form: Form, relative_noise: float = 0.0, absolute_noise: float = 0.0) -> list[Problem]:
-    """Build the set in one form. A name holds the published row number, the function and n."""
+def problems(form: Form, **errors: Any) -> list[Problem]:
+    """Build the set in one form, with any noise or rounding. A name holds the published row number, the function and n."""
     rows = np.loadtxt(DATA / "more-wild" / "dfo.dat", dtype=int).tolist()
     built = []
     for index, (number, n, m, exponent) in enumerate(rows):
@@ -52,9 +53,8 @@ def problems(form: Form, relative_noise: float = 0.0, absolute_noise: float = 0.
                 function=partial(form, residuals),
                 minimum=0.0 if number in _WITH_A_ROOT else None,
                 held_out=is_held_out(index),
-                relative_noise=relative_noise,
-                absolute_noise=absolute_noise,
                 residuals=residuals,
+                **errors,
             )
         )
     return built

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,14 @@ DATA = ROOT.parent / "shared" / "data"
 
 Objective = Callable[[np.ndarray], float]
 Box = tuple[np.ndarray, np.ndarray]
+
+
+class Limits(NamedTuple):
+    """Constraints ``lower <= rows(x) <= upper``, where ``rows`` is a function or a matrix."""
+
+    rows: Any
+    lower: np.ndarray
+    upper: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +36,10 @@ class Problem:
         held_out: Whether the problem is kept aside while the method is tuned.
         relative_noise: The standard deviation of the noise that is proportional to the value.
         absolute_noise: The standard deviation of the noise that is added to the value.
+        digits: The significant digits to which a solver is told the value, if it is rounded.
         residuals: Those of which the function is a loss, if it is one.
+        linear: Its linear constraints, if it has any constraints...
+        nonlinear: ...and the others.
         origin: How far the problem was moved along every axis from where it was defined.
     """
 
@@ -40,7 +52,10 @@ class Problem:
     held_out: bool = False
     relative_noise: float = 0.0
     absolute_noise: float = 0.0
+    digits: int | None = None
     residuals: Callable[[np.ndarray], np.ndarray] | None = None
+    linear: Limits | None = None
+    nonlinear: Limits | None = None
     origin: float = 0.0
 
     @property
@@ -55,6 +70,8 @@ class Problem:
 
     def observe(self, value: float, rng: np.random.Generator) -> float:
         """What a solver is told when the true value is ``value``."""
+        if self.digits is not None:
+            return float(f"{value:.{self.digits}g}")
         if not self.is_noisy:
             return value
         return value + (self.relative_noise * value + self.absolute_noise) * rng.standard_normal()

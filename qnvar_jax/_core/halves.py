@@ -8,18 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.method import FitPoint, Method, Point, Request, unknown_point
+from qnvar_jax._core.method import Method, Request, unknown_point
+from qnvar_jax._core.points import as_points, best_of, better, ranked, rejudged
 from qnvar_jax._core.result import History
 from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
 from qnvar_jax._core.trace import Event, Trace, append_row, empty_trace
+from qnvar_jax._inputs.constraints import Constraint
 from qnvar_jax._inputs.layout import Layout
+from qnvar_jax._inputs.outputs import Reader, Shapes
+from qnvar_jax._inputs.program import Identity
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import is_finite, scalar_like, select
 from qnvar_jax._math.box import project
 from qnvar_jax._math.branching import running_count
 
-Source = Callable[[Request, State], Array]  # Gives a value, or the residuals, for each row of a request.
+Source = Callable[[Request, State], Array]  # Gives the flat outputs for each row of a request.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,22 +37,43 @@ class Setup:
     chunk_size: int | None = dataclasses.field(metadata={"static": True})
     trace: int = dataclasses.field(default=0, metadata={"static": True})
     branchless: bool = dataclasses.field(default=False, metadata={"static": True})
+    called: Identity | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
-    def num_residuals(self) -> int:
-        """How many the objective returns; 0 without a loss."""
-        return 0 if self.settings.loss is None else self.settings.loss.layout.size
+    def functions(self) -> list[Constraint]:
+        """The constraints that have functions of their own, until those are traced or the host takes them over."""
+        return [] if self.called is None else self.called.value
+
+    @property
+    def reader(self) -> Reader:
+        """How to read an evaluation."""
+        return Reader(self.settings.loss is not None, self.settings.constraints and self.settings.constraints.is_returned)
+
+    @property
+    def shapes(self) -> Shapes | None:
+        """Those of the outputs, if they are known."""
+        loss, constraints = self.settings.loss, self.settings.constraints
+        if (loss is not None and loss.layout is None) or (constraints is not None and constraints.layouts is None):
+            return None
+        return Shapes(loss and loss.layout, constraints and constraints.layouts)
+
+    @property
+    def num_outputs(self) -> int:
+        """How many residuals and constraints the state holds."""
+        return sum(self.shapes.flat) if self.shapes else 0
 
 
 @jax.jit
 def first_state(setup: Setup, x0: Array) -> State:
     """Return the state before any evaluation."""
     x, status = admit(setup, x0)
+    search = setup.method.init(x, setup.settings)
+    x, status = admitted(setup, search, x, status)
     best, count = unknown_point(x, jnp.nan, setup.settings), scalar_like(x, 0, jnp.int32)
     first_row = History(x, best.value, count) if setup.history else None
     history = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], setup.history, axis=0), first_row)
     trace = empty_trace(x, setup.trace) if setup.trace else None
-    return State(setup.method.init(x, setup.settings), best, count, status, history, trace)
+    return State(search, best, count, status, history, trace)
 
 
 def admit(setup: Setup, x0: Array) -> tuple[Array, Array]:
@@ -59,6 +84,13 @@ def admit(setup: Setup, x0: Array) -> tuple[Array, Array]:
     status = scalar_like(x, int(Status.RUNNING), jnp.int32)
     status = jnp.where(jnp.all(jnp.isfinite(x)), status, int(Status.NONFINITE_START))
     return x, jnp.where(has_room, status, int(Status.INVALID_BOUNDS))
+
+
+def admitted(setup: Setup, search: Any, x: Array, status: Array) -> tuple[Array, Array]:
+    """Under linear constraints the method moves the start further, and may find that there is no room."""
+    if setup.settings.constraints is None:
+        return x, status
+    return select(status == int(Status.RUNNING), (search.estimate.x, search.status), (x, status))
 
 
 def serve(is_probing: bool, setup: Setup, source: Source, state: State) -> State:
@@ -81,18 +113,14 @@ def request_for(is_probing: bool, setup: Setup, state: State) -> Request:
 
 def record(is_probing: bool, setup: Setup, state: State, request: Request, outputs: Array) -> State:
     """Count the values, keep the lowest, and pass them to the method with NaN read as +inf."""
-    loss = setup.settings.loss
-    values = jnp.where(request.wanted, outputs if loss is None else loss(outputs), jnp.nan)
-    rows: Any = Point(request.points, values) if loss is None else FitPoint(request.points, values, outputs)
-    ranked = rows._replace(value=jnp.where(jnp.isnan(values), jnp.inf, values))
-    index = jnp.argmin(ranked.value) if is_probing else 0
-    lowest = jax.tree.map(lambda leaf: leaf[index], rows)
-    is_better = (lowest.value < state.best.value) | (jnp.isnan(state.best.value) & ~jnp.isnan(lowest.value))
-    best = select(is_better, lowest, state.best)
+    rows = as_points(*request, outputs, state.search, setup.settings)
+    lowest = best_of(rows)
+    best = better(lowest, state.best)
     if is_probing:
-        search = setup.method.tell_probes(state.search, ranked, best, setup.settings)
+        search = setup.method.tell_probes(state.search, ranked(rows), best, setup.settings)
     else:
-        search = setup.method.tell_trial(state.search, lowest._replace(value=ranked.value[0]), best, setup.settings)
+        search = setup.method.tell_trial(state.search, ranked(lowest), best, setup.settings)
+    best = rejudged(best, search, setup.settings)
     num_evals = state.num_evals + jnp.sum(request.wanted, dtype=jnp.int32)
     told = state._replace(search=search, best=best, num_evals=num_evals)
     told = told._replace(status=status_of(setup, told))
@@ -112,5 +140,7 @@ def status_of(setup: Setup, state: State) -> Array:
     is_spent = (state.num_evals >= setup.settings.max_evals) | (state.num_steps >= setup.settings.max_steps)
     status = state.search.status
     status = jnp.where(is_spent & (status == int(Status.RUNNING)), int(Status.MAX_EVALS), status)
-    status = jnp.where(state.best.value == -jnp.inf, int(Status.UNBOUNDED), status)
+    is_endless = state.best.value == -jnp.inf
+    is_endless &= True if setup.settings.constraints is None else state.best.violation == 0
+    status = jnp.where(is_endless, int(Status.UNBOUNDED), status)
     return jnp.where(state.is_running, status, state.status)

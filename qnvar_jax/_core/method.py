@@ -26,8 +26,20 @@ class FitPoint(NamedTuple):
     residuals: Array
 
 
+class ConstrainedPoint(NamedTuple):
+    """Takes the place of a `Point` under constraints. It holds all flat outputs, and its violation or 0 if feasible."""
+
+    x: Array
+    value: Array
+    outputs: Array
+    violation: Array
+
+
 def unknown_point(x: Array, value: float, settings: Settings) -> Any:
     """Return the kind of point that suits the run, with a value that stands for none."""
+    if settings.constraints is not None:
+        outputs = jnp.repeat(scalar_like(x, jnp.nan)[None], settings.constraints.limits.lower.size)
+        return ConstrainedPoint(x, scalar_like(x, value), outputs, scalar_like(x, jnp.inf))
     if settings.loss is None:
         return Point(x, scalar_like(x, value))
     return FitPoint(x, scalar_like(x, value), jnp.repeat(scalar_like(x, jnp.nan)[None], settings.loss.layout.size))
@@ -68,6 +80,7 @@ class Method(abc.ABC):
     Its state is a pytree of arrays with the attributes ``is_probing`` (which of the two it wants), ``status``,
     ``num_steps``, ``estimate`` (its own best `Point`), ``estimated_model`` (the model there, and where its gradient
     holds), ``precision``, ``secants``, ``is_random`` (whether values at one point vary) and ``row`` (its last event).
+    Under constraints it also has ``multipliers``, and ``allowance``: how far each output may miss its limits.
     The state machine keeps the box, the budget and the best point, and turns NaN into +inf.
     """
 

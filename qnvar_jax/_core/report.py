@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qnvar_jax._core.halves import Setup, first_state
@@ -13,6 +14,8 @@ from qnvar_jax._core.result import History, Result
 from qnvar_jax._core.state import Outcome, State, Summary
 from qnvar_jax._math.box import active_bounds
 from qnvar_jax._math.covariance import unit_covariance
+from qnvar_jax._math.products import matmul
+from qnvar_jax._math.region import excess, with_bounds
 
 
 def summarize(setup: Setup, state: State) -> Summary:
@@ -28,7 +31,9 @@ def summarize(setup: Setup, state: State) -> Summary:
         )
     model, origin = state.search.estimated_model
     counts = state.status, state.num_evals, state.num_steps
-    return Summary(answer, model, origin, state.search.precision, state.search.secants, *counts, history, state.trace)
+    multipliers = None if setup.settings.constraints is None else state.search.multipliers
+    measured = state.search.precision, None if setup.settings.loss is None else state.search.secants
+    return Summary(answer, model, origin, *measured, *counts, history, state.trace, multipliers)
 
 
 def report(setup: Setup, summary: Summary) -> Outcome:
@@ -46,24 +51,49 @@ def report(setup: Setup, summary: Summary) -> Outcome:
         history=summary.history,
         trace=summary.trace,
     )
-    return Outcome(result if setup.settings.loss is None else _with_fit(setup, summary, result), summary.precision)
+    result = result if setup.settings.loss is None else _with_fit(setup, summary, result)
+    result = result if setup.settings.constraints is None else _with_constraints(setup, summary, result)
+    return Outcome(result, summary.precision)
+
+
+def _with_constraints(setup: Setup, summary: Summary, result: Result) -> Result:
+    """Add the violation and the multipliers, in the order in which the constraints were given."""
+    constraints, answer = setup.settings.constraints, summary.answer
+    assert constraints is not None and summary.multipliers is not None
+    region, places = with_bounds(constraints.linear, None, answer.x), constraints.places(answer.x.size)
+    order = np.concatenate(places)
+    beyond = excess(answer.outputs, *constraints.limits), excess(matmul(region.matrix, answer.x), *region[1:])
+    beyond = jnp.where(summary.num_evals > 0, beyond[0], 0), beyond[1]
+    violations = jnp.concatenate(beyond)[order]
+    labels = np.array([(index, entry) for index, each in enumerate(places) for entry in range(each.size)], np.int32)
+    is_unseen = jnp.pad(region.lower == region.upper, (answer.outputs.size, 0))  # No probe leaves a linear equality.
+    worst = jnp.argmax(violations)
+    return dataclasses.replace(
+        result,
+        violation=violations[worst],
+        feasible=answer.violation == 0,
+        worst_constraint=jnp.asarray(labels)[worst],
+        multipliers=jnp.where(is_unseen, jnp.nan, 0 - summary.multipliers)[order],
+    )
 
 
 def _with_fit(setup: Setup, summary: Summary, result: Result) -> Result:
     """Add the residuals and the covariance. As in SciPy, a robust loss weighs each residual by its curvature there."""
     loss, answer, secants = setup.settings.loss, summary.answer, summary.secants
-    assert loss is not None and isinstance(answer, FitPoint) and secants is not None
+    assert loss is not None and secants is not None
+    residuals = answer.residuals if isinstance(answer, FitPoint) else answer.outputs[: loss.layout.size]
     covariance = jnp.full_like(secants.moves, jnp.nan)
     if loss.is_smooth:
-        changes = secants.changes * jnp.sqrt(jnp.maximum(loss.weights(answer.residuals)[1], 0))[None, :]
+        changes = secants.changes[:, : residuals.size] * jnp.sqrt(jnp.maximum(loss.weights(residuals)[1], 0))[None, :]
         is_held = active_bounds(answer.x, setup.settings.box) != 0
+        is_held |= False if setup.settings.constraints is None else jnp.all(secants.moves == 0, axis=0)
         covariance, rank = unit_covariance(secants.moves, changes, secants.error, is_held)
-        freedom = answer.residuals.size - rank
+        freedom = residuals.size - rank
         scaled = jnp.where(freedom > 0, covariance * (answer.value / freedom), jnp.inf)
         covariance = jnp.where(jnp.isfinite(covariance) & ~loss.absolute_sigma, scaled, covariance)
     stderr = setup.layout.unflatten(jnp.sqrt(jnp.diagonal(covariance)))
     return dataclasses.replace(
-        result, residuals=loss.layout.unflatten(answer.residuals), covariance=covariance, stderr=stderr
+        result, residuals=loss.layout.unflatten(residuals), covariance=covariance, stderr=stderr
     )
 
 

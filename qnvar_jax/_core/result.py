@@ -54,6 +54,13 @@ class Result:
         covariance: That of the flattened ``x``, scaled by the reduced chi-square unless ``absolute_sigma`` is set.
             It is infinite for a parameter that the data do not determine, and NaN for one on a bound or a kinked loss.
         stderr: Like ``x``: the roots of its diagonal.
+        violation: With ``constraints``, the most by which ``x`` breaks one, in that one's units. Otherwise this and
+            the next three are ``None``.
+        feasible: Whether every violation is within its tolerance. If so, ``x`` is the lowest such point evaluated, and
+            otherwise the one with the least ``violation``.
+        worst_constraint: Two indices: of the constraint with that violation, and of its flattened entry.
+        multipliers: One for each entry of each constraint, in order: how fast the minimum changes with the limit that
+            holds it. That of a linear equality is NaN, as no point off it is evaluated.
     """
 
     x: Any
@@ -69,6 +76,10 @@ class Result:
     residuals: Any = None
     covariance: Array | None = None
     stderr: Any = None
+    violation: Array | None = None
+    feasible: Array | None = None
+    worst_constraint: Array | None = None
+    multipliers: Array | None = None
 
     @property
     def success(self) -> Array:
@@ -80,7 +91,13 @@ class Result:
         """The cause and a remedy in words; for a batch, a list with one for each start."""
         if is_traced(self.status):
             raise TypeError("message needs a concrete status: read it outside jit, or compare status with Status.")
-        return np.array([status.message for status in Status], dtype=object)[np.asarray(self.status), ...].tolist()
+        messages = np.array([status.message for status in Status], dtype=object)[np.asarray(self.status), ...].copy()
+        if self.feasible is not None:
+            worst, violation = np.asarray(self.worst_constraint), np.asarray(self.violation)
+            for run in map(tuple, np.argwhere(~np.asarray(self.feasible))):
+                index, entry = worst[run]
+                messages[run] += f" x is infeasible: entry {entry} of constraints[{index}] is off by {violation[run]:.3g}."
+        return messages.tolist()
 
     @property
     def _is_readable(self) -> bool:
@@ -104,16 +121,7 @@ class Result:
         lines = [f"{status}: loss {float(self.fun):.6g} after {self.num_evals} evaluations"]
         lines.append(f"{'':{width}} {'value':>15} {'stderr':>13}")
         for name, value, error, side in zip(names, values, errors, sides, strict=False):
-            mark = (
-                "on a bound"
-                if side
-                else "undetermined"
-                if error == np.inf
-                else "-"
-                if np.isnan(error)
-                else f"{error:.4g}"
-            )
-            lines.append(f"{name:{width}} {value:15.8g} {mark:>13}")
+            lines.append(f"{name:{width}} {value:15.8g} {_mark(error, side):>13}")
         return "\n".join(lines + ["..."] * (len(values) > MOST_ROWS))
 
     def __repr__(self) -> str:
@@ -127,7 +135,17 @@ class Result:
         with np.printoptions(precision=6, threshold=8, edgeitems=2, linewidth=200):
             x = str(jax.tree.map(lambda leaf: " ".join(str(np.asarray(leaf)).split()), self.x)).replace("'", "")
         x = x if len(x) < 120 else x[:116] + " ..."
+        violation = "" if self.violation is None else f", violation={self.violation:.2g}"
         return (
-            f"Result(status={Status(int(status)).name}, fun={values:.6g}, x={x}, "
+            f"Result(status={Status(int(status)).name}, fun={values:.6g}, x={x}{violation}, "
             f"num_evals={self.num_evals}, num_steps={self.num_steps})"
         )
+
+
+def _mark(error: float, side: int) -> str:
+    """Return a standard error as a table shows it."""
+    if side:
+        return "on a bound"
+    if np.isfinite(error):
+        return f"{error:.4g}"
+    return "-" if np.isnan(error) else "undetermined"

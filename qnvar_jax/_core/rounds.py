@@ -31,8 +31,10 @@ def by_platform(
 def is_small(setup: Setup) -> bool:
     """Return whether the solver's own work fits a CPU kernel. Asking for chunks of probes or a trace rules that out."""
     size, loss = setup.layout.size, setup.settings.loss
-    outputs = setup.num_residuals * (2 if loss is not None and loss.name == "max" else 1)
-    largest = size**2 if loss is None else (size + 2) * (outputs + 3 * size + 2)
+    outputs = setup.num_outputs * (2 if loss is not None and loss.name == "max" else 1)
+    if (constraints := setup.settings.constraints) is not None:
+        outputs += sum(rows or 0 for rows in constraints.rows)
+    largest = (size + 2) * (outputs + 3 * size + 2) if outputs else size**2
     has_plain_state = setup.method.is_plain and largest <= kernel.MAX_ELEMENTS
     return kernel.is_available() and has_plain_state and setup.chunk_size is None and setup.trace == 0
 

@@ -13,8 +13,8 @@ from qnvar_jax._core.method import Point, Request, unknown_point
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.state import State, Summary
 from qnvar_jax._core.status import Status
-from qnvar_jax._inputs.layout import Layout
 from qnvar_jax._inputs.objective import Call, Objective
+from qnvar_jax._inputs.outputs import Shapes
 
 
 @jax.tree_util.register_dataclass
@@ -32,21 +32,25 @@ class Solver(halves.Setup):
 
     def init_flat(self, x0: Array) -> State:
         """Like `init`, from the flattened start."""
-        if self.settings.loss is not None and self.settings.loss.layout is None:
-            raise ValueError("With a loss, the state holds residuals. Give make_solver an example as residuals_like.")
+        if self.shapes is None:
+            raise ValueError(
+                "The state holds any residuals and the values of any constraints, so it needs their shapes. Give an "
+                "example of the first as residuals_like, and a list with one of each of the others as constraints_like."
+            )
         return halves.first_state(self, jnp.asarray(x0))
 
     def restart(self, state: State, x: Any) -> State:
         """Go on from ``x`` after the objective or the point has changed: keep the curvature, forget every value."""
         x, status = halves.admit(self, jnp.asarray(self.layout.flatten(x)))
         search = self.method.restart(state.search, x, self.settings)
+        x, status = halves.admitted(self, search, x, status)
         restarted = state._replace(search=search, best=unknown_point(x, jnp.nan, self.settings), status=status)
         return restarted._replace(status=halves.status_of(self, restarted))
 
     def step(self, state: State, fun: Callable[..., Any], args: Any = (), key: Array | None = None) -> State:
         """Run one round: a trial point if the method wants one, then its probes in one ``vmap`` if it wants them."""
-        objective = Call.of(fun, args, self.settings).trace(self.layout, state.best.x, key)
-        return with_residuals(self, objective.program.residuals).run_round(state, objective, key)
+        objective = bind(self, fun, args).trace(self.layout, state.best.x, key)
+        return with_shapes(self, objective.program.shapes).run_round(state, objective, key)
 
     def run_round(self, state: State, objective: Objective, key: Array | None = None) -> State:
         """Like `step`, with the objective already traced."""
@@ -57,7 +61,10 @@ class Solver(halves.Setup):
         return _ask(self, state)
 
     def tell(self, state: State, values: Array) -> State:
-        """Take one value, or one flat vector of residuals, for each row of `ask`, and return the next state."""
+        """Take a value for each row of `ask`, and return the next state.
+
+        With a loss or constraints, each is a flat vector: the value or the residuals, then any that are not linear.
+        """
         return _tell(self, state, jnp.asarray(values).astype(self.layout.dtype))
 
     def stop(self, state: State, condition: Array | bool = True) -> State:
@@ -81,13 +88,20 @@ class Solver(halves.Setup):
         return _report(self, summary)
 
 
-def with_residuals(solver: Solver, layout: Layout | None) -> Solver:
-    """Tell a solver with a loss the layout of the residuals, which must agree with any that it has."""
-    if (loss := solver.settings.loss) is None:
-        return solver
-    if loss.layout not in (None, layout):
-        raise ValueError(f"fun must return residuals like residuals_like, {loss.layout}, but returned {layout}.")
-    return dataclasses.replace(solver, settings=solver.settings._replace(loss=dataclasses.replace(loss, layout=layout)))
+def bind(solver: Solver, fun: Callable[..., Any], args: Any) -> Call:
+    """Return the call that makes one evaluation."""
+    return Call.of(fun, args, solver.reader, solver.functions)
+
+
+def with_shapes(solver: Solver, shapes: Shapes) -> Solver:
+    """Tell a solver the shapes of the outputs, which must agree with any that it has. It needs no functions now."""
+    if solver.shapes not in (None, shapes):
+        raise ValueError(f"The outputs must be like residuals_like and constraints_like, {solver.shapes}, but are {shapes}.")
+    loss, constraints = solver.settings.loss, solver.settings.constraints
+    if solver.shapes is None and constraints is not None:
+        constraints = constraints.shaped(shapes.constraints or (), shapes.num_objective, solver.layout.dtype)
+    loss = loss and dataclasses.replace(loss, layout=shapes.residuals)
+    return dataclasses.replace(solver, settings=solver.settings._replace(loss=loss, constraints=constraints), called=None)
 
 
 @jax.jit

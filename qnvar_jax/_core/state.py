@@ -16,7 +16,7 @@ class State(NamedTuple):
     """Everything that a run carries: a pytree of arrays whose shapes and dtypes never change."""
 
     search: Any
-    best: Point
+    best: Any
     num_evals: Array
     status: Array
     history: History | None
@@ -47,7 +47,7 @@ class State(NamedTuple):
 class Summary(NamedTuple):
     """What is worth keeping of a finished run."""
 
-    answer: Point
+    answer: Any
     model: Model
     origin: Array
     precision: Precision
@@ -57,6 +57,7 @@ class Summary(NamedTuple):
     num_steps: Array
     history: History | None
     trace: Trace | None
+    multipliers: Array | None
 
 
 class Outcome(NamedTuple):

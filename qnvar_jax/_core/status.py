@@ -14,6 +14,7 @@ class Status(enum.IntEnum):
     INVALID_BOUNDS = 5
     STOPPED = 6
     RUNNING = 7
+    INFEASIBLE = 8
 
     @property
     def message(self) -> str:
@@ -33,4 +34,8 @@ _MESSAGES = {
     Status.INVALID_BOUNDS: "A lower bound is above its upper bound, or a bound is NaN. Correct the bounds.",
     Status.STOPPED: "A callback or an interruption ended the run. x is the best point so far.",
     Status.RUNNING: "The run has not ended. x is the best point so far.",
+    Status.INFEASIBLE: (
+        "No point that meets the constraints was found, and no move nearby lowers their violation. "
+        "Check that they can all hold, or try other starts."
+    ),
 }

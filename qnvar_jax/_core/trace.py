@@ -35,6 +35,9 @@ class Event(enum.IntEnum):
     ESCAPED = enum.auto()
     BUDGET = enum.auto()
     HANDED_OVER = enum.auto()
+    RESTORING = enum.auto()
+    FEASIBLE = enum.auto()
+    NO_WAY_IN = enum.auto()
 
     @property
     def message(self) -> str:
@@ -57,10 +60,13 @@ _MESSAGES = {
     Event.WALL: "a wall is in the way, so searching by the order of values",
     Event.NO_RETURN: "the kick neither confirmed nor refuted the point",
     Event.HANDED_OVER: "the slopes of the residuals lead no further, so going on with the loss alone",
+    Event.RESTORING: "setting f aside, to lower the violation of the constraints",
+    Event.FEASIBLE: "found a point that meets the constraints",
+    Event.NO_WAY_IN: "INFEASIBLE: no kick led to a lower violation",
     Event.PARABOLA: "CONVERGED: the measured model promises no more than the tolerance",
     Event.RETURNED: "CONVERGED: after each kick, a descent came back to this value",
     Event.ZERO: "CONVERGED: f is 0 as nearly as its error shows, and no probe is lower",
-    Event.ALL_FIXED: "CONVERGED: the bounds fix every variable",
+    Event.ALL_FIXED: "CONVERGED: bounds or linear constraints fix every variable",
     Event.UNCONFIRMED: "STALLED: no kick confirmed the point or led lower",
     Event.NO_VALUE: "NONFINITE_START: no finite value at or around the start",
     Event.ESCAPED: "UNBOUNDED: f reached -inf, or kept falling as x grew beyond all scale",

@@ -1,6 +1,7 @@
 """The state machine for callers who evaluate the points themselves."""
 
 import contextlib
+import dataclasses
 import numbers
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -8,18 +9,23 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from qnvar_jax._core.method import FitPoint, Point, Request
+from qnvar_jax._core.method import Request
 from qnvar_jax._core.platform import as_compiled
 from qnvar_jax._core.result import Result
-from qnvar_jax._core.solver import with_residuals
+from qnvar_jax._core.solver import Solver, with_shapes
 from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.monitor import Monitor
-from qnvar_jax._frontends.options import flat_start, make_solver
-from qnvar_jax._inputs.layout import Layout
-from qnvar_jax._inputs.objective import check_scalar
-from qnvar_jax._inputs.residuals import flat_residuals, layout_of_residuals
+from qnvar_jax._frontends.options import flat_start, solver_for
+from qnvar_jax._inputs.outputs import Shapes, call_each
 from qnvar_jax._loops import host
+
+
+class Evaluation(NamedTuple):
+    """What the objective returned at a point, and what the constraints' own functions did."""
+
+    returned: Any
+    called: list[Any]
 
 
 class _Round(NamedTuple):
@@ -56,11 +62,10 @@ class AskTell:
         self, x0: Any, *, callback: Callable[[Result], Any] | None = None, progress: bool = False, **options: Any
     ) -> None:
         with _own_settings():
-            self._solver = make_solver(x0, **options)
-            self._start, loss = flat_start(self._solver, x0), self._solver.settings.loss
-            # Until residuals arrive, their layout is unknown, and the run holds a single one.
-            self._unshaped = self._solver if loss is not None and loss.layout is None else None
-            self._begin(layout_of_residuals(0.0, self._solver.layout.dtype) if self._unshaped else None)
+            solver = solver_for(x0, **options)
+            self._start, self._functions = flat_start(solver, x0), solver.functions
+            self._unshaped = None if solver.shapes else dataclasses.replace(solver, called=None)
+            self._begin(with_shapes(solver, solver.shapes) if solver.shapes else _with_single_outputs(solver))
         self._monitor = Monitor(callback, progress)
 
     @property
@@ -79,7 +84,10 @@ class AskTell:
         return [_to_numpy(self._solver.layout.unflatten(point)) for point in self._round.points]
 
     def tell(self, values: Iterable[Any]) -> None:
-        """Take a value, or with a loss the residuals, for each point of `ask`, in order. Tell NaN for a failure."""
+        """Take a value, or with a loss the residuals, for each point of `ask`, in order. Tell NaN for a failure.
+
+        A `Constraint` with a function is called here. For those without one, tell ``(value, c)``.
+        """
         self._check_running()
         count = len(self._round.points)
         told = dict(enumerate(values if np.iterable(values) else [values]))
@@ -105,66 +113,71 @@ class AskTell:
         if self.done:
             raise RuntimeError("The run has ended and takes no more values. Check `done`, and read `result`.")
 
-    def _begin(self, residuals: Layout | None) -> None:
-        if self._unshaped is not None:
-            self._solver = with_residuals(self._unshaped, residuals)
-        self._round = _Round.of(*host.begin(self._solver, self._start))
+    def _begin(self, solver: Solver) -> None:
+        self._solver, self._round = solver, _Round.of(*host.begin(solver, self._start))
 
-    def _read(self, value: Any) -> Any:
-        """Return a float, or flat residuals. The first of those begin the run again, with the failures so far."""
-        if self._solver.settings.loss is None:
-            return _to_float(value)
-        if isinstance(value, numbers.Real) and not np.isfinite(float(value)):
-            return float(value)
+    def _read(self, index: int, value: Any) -> Any:
+        """Return flat outputs, or a number for a failure. The first outputs begin the run again, in their shapes."""
+        if not isinstance(value, Evaluation):
+            functions, arguments = [each.fun for each in self._functions], [each.args for each in self._functions]
+            value = Evaluation(value, call_each(functions, arguments, lambda: self.ask()[index]))
+        reader, (returned, called) = self._solver.reader, jax.device_get(tuple(value))
+        parts = jax.tree.leaves(returned) if reader.has_residuals or any(reader.is_returned or ()) else []
+        if parts and all(isinstance(part, numbers.Real) and not np.isfinite(float(part)) for part in parts):
+            return float(parts[0]) if len(parts) == 1 and reader.is_returned is None else np.nan
+        with np.errstate(over="ignore"):
+            outputs, shapes = reader.read(returned, called, self._solver.layout.dtype)
         if self._unshaped is not None:
             failures = int(self._round.state.num_evals)
             with _own_settings():
-                self._begin(layout_of_residuals(value, self._solver.layout.dtype))
+                self._begin(with_shapes(self._unshaped, shapes))
             self._unshaped = None
             for _ in range(failures):
-                self._record({0: np.nan})
-        with np.errstate(over="ignore"):
-            return flat_residuals(jax.device_get(value), self._solver.settings.loss.layout)
+                self._take({0: np.nan})
+        if shapes != self._solver.shapes:
+            raise ValueError(f"The outputs must keep their structure and shapes, {self._solver.shapes}, but got {shapes}.")
+        return outputs
 
     def _record(self, told: dict[int, Any]) -> None:
-        told = {index: self._read(value) for index, value in told.items()}
+        self._take({index: self._read(index, value) for index, value in told.items()})
+
+    def _take(self, told: dict[int, Any]) -> None:
         self._round.told.update(told)
         if len(self._round.told) < len(self._round.points):
             return
         before = self._round.state
-        told_values = self._told_values()
-        values = np.full((self._round.wanted.size, *told_values.shape[1:]), np.nan, told_values.dtype)
-        values[self._round.wanted] = told_values
         with _own_settings():
-            self._round = _Round.of(*host.exchange(self._solver, before, self._round.request, values))
+            self._round = _Round.of(*host.exchange(self._solver, before, self._round.request, self._told()[1]))
         is_report_due = self._monitor.is_active and int(self._round.state.num_steps) > int(before.num_steps)
         if (is_report_due and self._monitor.report(self.result)) or self.done:
             self.stop()
 
-    def _told_values(self) -> Any:
-        """Return a value for each point of the round, in the working dtype, with NaN for those not told."""
-        loss = self._solver.settings.loss
-        values = np.full((len(self._round.points), *(() if loss is None else (loss.layout.size,))), np.nan)
+    def _told(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return which rows of the request have been told, and the outputs of each row, with NaN for the others."""
+        rows, shapes = np.flatnonzero(self._round.wanted), self._solver.shapes or Shapes()
+        outputs = np.full((self._round.wanted.size, *shapes.flat), np.nan, self._solver.layout.dtype)
         for index, value in self._round.told.items():
-            values[index] = value
-        with np.errstate(over="ignore"):
-            return values.astype(self._solver.layout.dtype)
+            outputs[rows[index]] = value
+        return np.isin(np.arange(len(outputs)), rows[list(self._round.told)]), outputs
 
     def _state_so_far(self) -> State:
-        """Count the values of an unfinished round and keep the lowest, though the method has yet to see them."""
-        state, _, points, _, told = self._round
+        """Count the values of an unfinished round and keep the best, though the method has yet to see them."""
+        state, request, *_, told = self._round
         if not told:
             return state
-        outputs, loss = self._told_values(), self._solver.settings.loss
+        is_told, outputs = self._told()
         with _own_settings():
-            rows = (
-                map(Point, points, outputs)
-                if loss is None
-                else map(FitPoint, points, np.asarray(loss(outputs)), outputs)
-            )
-        candidates: list[Any] = [jax.device_get(state.best), *rows]
-        best = min(candidates, key=lambda point: (np.isnan(point.value), point.value))
-        return state._replace(best=best, num_evals=np.int32(int(state.num_evals) + len(told)))  # type: ignore[arg-type]
+            return host.with_some(self._solver, state, Request(request.points, is_told), outputs)
+
+
+def _with_single_outputs(solver: Solver) -> Solver:
+    """Until outputs arrive their shapes are unknown, and the run holds one of each, without limits."""
+    reader, constraints = solver.reader, solver.settings.constraints
+    count = len(reader.is_returned or ())
+    constraints = constraints and dataclasses.replace(constraints, limits=((None, None),) * count)
+    reader = dataclasses.replace(reader, is_returned=reader.is_returned and (False,) * count)
+    solver = dataclasses.replace(solver, settings=solver.settings._replace(constraints=constraints))
+    return with_shapes(solver, reader.read(0.0, [0.0] * count, solver.layout.dtype)[1])
 
 
 @contextlib.contextmanager
@@ -176,12 +189,3 @@ def _own_settings() -> Iterator[None]:
 def _to_numpy(tree: Any) -> Any:
     """Copy each leaf to a writable NumPy array, or to a NumPy scalar if it has no axes."""
     return jax.tree.map(lambda leaf: np.array(leaf)[()], tree)
-
-
-def _to_float(value: Any) -> float:
-    if isinstance(value, numbers.Real):
-        return float(value)
-    if hasattr(value, "__array__") or isinstance(value, list | tuple):
-        value = np.asarray(value)
-    check_scalar(value)
-    return float(value.item())

@@ -14,12 +14,13 @@ from jax.sharding import Mesh
 
 from qnvar_jax._core.platform import as_compiled
 from qnvar_jax._core.result import Result
-from qnvar_jax._core.solver import with_residuals
+from qnvar_jax._core.solver import bind, with_shapes
 from qnvar_jax._derivatives.implicit import with_derivatives
 from qnvar_jax._frontends.monitor import BatchBar
-from qnvar_jax._frontends.options import make_solver
+from qnvar_jax._frontends.options import solver_for
 from qnvar_jax._inputs.layout import Layout, lists_to_arrays
-from qnvar_jax._inputs.objective import Call, as_arguments, is_numeric, trace_at
+from qnvar_jax._inputs.objective import trace_at
+from qnvar_jax._inputs.outputs import as_arguments, is_numeric
 from qnvar_jax._inputs.settings import static_count
 from qnvar_jax._loops.dispatch import solve_all
 from qnvar_jax._loops.jobs import Jobs
@@ -79,13 +80,14 @@ def _solve(
     if len(counts) != 1 or counts & {(), (0,)}:
         raise ValueError(f"x0s must have one row a start in every leaf, but has shapes {jax.tree.map(np.shape, x0s)}.")
     layout = Layout.of(x0s, "x0s", batch_dims=1)
-    solver = make_solver(layout.unflatten(np.zeros(layout.size, layout.dtype)), **options)
-    starts, call = layout.flatten(x0s, batch_dims=1), Call.of(fun, args, solver.settings)
-    axes = _array_axes(fun, as_arguments(args), args_axes, len(starts))
+    solver = solver_for(layout.unflatten(np.zeros(layout.size, layout.dtype)), **options)
+    starts, call = layout.flatten(x0s, batch_dims=1), bind(solver, fun, args)
+    axes = _array_axes(as_arguments(args), args_axes, len(starts))
+    axes = (None,) * (len(call.arrays) - len(axes)) + axes
     block_size = None if block_size is None else static_count(block_size, "block_size")
     first = call._replace(arrays=list(map(_first_entry, call.arrays, axes)))
     objective, x0 = trace_at(first, layout, _first_entry(starts, 0), key, solver)
-    solver = with_residuals(solver, objective.program.residuals)
+    solver = with_shapes(solver, objective.program.shapes)
     closed_over = objective.leaves[: len(objective.leaves) - len(axes)]
     objective = dataclasses.replace(objective, leaves=[*closed_over, *varying_like(call.arrays, x0)])
     jobs = Jobs(solver, objective, varying_like(starts, x0), key, (*[None] * len(closed_over), *axes), block_size)
@@ -104,8 +106,8 @@ def _first_entry(array: Any, axis: int | None) -> Any:
     return jax.ShapeDtypeStruct(shape, kind.dtype, weak_type=kind.weak_type)
 
 
-def _array_axes(fun: Any, args: tuple[Any, ...], args_axes: Any, count: int) -> tuple[int | None, ...]:
-    """Return the mapped axis of each array and number in ``fun`` and ``args``."""
+def _array_axes(args: tuple[Any, ...], args_axes: Any, count: int) -> tuple[int | None, ...]:
+    """Return the mapped axis of each array and number in ``args``."""
     try:
         prefix = tuple(args_axes) if isinstance(args_axes, list) else args_axes
         structure: Any = jax.tree.structure(args)
@@ -115,5 +117,4 @@ def _array_axes(fun: Any, args: tuple[Any, ...], args_axes: Any, count: int) -> 
     for leaf, axis in zip(jax.tree.leaves(args), axes, strict=True):
         if axis is not None and not (-np.ndim(leaf) <= axis < np.ndim(leaf) and np.shape(leaf)[axis] == count):
             raise ValueError(f"args_axes maps axis {axis} of shape {np.shape(leaf)}, but there are {count} starts.")
-    pairs = zip(jax.tree.leaves((fun, args)), [*[None] * len(jax.tree.leaves(fun)), *axes], strict=True)
-    return tuple(axis for leaf, axis in pairs if is_numeric(leaf))
+    return tuple(axis for leaf, axis in zip(jax.tree.leaves(args), axes, strict=True) if is_numeric(leaf))

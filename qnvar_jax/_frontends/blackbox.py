@@ -1,15 +1,16 @@
 """A host loop for objectives that JAX cannot trace."""
 
 import contextlib
+import copy
 import functools
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, as_completed, wait
 from typing import Any
 
 from qnvar_jax._core.result import Result
-from qnvar_jax._frontends.ask_tell import AskTell
+from qnvar_jax._frontends.ask_tell import AskTell, Evaluation
 from qnvar_jax._frontends.monitor import attach_result
-from qnvar_jax._inputs.objective import as_arguments
+from qnvar_jax._inputs.outputs import as_arguments, call_each
 from qnvar_jax._inputs.settings import static_count
 
 Map = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
@@ -50,18 +51,18 @@ def drive(run: AskTell, fun: Callable[..., Any], args: Any, workers: int | Execu
     """Evaluate what ``run`` asks for until it ends. An exception stops it, and leaves with the result attached."""
     if not callable(fun):
         raise TypeError(f"fun must be callable, but got {type(fun).__name__}. The order is (fun, x0).")
-    args, threads = as_arguments(args), None
+    evaluate, threads = functools.partial(_evaluate, fun, as_arguments(args), run._functions), None
     if not (workers is None or isinstance(workers, Executor) or callable(workers)):
         workers = threads = ThreadPoolExecutor(static_count(workers, "workers"))
     try:
         while not run.done:
             if isinstance(workers, Executor):
-                _run_round(run, workers, fun, args)
+                _run_round(run, workers, evaluate)
             elif workers is None:
                 for index, x in enumerate(run.ask()):
-                    run.tell_one(index, fun(x, *args))
+                    run.tell_one(index, evaluate(x))
             else:
-                for index, value in enumerate(workers(functools.partial(_call, fun, args), run.ask())):
+                for index, value in enumerate(workers(evaluate, run.ask())):
                     run.tell_one(index, value)
     except BaseException as error:
         run.stop()
@@ -72,16 +73,18 @@ def drive(run: AskTell, fun: Callable[..., Any], args: Any, workers: int | Execu
             threads.shutdown(wait=False)
 
 
-def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:
-    return fun(x, *args)
+def _evaluate(fun: Callable[..., Any], args: tuple[Any, ...], constraints: list[Any], x: Any) -> Evaluation:
+    untouched = copy.deepcopy(x) if constraints else None
+    functions, arguments = [each.fun for each in constraints], [each.args for each in constraints]
+    return Evaluation(fun(x, *args), call_each(functions, arguments, lambda: copy.deepcopy(untouched)))
 
 
-def _run_round(run: AskTell, executor: Executor, fun: Callable[..., Any], args: tuple[Any, ...]) -> None:
+def _run_round(run: AskTell, executor: Executor, evaluate: Callable[[Any], Evaluation]) -> None:
     """Evaluate one round in parallel. After a failure, drop the calls not begun and keep the values of the rest."""
     pending: dict[Future, int] = {}
     try:
         for index, x in enumerate(run.ask()):
-            pending[executor.submit(fun, x, *args)] = index
+            pending[executor.submit(evaluate, x)] = index
         for future in as_completed(pending):
             run.tell_one(pending.pop(future), future.result())
     except BaseException as error:

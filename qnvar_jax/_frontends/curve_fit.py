@@ -17,7 +17,7 @@ from qnvar_jax._frontends.minimize import minimize
 from qnvar_jax._inputs.bounds import Bounds, make_box
 from qnvar_jax._inputs.data import Data, read_data
 from qnvar_jax._inputs.layout import Layout, lists_to_arrays
-from qnvar_jax._inputs.residuals import Quantile
+from qnvar_jax._inputs.loss import Quantile
 from qnvar_jax._math.arrays import is_eager, is_traced, namespace
 
 

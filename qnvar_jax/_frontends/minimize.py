@@ -11,12 +11,12 @@ from jax import Array
 from qnvar_jax._core.method import Method
 from qnvar_jax._core.platform import as_compiled
 from qnvar_jax._core.result import Result
-from qnvar_jax._core.solver import Solver, with_residuals
+from qnvar_jax._core.solver import Solver, bind, with_shapes
 from qnvar_jax._core.state import Outcome
 from qnvar_jax._derivatives.implicit import with_derivatives
 from qnvar_jax._frontends.monitor import Monitor, attach_result
-from qnvar_jax._frontends.options import flat_start, make_solver
-from qnvar_jax._inputs.objective import Call, Objective, trace_at
+from qnvar_jax._frontends.options import flat_start, solver_for
+from qnvar_jax._inputs.objective import Objective, trace_at
 from qnvar_jax._loops import host
 from qnvar_jax._loops.single import solve
 from qnvar_jax._math.arrays import is_eager
@@ -60,15 +60,15 @@ def minimize(
         callback: Called on the host after each step with the `Result` so far, as NumPy arrays. A true return value
             or ``StopIteration`` ends the run with status ``STOPPED``.
         progress: Whether to show a progress bar. With this or a callback, Ctrl-C ends the run as ``STOPPED``.
-        **options: ``loss``, the tolerances, ``max_steps``, ``scale``, ``history`` and more; see `make_solver`.
+        **options: ``loss``, ``constraints``, the tolerances, ``max_steps``, ``scale``, ``history`` and more; see `make_solver`.
 
     Returns:
         The best point found, with the structure of ``x0``, its value and why the run ended.
     """
-    solver = make_solver(x0, method=method, bounds=bounds, max_evals=max_evals, **options)
+    solver = solver_for(x0, method=method, bounds=bounds, max_evals=max_evals, **options)
     monitor = Monitor(callback, progress)
-    objective, x = trace_at(Call.of(fun, args, solver.settings), solver.layout, flat_start(solver, x0), key, solver)
-    solver = with_residuals(solver, objective.program.residuals)
+    objective, x = trace_at(bind(solver, fun, args), solver.layout, flat_start(solver, x0), key, solver)
+    solver = with_shapes(solver, objective.program.shapes)
     if monitor.is_active and is_eager((solver, objective, x, key)):
         return _solve_on_host(solver, objective, x, key, monitor)
     if not isinstance(callback, Hashable):  # The compiled loop is cached on the callback.

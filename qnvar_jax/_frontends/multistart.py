@@ -21,7 +21,8 @@ class MultistartResult(NamedTuple):
     """The outcome of `multistart`.
 
     Attributes:
-        best: The run with the lowest value, NaN aside. Of runs that tie, a converged one is preferred.
+        best: The run with the lowest value, NaN aside. Of runs that tie, a converged one is preferred. Under
+            constraints it is the lowest feasible run, or else the one with the least violation.
         runs: Every run, one row a start.
     """
 
@@ -61,8 +62,13 @@ def multistart(fun: Callable[..., Any], x0s: Any, args: Any = (), **options: Any
 
 @jax.jit
 def _best(runs: Result) -> Result:
-    is_lowest = (runs.fun == jnp.nanmin(runs.fun)).astype(jnp.int32)
-    return _row(runs, jnp.argmax(2 * is_lowest + runs.success.astype(jnp.int32)))
+    is_least = jnp.ones_like(runs.success)
+    if runs.violation is not None:
+        violation = jnp.where(runs.feasible, 0, jnp.nan_to_num(runs.violation, nan=jnp.inf))
+        is_least = violation == jnp.min(violation)
+    is_lowest = is_least & (runs.fun == jnp.nanmin(jnp.where(is_least, runs.fun, jnp.nan)))
+    marks = (is_least, is_lowest, is_lowest & runs.success)
+    return _row(runs, jnp.argmax(sum(mark.astype(jnp.int32) for mark in marks)))
 
 
 def _row(runs: Result, index: Any) -> Result:

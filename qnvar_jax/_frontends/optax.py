@@ -1,5 +1,6 @@
 """The state machine as an optax optimiser."""
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
@@ -12,17 +13,18 @@ from jax import Array
 
 from qnvar_jax._core.method import Method
 from qnvar_jax._core.platform import as_compiled
+from qnvar_jax._core.points import objective_of
 from qnvar_jax._core.result import History, Result
 from qnvar_jax._core.rounds import by_platform
-from qnvar_jax._core.solver import Solver, with_residuals
+from qnvar_jax._core.solver import Solver, bind, with_shapes
 from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
 from qnvar_jax._core.trace import Trace
 from qnvar_jax._frontends.fingerprint import fingerprint
 from qnvar_jax._frontends.monitor import Monitor
 from qnvar_jax._frontends.options import flat_start, make_solver
-from qnvar_jax._inputs.objective import Call, Objective, trace_at
-from qnvar_jax._inputs.residuals import Quantile, layout_of_residuals
+from qnvar_jax._inputs.objective import Objective, trace_at
+from qnvar_jax._inputs.loss import Quantile
 from qnvar_jax._inputs.settings import UNLIMITED
 from qnvar_jax._loops.single import Watch, run_rounds
 from qnvar_jax._math.arrays import scalar_like, varying_like
@@ -79,6 +81,10 @@ def as_optax(
     branchless: bool = False,
     loss: str | Quantile | None = None,
     loss_scale: Any = None,
+    constraints: Any = None,
+    ctol: Any = None,
+    residuals_like: Any = None,
+    constraints_like: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Return an optax optimiser that needs the values of the loss and no gradient.
 
@@ -88,7 +94,9 @@ def as_optax(
     every old value is forgotten. Each call traces the loss, so outside ``jit`` it follows whatever that closes over.
 
     The options are those of `make_solver`, spelled out because ``optax.inject_hyperparams`` reads this signature.
-    ``max_evals`` and ``max_steps`` count over all updates, and by default there is no limit.
+    ``max_evals`` and ``max_steps`` count over all updates, and by default there is no limit. Under ``constraints`` the
+    parameters follow the best point, which may raise the loss to become feasible, and the state needs the shapes that a
+    bare `Solver` does.
 
     Args:
         fun: The loss to use when an update gets no ``value_fn``, as with Flax's ``TrainState``.
@@ -119,14 +127,20 @@ def as_optax(
             branchless=branchless,
             loss=loss,
             loss_scale=loss_scale,
+            constraints=constraints,
+            ctol=ctol,
+            residuals_like=residuals_like,
+            constraints_like=constraints_like,
         )
         return solver, flat_start(solver, params)
 
     def init(params: Any) -> OptaxState:
         solver, x = solver_and_point(params)
         is_debugging = jax.config.jax_debug_nans  # type: ignore[attr-defined]
+        if solver.settings.constraints is None:  # A fit can do without its residuals from one update to the next.
+            solver = with_shapes(solver, solver.shapes or solver.reader.read(0.0, [], x.dtype)[1])
         with as_compiled():
-            return _init(with_residuals(solver, layout_of_residuals(0.0, x.dtype)), x, is_debugging)
+            return _init(dataclasses.replace(solver, called=None), x, is_debugging)
 
     def update(
         updates: Any, state: Any, params: Any = None, *, value_fn: Callable[..., Any] | None = None, **extras: Any
@@ -140,11 +154,11 @@ def as_optax(
         if params is None:
             raise ValueError("as_optax needs the parameters. Call update(zeros, state, params, value_fn=loss).")
         solver, x = solver_and_point(params)
-        call = Call.of(_call, (function, _named_by(function, extras)), solver.settings)
+        call = bind(solver, _call, (function, _named_by(function, extras)))
         objective, x = trace_at(call, solver.layout, x, None, (solver, state), afresh=True)
         with as_compiled():
             return _update(
-                with_residuals(solver, objective.program.residuals),
+                with_shapes(solver, objective.program.shapes),
                 x,
                 objective,
                 varying_like(state, x),
@@ -194,7 +208,7 @@ def _iterate(
     def value_at(point: Array) -> Array:
         # The barriers keep XLA from rounding the two uses differently.
         output = jax.lax.optimization_barrier(objective.value(jax.lax.optimization_barrier(point)))
-        return output if solver.settings.loss is None else solver.settings.loss(output)
+        return objective_of(output, solver.settings)
 
     # The value alone cannot tell two batches apart: a count of errors is often the same on both.
     digest = fingerprint(str(objective.program.jaxpr), (objective, solver.settings))
@@ -206,6 +220,7 @@ def _iterate(
     step = _displacement(x, state.answer.x, box)
     new_value = value_at(x + step)
     is_no_worse = (new_value <= value) | (jnp.isnan(value) & ~jnp.isnan(new_value))
+    is_no_worse |= solver.settings.constraints is not None  # The way to a feasible point may lead uphill.
     step = jnp.where(is_no_worse, step, _displacement(x, project(x, box), box))
     new = _pack(solver, state, x + step, jnp.where(is_no_worse, new_value, value), digest)
     pairs = zip(new.machine, old.machine, strict=True)

@@ -1,19 +1,28 @@
 """The options that every front end shares, and the solver that they describe."""
 
+import contextlib
+import dataclasses
 import difflib
+import functools
 import inspect
 from typing import Any
 
+import jax
 import numpy as np
 
 from qnvar_jax._core.method import Method
-from qnvar_jax._core.solver import Solver, with_residuals
+from qnvar_jax._core.solver import Solver, with_shapes
+from qnvar_jax._inputs.constraints import Constraint, read_constraints
 from qnvar_jax._inputs.layout import Layout
-from qnvar_jax._inputs.residuals import Quantile, layout_of_residuals, make_loss
+from qnvar_jax._inputs.loss import Quantile, make_loss
+from qnvar_jax._inputs.outputs import call_each
+from qnvar_jax._inputs.program import Identity
 from qnvar_jax._inputs.settings import make_settings, static_count
 from qnvar_jax._math.arrays import is_traced
+from qnvar_jax._methods.constrained.method import Constrained
 from qnvar_jax._methods.sweep import Sweep
 
+_LATER: Any = object()
 _OTHER_SPELLINGS = {
     "maxfev": "max_evals",
     "maxiter": "max_steps",
@@ -21,6 +30,7 @@ _OTHER_SPELLINGS = {
     "rtol": "ftol",
     "atol": "fatol",
     "f_scale": "loss_scale",
+    "catol": "ctol",
 }
 
 
@@ -44,6 +54,9 @@ def make_solver(
     loss_scale: Any = None,
     absolute_sigma: bool = False,
     residuals_like: Any = None,
+    constraints: Any = None,
+    ctol: Any = None,
+    constraints_like: Any = None,
     **unknown: Any,
 ) -> Solver:
     """Check the options, and return the state machine for starts shaped like ``x0``.
@@ -74,6 +87,12 @@ def make_solver(
         loss_scale: The size of a residual from which the three robust losses treat it as an outlier; by default 1.
         absolute_sigma: Whether the residuals are already in standard deviations, so that the covariance is not scaled.
         residuals_like: An example of the residuals. Only a bare `Solver` needs it.
+        constraints: A `Constraint` or a `LinearConstraint`, one of SciPy's three forms, or a list of them. Their
+            limits, matrices and ``args`` may be traced.
+        ctol: The violation allowed, in each constraint's own units, and no finer than its rounding. By default it is
+            ``eps**0.65`` of what the variables contribute to the constraint, and at most ``eps**0.5``.
+        constraints_like: A list with an example of the values of each constraint that is not linear. Only a bare
+            `Solver` needs it, and only if JAX cannot trace a function for each.
         **unknown: Any other name raises ``TypeError``.
     """
     for name in unknown:
@@ -86,6 +105,10 @@ def make_solver(
         raise TypeError(f"method must be an instance such as Sweep(), but got {method!r}.")
     layout = Layout.of(x0)
     method.check_size(layout.size)
+    if given := read_constraints(constraints):
+        if type(method) is not Sweep:
+            raise ValueError(f"{type(method).__name__} takes no constraints. Leave method at its default, Sweep.")
+        method = Constrained()
     settings = make_settings(
         layout,
         bounds=bounds,
@@ -96,6 +119,8 @@ def make_solver(
         xtol=xtol,
         scale=scale,
         noise=noise,
+        constraints=given,
+        ctol=ctol,
     )
     chunk_size = None if chunk_size is None else static_count(chunk_size, "chunk_size")
     history, trace = static_count(history, "history", least=0), static_count(trace, "trace", least=0)
@@ -104,10 +129,33 @@ def make_solver(
         raise ValueError(
             f"A loss needs the slopes of all residuals, which {type(method).__name__} does not keep. Use Sweep."
         )
-    solver = Solver(settings, method, layout, history, chunk_size, trace, bool(branchless))
-    return (
-        solver if residuals_like is None else with_residuals(solver, layout_of_residuals(residuals_like, layout.dtype))
-    )
+    functions = [each for each in given if isinstance(each, Constraint) and each.fun is not None]
+    called = Identity(functions) if functions else None
+    solver = Solver(settings, method, layout, history, chunk_size, trace, bool(branchless), called)
+    return _shaped_like(solver, residuals_like, constraints_like)
+
+
+solver_for = functools.partial(make_solver, constraints_like=_LATER)  # For front ends, which learn the shapes from a call.
+
+
+def _shaped_like(solver: Solver, residuals: Any, constraints: Any) -> Solver:
+    """Give a solver the shapes of its outputs, if the examples or the constraints' functions show them all."""
+    is_returned, layout = solver.reader.is_returned, solver.layout
+    if not is_returned:
+        constraints = []
+    elif constraints is None and not any(is_returned):
+        functions, arguments = zip(*((each.fun, each.args) for each in solver.functions), strict=True)
+        x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+        with contextlib.suppress(TypeError):  # JAX's errors for a function that it cannot trace.
+            found = jax.eval_shape(lambda x: call_each(functions, arguments, lambda: layout.unflatten(x)), x)
+            constraints = jax.tree.map(lambda leaf: np.zeros(leaf.shape), found)
+    if constraints is None or constraints is _LATER or (solver.reader.has_residuals and residuals is None):
+        return solver
+    if type(constraints) not in (list, tuple) or len(constraints) != len(is_returned or ()):
+        raise ValueError("constraints_like must be a list with an entry for each constraint that is not linear.")
+    reader = dataclasses.replace(solver.reader, is_returned=is_returned and (False,) * len(is_returned))
+    _, shapes = reader.read(residuals if reader.has_residuals else 0.0, constraints, layout.dtype)
+    return dataclasses.replace(with_shapes(solver, shapes), called=solver.called)
 
 
 def flat_start(solver: Solver, x0: Any) -> Any:

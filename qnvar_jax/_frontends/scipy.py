@@ -47,7 +47,7 @@ def scipy_method(
         x0: The start, a vector.
         args: Further arguments of ``fun``.
         bounds: ``scipy.optimize.Bounds``, `Bounds`, or one ``(low, high)`` pair a variable with ``None`` for no bound.
-        constraints: Must be empty.
+        constraints: Dicts, ``LinearConstraint`` or ``NonlinearConstraint``, or our own; one or several.
         callback: Called after each step, with an ``OptimizeResult`` if its one parameter is named
             ``intermediate_result`` and else with a copy of ``x``. It may raise ``StopIteration`` to end the run.
         tol: The default for ``ftol`` and ``xtol``.
@@ -55,18 +55,16 @@ def scipy_method(
         maxiter: A limit on the steps.
         disp: Whether to print the outcome.
         workers: As in `minimize_blackbox`; or -1 for a thread on each core, or a function like ``map``.
-        **options: ``progress`` and those of `make_solver`. Others, such as ``jac``, are ignored, with a warning
-            if they look like a misspelling.
+        **options: ``progress`` and those of `make_solver`. COBYLA's ``catol`` and COBYQA's ``feasibility_tol`` set
+            ``ctol``. Others, such as ``jac``, are ignored, with a warning if they look like a misspelling.
 
     Returns:
         An ``OptimizeResult`` with ``x``, ``fun``, ``success``, ``message``, ``nfev``, ``nit``, the model's ``jac`` and
-        ``hess_inv``, any ``history``, ``trace`` and fields of a fit, and a ``status`` that is a value of `Status`, or
-        99 after ``StopIteration``.
+        ``hess_inv``, any ``history``, ``trace`` and fields of a fit, with constraints ``maxcv`` and
+        ``multipliers``, and a ``status`` that is a value of `Status`, or 99 after ``StopIteration``.
     """
-    is_unconstrained = constraints is None or (isinstance(constraints, list | tuple | dict) and not constraints)
-    if not is_unconstrained:
-        raise ValueError("scipy_method takes bounds but no constraints. Add a penalty to fun, or use COBYQA or SLSQP.")
     translated: dict[str, Any] = {"max_evals": maxfev, "max_steps": maxiter, "ftol": tol, "xtol": tol}
+    translated |= {"constraints": constraints, "ctol": options.get("catol", options.get("feasibility_tol"))}
     relay = None if callback is None else _Relay(callback)
     run = AskTell(x0, bounds=_read_bounds(bounds, np.size(x0)), callback=relay, **translated | _known(options))
     drive(run, fun, args, os.cpu_count() if workers == -1 else workers)
@@ -117,9 +115,9 @@ def _known(options: dict[str, Any]) -> dict[str, Any]:
     """Keep our own options. SciPy may pass new keywords, so only a near miss earns a warning."""
     from scipy.optimize import OptimizeWarning
 
-    spellings = [*_SHARED_OPTIONS, "maxfev", "maxiter", "workers"]
+    spellings = [*_SHARED_OPTIONS, "maxfev", "maxiter", "workers", "catol"]
     for name in options.keys() - _SHARED_OPTIONS:
-        for guess in difflib.get_close_matches(name, spellings, 1, cutoff=0.75):
+        for guess in set(difflib.get_close_matches(name, spellings, 1, cutoff=0.75)) - {name}:
             warnings.warn(f"Unknown option {name!r} is ignored. Did you mean {guess!r}?", OptimizeWarning, stacklevel=4)
     return {name: value for name, value in options.items() if name in _SHARED_OPTIONS}
 
@@ -127,9 +125,8 @@ def _known(options: dict[str, Any]) -> dict[str, Any]:
 def _to_scipy(result: Result) -> "OptimizeResult":
     from scipy.optimize import OptimizeResult
 
-    optional = {
-        name: getattr(result, name) for name in ("hess_inv", "history", "trace", "residuals", "covariance", "stderr")
-    }
+    names = ("hess_inv", "history", "trace", "residuals", "covariance", "stderr", "multipliers")
+    optional = {name: getattr(result, name) for name in names} | {"maxcv": result.violation}
     return OptimizeResult(
         x=result.x,
         fun=float(result.fun),

@@ -59,9 +59,9 @@ class Layout:
             start += math.prod(shape)
         return self.structure.unflatten(leaves)
 
-    def broadcast(self, value: Any, name: str, missing: float) -> Array:
+    def broadcast(self, value: Any, name: str, missing: float, like: str = "x0") -> Array:
         """Flatten a per-variable option: a scalar, or shaped like the start, with ``missing`` for ``None``."""
-        parts = self._spread(value, name)
+        parts = self._spread(value, name, like)
         xp = namespace(parts)
         rows = []
         for part, shape in zip(parts, self.shapes, strict=True):
@@ -69,11 +69,11 @@ class Layout:
             try:
                 row = xp.asarray(filled)
             except (TypeError, ValueError) as error:
-                raise ValueError(f"{name} must be a scalar or shaped like x0, but got {value!r}.") from error
+                raise ValueError(f"{name} must be a scalar or shaped like {like}, but got {value!r}.") from error
             if row.dtype.kind not in "biuf":
                 raise TypeError(f"{name} must hold real numbers, but got {part!r}.")
             if row.shape not in ((), shape):
-                raise ValueError(f"{name} must be a scalar or shaped like x0, {shape}, but has shape {row.shape}.")
+                raise ValueError(f"{name} must be a scalar or shaped like {like}, {shape}, but has shape {row.shape}.")
             rows.append(xp.broadcast_to(row.astype(self.dtype), shape).reshape(-1))
         return xp.concatenate(rows)
 
@@ -85,7 +85,7 @@ class Layout:
                 return "x" + jax.tree_util.keystr(path) + (f"[{position}]" if position else "")
         raise IndexError(index)
 
-    def _spread(self, value: Any, name: str) -> list[Any]:
+    def _spread(self, value: Any, name: str, like: str) -> list[Any]:
         """Return the part of ``value`` that belongs to each leaf."""
         try:
             return self.structure.flatten_up_to(value)
@@ -94,7 +94,7 @@ class Layout:
         try:
             full = jax.tree.broadcast(value, self.structure.unflatten(range(len(self.shapes))), is_leaf=_is_none)
         except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must be a scalar or have the structure of x0, {self.structure}.") from error
+            raise ValueError(f"{name} must be a scalar or have the structure of {like}, {self.structure}.") from error
         return self.structure.flatten_up_to(full)
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnvar_jax._inputs.constraints import Constraint
 from qnvar_jax._inputs.layout import Layout
+from qnvar_jax._inputs.outputs import Reader, Shapes, as_arguments, call_each, is_numeric
 from qnvar_jax._inputs.program import Program, by_value
-from qnvar_jax._inputs.residuals import layout_of_residuals
-from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._inputs.snapshot import Snapshot
 from qnvar_jax._math.arrays import is_traced, varying_axes, varying_like
 
@@ -34,7 +34,7 @@ class Objective:
     program: Program = dataclasses.field(metadata={"static": True})
 
     def value(self, point: Array, key: Array | None = None) -> Array:
-        """Return the value at a flat point, or the flat residuals, in the working dtype."""
+        """Return the value at a flat point, or the flat outputs, in the working dtype."""
         return self.program(*self.leaves, point, *jax.tree.leaves(key))[0]
 
 
@@ -44,21 +44,19 @@ class Call(NamedTuple):
     arrays: list[Any]
     others: list[Any]
     structure: Any
-    has_residuals: bool
+    reader: Reader
 
     @classmethod
-    def of(cls, fun: Callable[..., Any], args: Any = (), settings: Settings | None = None) -> "Call":
-        """Bind ``fun`` to ``args``. Anything but a tuple is one argument. With a loss, it returns residuals."""
+    def of(
+        cls, fun: Callable[..., Any], args: Any = (), reader: Reader = Reader(), constraints: Sequence[Constraint] = ()
+    ) -> "Call":
+        """Bind ``fun`` to ``args``, whose arrays come last. The ``constraints`` have functions of their own."""
         if not callable(fun):
             raise TypeError(f"fun must be callable, but got {type(fun).__name__}. The order is (fun, x0).")
-        leaves, structure = jax.tree.flatten((fun, as_arguments(args)))
+        functions, arguments = [each.fun for each in constraints], [each.args for each in constraints]
+        leaves, structure = jax.tree.flatten(([*functions, fun], [*arguments, as_arguments(args)]))
         others = [None if is_numeric(leaf) else leaf for leaf in leaves]
-        return cls(
-            [leaf for leaf in leaves if is_numeric(leaf)],
-            others,
-            structure,
-            settings is not None and settings.loss is not None,
-        )
+        return cls([leaf for leaf in leaves if is_numeric(leaf)], others, structure, reader)
 
     def trace(self, layout: Layout, x: Any, key: Array | None = None, *, afresh: bool = False) -> Objective:
         """Return the objective for points like ``x``, from the last trace if that is known to hold.
@@ -71,7 +69,7 @@ class Call(NamedTuple):
             program, data = self._trace(layout, inputs, lifts_numbers=afresh)
             return Objective([*data, *self.arrays], program)
         kinds = tuple(map(jax.typeof, jax.tree.leaves(inputs)))
-        slot = _slot((self.structure, *map(by_value, self.others), layout, self.has_residuals, kinds, _jax_settings()))
+        slot = _slot((self.structure, *map(by_value, self.others), layout, self.reader, kinds, _jax_settings()))
         snapshot, program, data = slot.get("last", (None, None, None))
         if snapshot is None or not snapshot.is_current():
             program, data = self._trace(layout, inputs, lifts_numbers=False)
@@ -81,35 +79,34 @@ class Call(NamedTuple):
 
     def _trace(self, layout: Layout, inputs: tuple[Any, ...], *, lifts_numbers: bool) -> tuple[Program, list[Any]]:
         failures: list[Exception] = []
-        layouts: list[Layout | None] = [None]
+        shapes = [Shapes()]
 
         def value(arrays: list[Any], point: Array, key: Array | None) -> Array:
             remaining = iter(arrays)
-            fun, args = self.structure.unflatten(next(remaining) if other is None else other for other in self.others)
+            leaves = (next(remaining) if other is None else other for other in self.others)
+            (*functions, fun), (*arguments, args) = self.structure.unflatten(leaves)
             try:
                 value = fun(layout.unflatten(point), *args, **({} if key is None else {"key": key}))
+                called = call_each(functions, arguments, lambda: layout.unflatten(point))
             except Exception as error:
                 if not getattr(getattr(error, "__dataclass_params__", None), "frozen", False):
                     raise
                 failures.append(error)  # JAX would write to it on its way out.
                 return point[0]
-            if self.has_residuals:
-                layouts.append(residuals := layout_of_residuals(value, layout.dtype))
-                return varying_like(jnp.asarray(residuals.flatten(value)), point)
-            check_scalar(value)
-            return varying_like(jnp.asarray(value).astype(layout.dtype).reshape(()), point)
+            outputs, shapes[0] = self.reader.read(value, called, layout.dtype)
+            return varying_like(jnp.asarray(outputs), point)
 
         try:
             with jax.disable_jit(False):
                 traced = jax.make_jaxpr(value)(*inputs)
         except _UNTRACEABLE as error:
             raise TypeError(
-                "fun cannot be traced by JAX: it passes x or args to NumPy, to math or to a Python `if`. "
+                "fun or a constraint cannot be traced by JAX: it passes x or args to NumPy, to math or to a Python `if`. "
                 "Write it with jax.numpy, or call minimize_blackbox, which takes any Python function."
             ) from error
         if failures:
             raise failures[0]
-        return Program.of(traced, layouts[-1], lifts_numbers=lifts_numbers)
+        return Program.of(traced, shapes[0], lifts_numbers=lifts_numbers)
 
 
 def trace_at(
@@ -137,28 +134,3 @@ def _jax_settings() -> Hashable:
 
 def _cannot_hide_data(leaf: Any) -> bool:
     return leaf is None or isinstance(leaf, bool | str | bytes | enum.Enum | np.dtype)
-
-
-def as_arguments(args: Any) -> tuple[Any, ...]:
-    """Return ``args`` as a tuple of arguments, as SciPy does."""
-    return args if type(args) is tuple else (args,)
-
-
-def check_scalar(value: Any) -> None:
-    """Raise an error unless the objective returned one real number."""
-    if not (is_numeric(value) or isinstance(value, bool)):
-        raise TypeError(f"fun must return a real scalar, but returned {type(value).__name__}.")
-    if np.size(value) != 1:
-        raise ValueError(
-            f"fun must return a scalar, but returned shape {np.shape(value)}. "
-            "Reduce it first, or if these are residuals pass loss='squares'."
-        )
-    if jnp.iscomplexobj(value):
-        raise TypeError("fun must return a real scalar, but returned a complex one. Take its modulus or real part.")
-
-
-def is_numeric(leaf: Any) -> bool:
-    """Return whether a leaf is an array or a number that JAX can trace."""
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind in "biufc" or jnp.issubdtype(leaf.dtype, jnp.floating)
-    return isinstance(leaf, Array) or type(leaf) in (int, float, complex)

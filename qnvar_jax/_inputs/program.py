@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from qnvar_jax._inputs.layout import Layout
+from qnvar_jax._inputs.outputs import Shapes
 
 # A solve takes no derivative, and each trace makes these rules anew.
 _DERIVATIVE_RULES = frozenset(["jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"])
@@ -40,16 +40,15 @@ def by_value(value: Any) -> Hashable:
 
 
 class Program:
-    """A jaxpr that takes all its data as inputs. It gives a value, or flat residuals with this layout."""
+    """A jaxpr that takes all its data as inputs. It gives flat outputs of these shapes."""
 
-    def __init__(self, jaxpr: Jaxpr, residuals: Layout | None) -> None:
-        self.jaxpr, self.residuals = jaxpr, residuals
-        self.shape = () if residuals is None else (residuals.size,)
-        self._outline = _outline(jaxpr, {}), residuals
+    def __init__(self, jaxpr: Jaxpr, shapes: Shapes) -> None:
+        self.jaxpr, self.shapes = jaxpr, shapes
+        self._outline = _outline(jaxpr, {}), shapes
         self._hash = hash(self._outline)
 
     @classmethod
-    def of(cls, traced: ClosedJaxpr, residuals: Layout | None, *, lifts_numbers: bool) -> tuple["Program", list[Any]]:
+    def of(cls, traced: ClosedJaxpr, shapes: Shapes, *, lifts_numbers: bool) -> tuple["Program", list[Any]]:
         """Return the program, and the data to pass before the traced function's own inputs.
 
         Those are the arrays that it closed over. With ``lifts_numbers``, its Python numbers follow.
@@ -65,7 +64,7 @@ class Program:
             return inputs[-1]
 
         equations = [each.replace(invars=list(map(lift, each.invars))) for each in jaxpr.eqns]
-        return cls(jaxpr.replace(constvars=[], invars=[*inputs, *jaxpr.invars], eqns=equations), residuals), data
+        return cls(jaxpr.replace(constvars=[], invars=[*inputs, *jaxpr.invars], eqns=equations), shapes), data
 
     def __call__(self, *inputs: Any) -> list[Array]:
         return jax.core.eval_jaxpr(self.jaxpr, (), *inputs)

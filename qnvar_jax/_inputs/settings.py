@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from qnvar_jax._inputs.bounds import make_box
+from qnvar_jax._inputs.constraints import Constraint, Constraints, LinearConstraint, make_constraints
 from qnvar_jax._inputs.layout import Layout
 from qnvar_jax._math.arrays import is_traced, namespace
 from qnvar_jax._math.box import Box
@@ -29,6 +30,7 @@ class Settings(NamedTuple):
     scale: Array | None
     noise: Array
     loss: Loss | None = None
+    constraints: Constraints | None = None
 
 
 def make_settings(
@@ -42,9 +44,12 @@ def make_settings(
     xtol: Any,
     scale: Any,
     noise: Any,
+    constraints: list[Constraint | LinearConstraint],
+    ctol: Any,
 ) -> Settings:
     """Fill in the defaults and check whatever is concrete."""
     eps = float(np.finfo(layout.dtype).eps)
+    ctol = np.array(-1, layout.dtype) if ctol is None else _level(ctol, "ctol", layout)
     return Settings(
         box=make_box(bounds, layout),
         max_evals=_count(2000 * (layout.size + 10) if max_evals is None else max_evals, "max_evals"),
@@ -54,6 +59,7 @@ def make_settings(
         xtol=_level(0 if xtol is None else xtol, "xtol", layout),
         scale=None if scale is None else _scale(scale, layout),
         noise=_level(0 if noise is None else noise, "noise", layout),
+        constraints=make_constraints(constraints, ctol, layout) if constraints else None,
     )
 
 

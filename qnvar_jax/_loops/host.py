@@ -9,7 +9,8 @@ from jax import Array
 from qnvar_jax._core import rounds
 from qnvar_jax._core.evaluation import evaluate
 from qnvar_jax._core.method import Request
-from qnvar_jax._core.packing import packed
+from qnvar_jax._core.packing import packed, unpacked
+from qnvar_jax._core.points import as_points, best_of, better
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._core.state import State
 from qnvar_jax._inputs.objective import Objective
@@ -45,10 +46,18 @@ def values_of(solver: Solver, objective: Objective, request: Request, key: Array
         return evaluate(objective, request, key, num_evals, chunk_size, may_be_single=True)
 
     def like(objective: Objective, request: Request, *_: Any) -> Array:
-        return jnp.zeros((len(request.points), *objective.program.shape), request.points.dtype)
+        return jnp.zeros((len(request.points), *objective.program.shapes.flat), request.points.dtype)
 
     call = rounds.by_platform(solver, values, like, objective)
     return call(objective, request, key, num_evals)
+
+
+@jax.jit
+def with_some(solver: Solver, state: State, request: Request, values: Array) -> State:
+    """Count some of a round's values and keep the best, without telling the method."""
+    rows = as_points(*request, values, unpacked(state).search, solver.settings)
+    num_evals = state.num_evals + jnp.sum(request.wanted, dtype=jnp.int32)
+    return state._replace(best=better(best_of(rows), state.best), num_evals=num_evals)
 
 
 result_of = jax.jit(Solver.result)

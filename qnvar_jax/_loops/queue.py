@@ -18,7 +18,7 @@ from qnvar_jax._inputs.settings import UNLIMITED
 from qnvar_jax._loops.jobs import Bar, Jobs
 from qnvar_jax._loops.single import fits_one_kernel, run_in_one_kernel
 from qnvar_jax._math.arrays import namespace, select, varying_like
-from qnvar_jax._math.branching import between_tests, has_shared_branches
+from qnvar_jax._math.branching import between_tests, has_shared_branches, running_count
 
 KERNEL_BLOCK = 4096
 SHORT_KERNEL_BLOCK = 128  # Where a block may be mostly idle, as the host wants control back.
@@ -44,7 +44,7 @@ class Plan:
         if jobs.block_size is None and fits_one_kernel(jobs.solver, jobs.objective, jobs.key):
             return cls(True, math.ceil(count / math.ceil(count / (SHORT_KERNEL_BLOCK if is_watched else KERNEL_BLOCK))))
         size = jobs.solver.layout.size
-        elements = size * max(min(size, 512), jobs.solver.num_residuals // 4)
+        elements = size * max(min(size, 512), jobs.solver.num_outputs // 4)
         fitting = min(128, 2**10 // size, 2**17 // elements) if has_shared_branches() else min(2**14, 2**24 // elements)
         return cls(False, min(jobs.block_size or max(1, fitting), count))
 
@@ -166,7 +166,7 @@ def _serve_lanes(jobs: Jobs, queue: Array, count: Array, pool: Pool, effort: Arr
     assert pool.lanes is not None
     states, places = pool.lanes
     is_free = ~states.is_running
-    places = jnp.where(is_free, pool.taken + jnp.cumsum(is_free, dtype=jnp.int32) - 1, places)
+    places = jnp.where(is_free, pool.taken + running_count(is_free) - 1, places)
     taken = jnp.minimum(pool.taken + jnp.sum(is_free, dtype=jnp.int32), count)
     indices, is_live = jnp.take(queue, places, mode="clip"), places < count
     states = jax.vmap(select)(is_free, _begin(jobs, indices, is_live), states)

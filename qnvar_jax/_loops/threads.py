@@ -38,7 +38,7 @@ class _Compiled:
 def drain_on_threads(jobs: Jobs, bar: Bar | None) -> Outcome:
     """Solve every start, a block at a time on each thread. After Ctrl-C, return what there is."""
     count, cores = len(jobs.starts), usable_cores(jobs)
-    elements = jobs.solver.layout.size**2 + jobs.solver.num_residuals
+    elements = jobs.solver.layout.size**2 + jobs.solver.num_outputs
     most = max(jobs.block_size or LEAST_STARTS, min(MOST_STARTS, MOST_ELEMENTS // elements))
     most = most if jax.default_backend() == "cpu" else count
     length = math.ceil(count / (cores * math.ceil(count / (cores * most))))

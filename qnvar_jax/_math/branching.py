@@ -42,6 +42,11 @@ def is_straight() -> bool:
     return _form.get() is Form.STRAIGHT
 
 
+def is_in_kernel() -> bool:
+    """Return whether the code being traced runs alone, inside a CPU kernel."""
+    return _form.get() is Form.ALONE
+
+
 def has_shared_branches() -> bool:
     """Return whether the code being traced may branch, and may be under ``vmap``."""
     return _form.get() is Form.SHARED
@@ -52,7 +57,7 @@ def when(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
     if is_straight():
         # XLA does not compute a root twice, so it will not copy all earlier decisions into the kernel of each leaf.
         return select(jnp.sqrt(condition.astype(jnp.float32)) > 0, change(state), state)
-    if _form.get() is Form.ALONE:
+    if is_in_kernel():
         return skip_unless(condition, change, state)
     return skip_unless(condition, lambda old: _own_lanes(condition, change(old), old), state)
 
@@ -92,7 +97,7 @@ def running_count(flags: Array) -> Array:
 
 def in_any_lane(condition: Array) -> Array:
     """Return the condition itself, or under ``vmap`` whether it holds in any lane."""
-    return condition if _form.get() is Form.ALONE else _any_lane(condition)
+    return condition if is_in_kernel() else _any_lane(condition)
 
 
 def _own_lanes(condition: Array, new: Tree, old: Tree) -> Tree:

@@ -1,14 +1,21 @@
 """Products at full precision: by default, accelerators round float32 operands to fewer bits."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._math.arrays import is_finite
+from qnvar_jax._math.branching import is_in_kernel
 
 
 def matmul(left: Array, right: Array) -> Array:
     """Return ``left @ right`` at the highest precision."""
     return jnp.matmul(left, right, precision="highest")
+
+
+def compose(left: Array, right: Array) -> Array:
+    """Return the product of two matrices. A CPU kernel cannot call a library, so there it goes row by row."""
+    return jax.lax.map(lambda row: matmul(row, right), left) if is_in_kernel() else matmul(left, right)
 
 
 def dot(left: Array, right: Array) -> Array:

@@ -12,6 +12,7 @@ from qnvar_jax._math.active_set import room
 from qnvar_jax._math.arrays import scalar_like, select
 from qnvar_jax._math.box import project
 from qnvar_jax._math.branching import when
+from qnvar_jax._math.branching import running_count
 from qnvar_jax._math.limited_memory import Pairs, limited_newton_step, remember
 from qnvar_jax._math.model import Model, update_gradient, update_hessian
 from qnvar_jax._math.products import add_rounded, dot
@@ -115,7 +116,7 @@ class Subspace(Descent):
     def _due_variables(self, search: Search) -> Array:
         """Return the next variables to probe. Those from n on are padding."""
         ranks = search.memory.done + jnp.arange(self.num_probes(search.base.x.size), dtype=jnp.int32)
-        return jnp.searchsorted(jnp.cumsum(search.probes.is_wanted, dtype=jnp.int32), ranks, side="right")
+        return jnp.searchsorted(running_count(search.probes.is_wanted), ranks, side="right")
 
 
 def _reciprocal(factor: Array) -> Array:

@@ -1,39 +1,11 @@
 """The whole algorithm: what each phase does, and which phase follows on which of its facts."""
 
-import functools
-import itertools
-import operator
-from collections.abc import Callable
-from typing import Any, NamedTuple
-
-import jax
-import jax.numpy as jnp
-from jax import Array
-
 from qnvar_jax._core.trace import Event
-from qnvar_jax._math.arrays import varying_like
-from qnvar_jax._math.branching import skip_unless, when
-from qnvar_jax._methods.descent.recipe import Facts, Given
+from qnvar_jax._methods.descent.recipe import Given
 from qnvar_jax._methods.descent.state import Phase, Search
 from qnvar_jax._methods.descent.steps import auditing, descending, fitting, gauging, rays, scaling, surveying
+from qnvar_jax._methods.table import Edge, Node, Table
 
-
-class Edge(NamedTuple):
-    """Go to a phase if a fact holds, or in any case if none is named. A trace shows the event."""
-
-    fact: str | None
-    phase: Phase
-    event: Event = Event.NONE
-
-
-class Node:
-    """A step, and its edges. The first edge whose fact holds is taken."""
-
-    def __init__(self, step: Callable[[Search, Given], tuple[Search, Facts]], *edges: Edge) -> None:
-        self.step, self.edges = step, edges
-
-
-# A phase that needs no value stands below all those that lead to it, so that one pass down the table serves a round.
 TABLE = {
     # The search along a step.
     Phase.LINE: Node(descending.search_line, Edge("is_over", Phase.MOVE), Edge(None, Phase.LINE)),
@@ -194,47 +166,4 @@ def advance(search: Search, given: Given, asking: set[Phase]) -> Search:
     """Serve whichever of the ``asking`` phases the run is in, and go on until it needs values again."""
     unused = (_SURVEYING if search.survey is None else set()) | (_RANKING if search.ranking is None else set())
     unused |= _FITTING if search.fit is None else set()
-    served = search.phase
-
-    def is_due(search: Search, phase: Phase) -> Array:
-        return (served if phase in asking else search.phase) == int(phase)
-
-    def visit_each(phases: list[Phase], search: Search) -> Search:
-        for phase in phases:
-            search = when(is_due(search, phase), functools.partial(_visit, TABLE[phase], given), search)
-        return search
-
-    search = search._replace(event=jnp.zeros_like(search.event))
-    for is_common, group in itertools.groupby(reachable(asking - unused, unused), _EVERY_ITERATION.__contains__):
-        phases = list(group)
-        if is_common or len(phases) == 1:
-            search = visit_each(phases, search)
-        else:  # One test skips a whole stretch of the rare phases.
-            is_any_due = functools.reduce(operator.or_, (is_due(search, phase) for phase in phases))
-            search = skip_unless(is_any_due, functools.partial(visit_each, phases), search)
-    return search
-
-
-def reachable(asking: set[Phase], unused: set[Phase]) -> list[Phase]:
-    """List the phases that one half round can pass through, in the order of the table."""
-    found = set(asking)
-    for phase, node in TABLE.items():
-        if phase in found:
-            found |= {edge.phase for edge in node.edges if edge.phase >= Phase.MOVE} - unused
-    return [phase for phase in TABLE if phase in found]
-
-
-def _visit(node: Node, given: Given, search: Search) -> Search:
-    changed, facts = node.step(search, given)
-    phase, event = search.phase, search.event
-    for edge in reversed(node.edges):
-        if (holds := True if edge.fact is None else facts[edge.fact]) is False:
-            continue
-        phase = jnp.where(holds, int(edge.phase), phase)
-        event = jnp.where(holds, int(edge.event) if edge.event else search.event, event)
-    return jax.tree.map(_like, search, changed._replace(phase=phase, event=event))
-
-
-def _like(old: Array, new: Any) -> Array:
-    """Give a constant the shape, dtype and sharding of the leaf that it replaces."""
-    return new if new is old or jax.typeof(new) == jax.typeof(old) else varying_like(jnp.full_like(old, new), old)
+    return Table(TABLE, Phase.MOVE, _EVERY_ITERATION).advance(search, given, asking, unused)

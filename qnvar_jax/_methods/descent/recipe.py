@@ -17,8 +17,6 @@ from qnvar_jax._methods.descent.parts.tolerance import Tolerance
 from qnvar_jax._methods.descent.policy import Policy
 from qnvar_jax._methods.descent.state import Search
 
-Facts = dict[str, Array | bool]  # What a step has found, by name.
-
 
 @dataclasses.dataclass(frozen=True)
 class Recipe(abc.ABC):

@@ -19,7 +19,8 @@ from qnvar_jax._math.scatter import scatter
 from qnvar_jax._methods.descent.parts.fit import Fit, rounding_of
 from qnvar_jax._methods.descent.parts.line_search import Line
 from qnvar_jax._methods.descent.parts.progress import Progress
-from qnvar_jax._methods.descent.recipe import Facts, Given, Recipe
+from qnvar_jax._methods.descent.recipe import Given, Recipe
+from qnvar_jax._methods.table import Facts
 from qnvar_jax._methods.descent.state import Phase, Search
 from qnvar_jax._methods.descent.steps import gauging
 

@@ -9,7 +9,8 @@ from qnvar_jax._math.factor import row_extent
 from qnvar_jax._math.products import dot
 from qnvar_jax._math.scatter import scatter
 from qnvar_jax._methods.descent.parts.noise import Gauge, Reading
-from qnvar_jax._methods.descent.recipe import Facts, Given, Recipe
+from qnvar_jax._methods.descent.recipe import Given, Recipe
+from qnvar_jax._methods.table import Facts
 from qnvar_jax._methods.descent.state import Search
 from qnvar_jax._methods.descent.steps.descending import is_spent, with_radius
 

@@ -10,7 +10,8 @@ from qnvar_jax._math.model import Model, update_gradient, update_hessian
 from qnvar_jax._math.scatter import scatter
 from qnvar_jax._methods.descent.parts.progress import Progress
 from qnvar_jax._methods.descent.parts.sizing import Purpose, Sizing, Window
-from qnvar_jax._methods.descent.recipe import Facts, Given
+from qnvar_jax._methods.descent.recipe import Given
+from qnvar_jax._methods.table import Facts
 from qnvar_jax._methods.descent.state import Search
 
 

@@ -1,13 +1,11 @@
-"""The user's choice of loss, and the residuals that the objective then returns."""
+"""The user's choice of loss."""
 
 import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
-from qnvar_jax._inputs.layout import Layout, lists_to_arrays
 from qnvar_jax._math.arrays import is_traced, namespace
 from qnvar_jax._math.losses import KINKED, SMOOTH, Loss
 
@@ -41,27 +39,3 @@ def make_loss(loss: Any, scale: Any, absolute_sigma: bool, dtype: np.dtype) -> L
     if np.ndim(parameter) != 0 or not (is_traced(parameter) or 0 < parameter < most):
         raise ValueError(f"{label} must be a number above 0 and below {most}, but got {parameter!r}.")
     return Loss(namespace(parameter).asarray(parameter).astype(dtype), np.bool_(absolute_sigma), name)  # type: ignore[arg-type]
-
-
-def layout_of_residuals(residuals: Any, dtype: np.dtype) -> Layout:
-    """Describe what an objective returned, in the working dtype."""
-    leaves, structure = jax.tree.flatten(lists_to_arrays(residuals, "The residuals"))
-    kinds = [leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype for leaf in leaves]
-    if any(kind.kind == "c" for kind in kinds):
-        raise TypeError("The residuals must be real, but are complex. Return their real and imaginary parts.")
-    layout = Layout(structure, tuple(map(np.shape, leaves)), (dtype,) * len(leaves))
-    if layout.size == 0 or any(kind.kind in "OSU" for kind in kinds):
-        raise TypeError(
-            f"With a loss, fun must return an array of residuals or a pytree of them, but got {residuals!r}."
-        )
-    return layout
-
-
-def flat_residuals(residuals: Any, layout: Layout) -> Array:
-    """Flatten residuals, which must be shaped as they were before."""
-    found = layout_of_residuals(residuals, layout.dtype)
-    if found != layout:
-        raise ValueError(
-            f"The residuals must keep their structure and shapes, {layout.shapes}, but got {found.shapes}."
-        )
-    return layout.flatten(residuals)

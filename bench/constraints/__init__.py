@@ -1,0 +1,1 @@
+"""Constrained problems, against SciPy's COBYLA, COBYQA and SLSQP."""

@@ -1,0 +1,163 @@
+"""The user's constraints, in our spelling or SciPy's, checked and made flat."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from qnvar_jax._inputs.layout import Layout
+from qnvar_jax._math.arrays import is_traced, namespace
+from qnvar_jax._math.box import Box
+from qnvar_jax._math.region import Region
+
+
+class Constraint(NamedTuple):
+    """Asks for ``lower <= fun(x, *args) <= upper``. Points that break it may be evaluated on the way.
+
+    Attributes:
+        fun: Returns a number, an array or a pytree of them. Without one, the objective returns ``(value, c)``, or with
+            several such constraints ``(value, c1, c2, ...)``.
+        lower: A scalar or shaped like that; ``None`` or ``-inf`` for no limit. Equal limits make an equality.
+        upper: Likewise.
+        args: Further arguments of ``fun``. It does not get the objective's.
+    """
+
+    fun: Callable[..., Any] | None = None
+    lower: Any = None
+    upper: Any = None
+    args: Any = ()
+
+
+class LinearConstraint(NamedTuple):
+    """Asks for ``lower <= A x <= upper``. No point that breaks it beyond rounding is evaluated.
+
+    Attributes:
+        A: A matrix, or a single row, over the flattened ``x``.
+        lower: A scalar or one for each row; ``None`` or ``-inf`` for no limit. Equal limits make an equality.
+        upper: Likewise.
+    """
+
+    A: Any
+    lower: Any = None
+    upper: Any = None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Constraints:
+    """The numbers of all constraints.
+
+    Attributes:
+        linear: The rows of the linear ones, if there are any.
+        limits: Those of the others, as given. Once ``layouts`` are known, a `Box` over all the flat outputs.
+        ctol: The tolerance, or -1 for the default.
+        rows: For each constraint, its number of rows if it is linear, and else None.
+        is_returned: For each of the others, whether the objective returns it...
+        layouts: ...and its layout, once that is known.
+    """
+
+    linear: Region | None
+    limits: Any
+    ctol: Array
+    rows: tuple[int | None, ...] = dataclasses.field(metadata={"static": True})
+    is_returned: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
+    layouts: tuple[Layout, ...] | None = dataclasses.field(default=None, metadata={"static": True})
+
+    @property
+    def names(self) -> list[str]:
+        """Those of the constraints that are not linear."""
+        return [f"constraints[{index}]" for index, count in enumerate(self.rows) if count is None]
+
+    def shaped(self, layouts: tuple[Layout, ...], num_before: int, dtype: np.dtype) -> "Constraints":
+        """Flatten the limits, after those of the objective's own outputs, which have none."""
+        endless = np.full(num_before, np.inf, dtype)
+        boxes = [Box(-endless, endless), *map(_limits, self.limits, layouts, self.names)]  # type: ignore[arg-type]
+        limits = Box(*map(namespace(boxes).concatenate, zip(*boxes, strict=True)))
+        return dataclasses.replace(self, limits=limits, layouts=layouts)
+
+    def places(self, num_variables: int) -> list[np.ndarray]:
+        """Return where the entries of each constraint stand among the outputs, the bounds and the linear rows."""
+        sizes = iter(layout.size for layout in self.layouts or ())
+        counts = [next(sizes) if count is None else count for count in self.rows]
+        total = self.limits.lower.size
+        used = {True: total - sum(layout.size for layout in self.layouts or ()), False: total + num_variables}
+        places = []
+        for count, rows in zip(counts, self.rows, strict=True):
+            places.append(used[rows is None] + np.arange(count))
+            used[rows is None] += count
+        return places
+
+
+def read_constraints(constraints: Any) -> list[Constraint | LinearConstraint]:
+    """Return one constraint or several, in any accepted spelling, as a list of our own."""
+    if constraints is None or (isinstance(constraints, Mapping) and not constraints):
+        return []
+    is_single = isinstance(constraints, Constraint | LinearConstraint | Mapping) or not np.iterable(constraints)
+    return [_read(each, f"constraints[{index}]") for index, each in enumerate([constraints] if is_single else constraints)]
+
+
+def make_constraints(given: list[Constraint | LinearConstraint], ctol: Array, layout: Layout) -> Constraints:
+    """Stack the linear constraints, and keep the limits of the others until their shapes are known."""
+    regions = {index: _region(each, layout, index) for index, each in enumerate(given) if isinstance(each, LinearConstraint)}
+    stacked = map(namespace(regions).concatenate, zip(*regions.values(), strict=True))
+    others = [each for each in given if isinstance(each, Constraint)]
+    limits, is_returned = tuple(each[1:3] for each in others), tuple(each.fun is None for each in others)
+    rows = tuple(len(regions[index].matrix) if index in regions else None for index in range(len(given)))
+    return Constraints(Region(*stacked) if any(rows) else None, limits, ctol, rows, is_returned)
+
+
+def _read(each: Any, name: str) -> Constraint | LinearConstraint:
+    if isinstance(each, Mapping):
+        kind = str(each.get("type")).lower()
+        if kind not in ("eq", "ineq") or "fun" not in each:
+            raise ValueError(f"{name}, as a dict, needs 'fun' and a 'type' of 'eq' or 'ineq', but is {each!r}.")
+        args = each.get("args", ())
+        each = Constraint(each["fun"], 0, 0 if kind == "eq" else None, tuple(args) if type(args) is list else args)
+    elif hasattr(each, "lb") and (hasattr(each, "A") or hasattr(each, "fun")):
+        sides = (np.reshape(side, ()) if np.size(side) == 1 and not is_traced(side) else side for side in (each.lb, each.ub))
+        if hasattr(each, "fun") and np.any(getattr(each, "keep_feasible", False)):
+            warnings.warn(f"keep_feasible of {name} is ignored: only linear constraints are kept.", stacklevel=2)
+        each = LinearConstraint(each.A, *sides) if hasattr(each, "A") else Constraint(each.fun, *sides)
+    if not isinstance(each, Constraint | LinearConstraint):
+        hint = " For c(x) >= 0, write Constraint(c, lower=0)." if callable(each) else ""
+        raise TypeError(f"{name} must be a Constraint, a LinearConstraint or one of SciPy's, but is {each!r}.{hint}")
+    if isinstance(each, Constraint) and not (each.fun is None or callable(each.fun)):
+        raise TypeError(f"The fun of {name} must be callable, but is {each.fun!r}. For a matrix, use LinearConstraint.")
+    if each.lower is None and each.upper is None:
+        raise ValueError(f"{name} has no limit. Give it lower, upper or both.")
+    return each
+
+
+def _region(constraint: LinearConstraint, layout: Layout, index: int) -> Region:
+    matrix, name = constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A, f"constraints[{index}]"
+    xp = namespace(matrix)
+    matrix = xp.atleast_2d(xp.asarray(matrix))
+    if matrix.ndim != 2 or matrix.shape[1] != layout.size or matrix.dtype.kind not in "biuf":
+        raise ValueError(
+            f"The A of {name} must be real, with a column for each of the {layout.size} variables, "
+            f"but has shape {matrix.shape} and dtype {matrix.dtype}."
+        )
+    if not is_traced(matrix) and not np.isfinite(matrix).all():
+        raise ValueError(f"The A of {name} must be finite.")
+    rows = Layout(jax.tree.structure(0), (matrix.shape[:1],), (layout.dtype,))
+    return Region(matrix.astype(layout.dtype), *_limits(constraint[1:], rows, name))
+
+
+def _limits(sides: tuple[Any, Any], layout: Layout, name: str) -> Box:
+    if len(layout.shapes) == 1 and layout.size == 1:  # SciPy does not tell a scalar from a vector of one.
+        sides = tuple(side[0] if np.shape(side) == (1,) and layout.shapes == ((),) else side for side in sides)
+    with np.errstate(over="ignore"):
+        box = Box(
+            layout.broadcast(sides[0], f"The lower limit of {name}", -np.inf, like="its values"),
+            layout.broadcast(sides[1], f"The upper limit of {name}", np.inf, like="its values"),
+        )
+    for index in () if is_traced(box) else np.flatnonzero(~np.asarray(box.is_valid))[:1]:
+        raise ValueError(
+            f"{name} must have lower <= upper around a finite value, but entry {index} has "
+            f"lower {box.lower[index]} and upper {box.upper[index]}."
+        )
+    return box

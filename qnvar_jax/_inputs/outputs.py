@@ -1,0 +1,110 @@
+"""What one evaluation returns, a value or residuals and any constraints, as one flat array."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnvar_jax._inputs.layout import Layout, lists_to_arrays
+from qnvar_jax._math.arrays import is_traced, namespace
+
+
+class Shapes(NamedTuple):
+    """The layout of the residuals, with a loss; and with constraints, that of each one that is not linear."""
+
+    residuals: Layout | None = None
+    constraints: tuple[Layout, ...] | None = None
+
+    @property
+    def num_objective(self) -> int:
+        """How many of the outputs are the objective's own."""
+        return 1 if self.residuals is None else self.residuals.size
+
+    @property
+    def flat(self) -> tuple[int, ...]:
+        """The shape of the flat outputs."""
+        if self == (None, None):
+            return ()
+        return (self.num_objective + sum(layout.size for layout in self.constraints or ()),)
+
+
+@dataclasses.dataclass(frozen=True)
+class Reader:
+    """How to read an evaluation.
+
+    Attributes:
+        has_residuals: Whether the objective returns residuals.
+        is_returned: For each constraint that is not linear, whether the objective returns it. None without constraints.
+    """
+
+    has_residuals: bool = False
+    is_returned: tuple[bool, ...] | None = None
+
+    def read(self, returned: Any, called: Sequence[Any], dtype: np.dtype) -> tuple[Array, Shapes]:
+        """Join what the objective returned and what the constraints' own functions did."""
+        if count := sum(self.is_returned or ()):
+            if type(returned) not in (tuple, list) or len(returned) != 1 + count:
+                form = "(value, c)" if count == 1 else f"a value and {count} constraints"
+                raise TypeError(f"With a Constraint that has no function, fun must return {form}, but got {returned!r}.")
+            returned, *others = returned
+            sources = {True: iter(others), False: iter(called)}
+            called = [next(sources[is_returned]) for is_returned in self.is_returned or ()]
+        residuals = layout_of_outputs(returned, dtype, "The residuals") if self.has_residuals else None
+        first = _scalar(returned, dtype) if residuals is None else residuals.flatten(returned)
+        if self.is_returned is None:
+            return first, Shapes(residuals)
+        layouts = tuple(layout_of_outputs(each, dtype, "A constraint's values") for each in called)
+        parts = [first.reshape(-1), *map(Layout.flatten, layouts, called)]
+        return namespace(parts).concatenate(parts), Shapes(residuals, layouts)
+
+
+def call_each(functions: Sequence[Callable[..., Any]], arguments: Sequence[Any], x: Callable[[], Any]) -> list[Any]:
+    """Call the constraints' own functions, each with a copy of the point."""
+    return [function(x(), *as_arguments(args)) for function, args in zip(functions, arguments, strict=True)]
+
+
+def as_arguments(args: Any) -> tuple[Any, ...]:
+    """Return ``args`` as a tuple of arguments, as SciPy does."""
+    return args if type(args) is tuple else (args,)
+
+
+def is_numeric(leaf: Any) -> bool:
+    """Return whether a leaf is an array or a number that JAX can trace."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc" or jnp.issubdtype(leaf.dtype, jnp.floating)
+    return isinstance(leaf, Array) or type(leaf) in (int, float, complex)
+
+
+def layout_of_outputs(outputs: Any, dtype: np.dtype, name: str) -> Layout:
+    """Describe residuals or the values of a constraint, in the working dtype."""
+    leaves, structure = jax.tree.flatten(lists_to_arrays(outputs, name))
+    kinds = [leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype for leaf in leaves]
+    if any(kind.kind == "c" for kind in kinds):
+        raise TypeError(f"{name} must be real, but are complex. Return their real and imaginary parts.")
+    layout = Layout(structure, tuple(map(np.shape, leaves)), (dtype,) * len(leaves))
+    if layout.size == 0 or any(kind.kind in "OSU" for kind in kinds):
+        raise TypeError(f"{name} must be an array of numbers or a pytree of them, but got {outputs!r}.")
+    return layout
+
+
+def _scalar(value: Any, dtype: np.dtype) -> Array:
+    """Raise an error unless the objective returned one real number."""
+    if isinstance(value, numbers.Real):
+        return np.array(float(value)).astype(dtype)  # type: ignore[return-value]
+    if not is_traced(value) and (hasattr(value, "__array__") or isinstance(value, list | tuple)):
+        value = np.asarray(value)
+    if not is_numeric(value):
+        raise TypeError(f"fun must return a real scalar, but returned {type(value).__name__}.")
+    if np.size(value) != 1:
+        raise ValueError(
+            f"fun must return a scalar, but returned shape {np.shape(value)}. "
+            "Reduce it first, or if these are residuals pass loss='squares'."
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError("fun must return a real scalar, but returned a complex one. Take its modulus or real part.")
+    return namespace(value).asarray(value).astype(dtype).reshape(())

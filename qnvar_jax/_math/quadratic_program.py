@@ -1,0 +1,164 @@
+"""A small quadratic program, solved exactly by a dual active set method after Goldfarb and Idnani.
+
+    minimise   linear.z + |z|^2 / 2 + sum h_i(a_i.z)
+
+Each ``h_i`` is 0 between two limits, and has the slopes ``below`` and ``above`` beyond them. Infinite slopes make it a
+constraint. A pass moves one multiplier while the active rows stay on their limits, and costs O(n^2 + rows n).
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._math.arrays import scalar_like
+from qnvar_jax._math.branching import repeat_while
+from qnvar_jax._math.products import dot, matmul, norm, outer
+
+
+class Terms(NamedTuple):
+    """The rows ``a_i`` and their terms. A scalar serves all rows.
+
+    Attributes:
+        tolerance: How far a limit may be missed. If it is negative, the row is made active in any case.
+        blur: The relative error in a row. Rows that are dependent but for that count as dependent.
+    """
+
+    normals: Array
+    lower: Array
+    upper: Array
+    below: Any = -jnp.inf
+    above: Any = jnp.inf
+    tolerance: Any = 0
+    blur: Any = 0
+
+
+class Solution(NamedTuple):
+    """The minimiser; multipliers with ``z + linear + sum multiplier_i a_i = 0``; and the active rows, -1 for none."""
+
+    z: Array
+    multipliers: Array
+    active: Array
+
+
+class _Slots(NamedTuple):
+    """The active rows, their limits, the range of their multipliers, and the transpose of their pseudo-inverse."""
+
+    row: Array
+    target: Array
+    least: Array
+    most: Array
+    normals: Array
+    duals: Array
+
+
+class _Pass(NamedTuple):
+    """The point, and the row to mend next: which, and the sign in which its multiplier moves."""
+
+    z: Array
+    multipliers: Array
+    slots: _Slots
+    is_open: Array
+    row: Array
+    sign: Array
+    count: Array
+
+
+def solve_program(terms: Terms, linear: Array, first: Array | None = None) -> Solution:
+    """Start from ``first`` multipliers, each 0 or at an end. A constraint that conflicts with others is left broken."""
+    length = jnp.sum(jnp.abs(terms.normals), axis=1)
+    is_used, size = (length > 0) & (length < jnp.inf), linear.size
+    length = jnp.where(is_used, length, 1)
+    terms = Terms(
+        jnp.where(is_used[:, None], terms.normals / length[:, None], 0),
+        terms.lower / length,
+        terms.upper / length,
+        terms.below * length,
+        terms.above * length,
+        terms.tolerance / length,
+        terms.blur + jnp.full_like(length, 10 * size * jnp.finfo(length.dtype).eps),
+    )
+    multipliers, zeros = jnp.zeros_like(length) if first is None else first * length, jnp.zeros_like(linear)
+    z, none = -linear - matmul(multipliers, terms.normals), scalar_like(linear, -1, jnp.int32)
+    slots = _Slots(jnp.repeat(none[None], size), zeros, zeros, zeros, jnp.diag(zeros), jnp.diag(zeros))
+    most = 3 * length.size + 4 * size
+    last = repeat_while(
+        lambda at: (at.row >= 0) & (at.count < most),
+        lambda at: _choose(terms, _mend(terms, at)),
+        _choose(terms, _Pass(z, multipliers, slots, is_used, none, zeros[0], none)),
+        trips=most,
+    )
+    return Solution(last.z, last.multipliers / length, last.slots.row)
+
+
+def _choose(terms: Terms, at: _Pass) -> _Pass:
+    """Keep to the row in hand, or pick the one that is furthest from where its multiplier says that it lies."""
+    values, multipliers = matmul(terms.normals, at.z), at.multipliers
+    over = jnp.where(multipliers < terms.above, values - jnp.where(multipliers < 0, terms.lower, terms.upper), -jnp.inf)
+    under = jnp.where(multipliers > terms.below, jnp.where(multipliers > 0, terms.upper, terms.lower) - values, -jnp.inf)
+    miss = jnp.maximum(over, under) - terms.tolerance - jnp.where(terms.tolerance < 0, 0, terms.blur.min() * norm(at.z))
+    miss = jnp.where(at.is_open & (miss > 0), miss, 0)
+    worst = jnp.argmax(miss).astype(jnp.int32)
+    sign = jnp.where(over[worst] > under[worst], 1, -jnp.ones_like(at.sign))
+    return at._replace(
+        row=jnp.where(at.row >= 0, at.row, jnp.where(miss[worst] > 0, worst, -1)),
+        sign=jnp.where(at.row >= 0, at.sign, sign),
+        count=at.count + 1,
+    )
+
+
+def _mend(terms: Terms, at: _Pass) -> _Pass:
+    """Move a multiplier until its row meets its limit, or until it or an active one comes to an end of its range."""
+    z, multipliers, slots, is_open, row, sign, _ = at
+    normal, lower, upper, below, above, _, blur = (jnp.take(each, row, 0, mode="clip") for each in terms)
+    own, is_own = jnp.take(multipliers, row, mode="clip"), jnp.arange(is_open.size, dtype=jnp.int32) == row
+    is_upper, is_equality = jnp.where(own == 0, sign > 0, own > 0), lower == upper
+    target = jnp.where(is_upper, upper, lower)
+    least, most = jnp.where(is_upper & ~is_equality, 0, below), jnp.where(is_upper | is_equality, above, 0)
+
+    # The normal is a combination of the active ones, plus a rest that is orthogonal to them.
+    shares = matmul(slots.duals, normal)
+    shares = shares + matmul(slots.duals, normal - matmul(shares, slots.normals))
+    rest = normal - matmul(shares, slots.normals)
+    is_in_slot = slots.row[:, None] == jnp.arange(is_open.size, dtype=jnp.int32)[None, :]
+    held, held_blur = (jnp.sum(jnp.where(is_in_slot, each[None, :], 0), axis=1) for each in (multipliers, terms.blur))
+    blur = blur + dot(jnp.abs(shares), held_blur)
+    is_free = (norm(rest) > jnp.minimum(blur, 0.01)) & jnp.any(slots.row < 0)
+
+    end, rate = jnp.where(sign > 0, most, least), jnp.where(is_free | (jnp.abs(shares) > blur), -sign * shares, 0)
+    ends = jnp.where(rate > 0, slots.most, slots.least)
+    blocks = jnp.where(rate == 0, jnp.inf, jnp.maximum((ends - held) / rate, 0))
+    to_limit = jnp.where(is_free, jnp.maximum(sign * (dot(normal, z) - target), 0) / dot(rest, rest), jnp.inf)
+    to_end, blocker = sign * (end - own), jnp.argmin(blocks)
+    length = jnp.minimum(jnp.minimum(to_limit, to_end), blocks[blocker])
+    is_hopeless = ~(length < jnp.inf)
+    joins, is_spent = ~is_hopeless & (length == to_limit), ~is_hopeless & (length == to_end) & (length < to_limit)
+    leaves = (jnp.arange(z.size) == blocker) & ~(is_hopeless | joins | is_spent)
+    length = jnp.where(is_hopeless, 0, length)
+
+    held = jnp.where(leaves, ends, held + length * rate)
+    moved = jnp.where(jnp.any(is_in_slot, 0), jnp.sum(jnp.where(is_in_slot, held[:, None], 0), axis=0), multipliers)
+    is_open = (is_open | jnp.any(is_in_slot & leaves[:, None], axis=0)) & ~(is_own & (joins | is_hopeless))
+    enters = (jnp.arange(z.size) == jnp.argmin(slots.row)) & joins
+    slots = _exchange(slots, enters, leaves, _Slots(row, target, least, most, normal, rest / dot(rest, rest)), shares)
+    z = z - jnp.where(is_free, sign * length, 0) * rest
+    return at._replace(
+        z=z + matmul(slots.target - matmul(slots.normals, z), slots.duals),
+        multipliers=jnp.where(is_own, jnp.where(is_spent, end, own + sign * length), moved),
+        slots=slots,
+        is_open=is_open,
+        row=jnp.where(jnp.any(leaves), row, -1),
+    )
+
+
+def _exchange(slots: _Slots, enters: Array, leaves: Array, new: _Slots, shares: Array) -> _Slots:
+    """Fill or empty at most one slot. Either changes the pseudo-inverse by rank one."""
+    old = jnp.sum(jnp.where(leaves[:, None], slots.duals, 0), axis=0)
+    weights = jnp.where(jnp.any(leaves), matmul(slots.duals, old) / dot(old, old), jnp.where(jnp.any(enters), shares, 0))
+    slots = slots._replace(duals=slots.duals - outer(weights, jnp.where(jnp.any(enters), new.duals, old)))
+
+    def update(each: Array, entry: Array, blank: int) -> Array:
+        is_in, is_out = (flags.reshape(-1, *[1] * entry.ndim) for flags in (enters, leaves))
+        return jnp.where(is_in, entry[None], jnp.where(is_out, blank, each))
+
+    return _Slots(*map(update, slots, new, (-1, 0, 0, 0, 0, 0)))

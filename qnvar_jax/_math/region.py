@@ -1,0 +1,101 @@
+"""The geometry of linear constraints: the nearest point inside them, and probes that stay inside."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._math.box import Box, project
+from qnvar_jax._math.branching import when
+from qnvar_jax._math.products import dot, matmul, norm, outer
+from qnvar_jax._math.quadratic_program import Terms, solve_program
+
+ROUNDING = 4  # A point lies inside if it misses no limit by more than this many roundings of the row's terms.
+
+
+class Region(NamedTuple):
+    """The points with ``lower <= matrix x <= upper``."""
+
+    matrix: Array
+    lower: Array
+    upper: Array
+
+    def rounding(self, magnitude: Array) -> Array:
+        """Return the error in each row for variables of this magnitude."""
+        return ROUNDING * jnp.finfo(magnitude.dtype).eps * matmul(jnp.abs(self.matrix), magnitude)
+
+    def holds(self, x: Array, magnitude: Array) -> Array:
+        """Return whether x is inside, but for the rounding of variables of this magnitude."""
+        return jnp.all(excess(matmul(self.matrix, x), self.lower, self.upper) <= self.rounding(magnitude))
+
+
+def excess(values: Array, lower: Array, upper: Array) -> Array:
+    """Return how far each value lies beyond its limits. NaN stays, unless there are no limits."""
+    lower, upper = jnp.broadcast_to(lower, values.shape), jnp.broadcast_to(upper, values.shape)
+    below, above = jnp.where(lower == -jnp.inf, 0, lower - values), jnp.where(upper == jnp.inf, 0, values - upper)
+    return jnp.maximum(jnp.maximum(below, above), 0)
+
+
+def with_bounds(region: Region | None, box: Box | None, x: Array) -> Region:
+    """Put a row for each variable before the others."""
+    ones = jnp.ones_like(x)
+    bounds = Region(jnp.diag(ones), *(box or (-jnp.inf * ones, jnp.inf * ones)))
+    return bounds if region is None else Region(*map(jnp.concatenate, zip(bounds, region, strict=True)))
+
+
+def nearest_inside(x: Array, region: Region, units: Array) -> Array:
+    """Project x on a region that begins with its bounds, in each row of ``units`` in turn until it is inside."""
+    box = Box(region.lower[: x.size], region.upper[: x.size])
+
+    def in_unit(x: Array, unit: Array) -> tuple[Array, None]:
+        def projected(x: Array) -> Array:
+            values, tolerance = matmul(region.matrix, x), region.rounding(jnp.abs(x)) / 2
+            terms = Terms(region.matrix * unit[None, :], region.lower - values, region.upper - values)
+            found = solve_program(terms._replace(tolerance=tolerance), jnp.zeros_like(x))
+            return onto_bounds(x + unit * found.z, found.multipliers[: x.size], box)
+
+        return when(~region.holds(x, jnp.abs(x)), projected, x), None
+
+    return jax.lax.scan(in_unit, project(x, box), units)[0]
+
+
+def onto_bounds(x: Array, multipliers: Array, box: Box) -> Array:
+    """Put each variable exactly on the bound that holds it."""
+    return jnp.where(multipliers > 0, box.upper, jnp.where(multipliers < 0, box.lower, project(x, box)))
+
+
+def room(terms: Terms, z: Array) -> Array:
+    """Return the multiple of z at which it meets a limit. The origin must be within them."""
+    rates = matmul(terms.normals, z)
+    is_clear = jnp.abs(rates) > 100 * jnp.finfo(z.dtype).eps * norm(z) * jnp.sum(jnp.abs(terms.normals), axis=1)
+    return jnp.min(jnp.where(is_clear, jnp.where(rates > 0, terms.upper, terms.lower) / rates, jnp.inf))
+
+
+def spanning_directions(terms: Terms, preference: Array) -> Array:
+    """Return rows within the limits and the unit ball that span all such points. Equalities leave rows of zeros.
+
+    Each is the projection of a direction that is orthogonal to those before, or of its opposite. Directions near the
+    axes with the largest ``preference`` go first, with its sign.
+    """
+    eps = jnp.finfo(preference.dtype).eps
+
+    def find(unspanned: Array, _: None) -> tuple[Array, Array]:
+        axis = jnp.argmax(jnp.diagonal(unspanned) * jnp.abs(preference))
+        wish = jnp.sign(preference[axis]) * unspanned[axis] / norm(unspanned[axis])
+
+        def try_side(found: Array, side: Array) -> tuple[Array, None]:
+            def better(found: Array) -> Array:
+                z = solve_program(terms, -side * wish).z
+                return jnp.where(jnp.abs(dot(z, wish)) > jnp.abs(dot(found, wish)), z, found)
+
+            return when(jnp.abs(dot(found, wish)) < 0.7, better, found), None
+
+        found = jax.lax.scan(try_side, jnp.zeros_like(wish), jnp.array([1, -1], wish.dtype))[0]
+        new = matmul(unspanned, found)
+        is_new = norm(new) > eps**0.5
+        new = jnp.where(is_new, new / norm(new), wish)
+        stretch = jnp.minimum(1 / norm(found), jnp.maximum(room(terms, found), 1))
+        return unspanned - outer(new, new), jnp.where(is_new, stretch * found, 0)
+
+    return jax.lax.scan(find, jnp.diag(jnp.ones_like(preference)), length=preference.size)[1]

@@ -1,0 +1,94 @@
+"""The descent under constraints as a method of the state machine."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._core.method import Method, Request, unknown_point
+from qnvar_jax._inputs.settings import Settings
+from qnvar_jax._math.arrays import scalar_like, select
+from qnvar_jax._math.model import Model
+from qnvar_jax._math.products import matmul
+from qnvar_jax._math.region import nearest_inside
+from qnvar_jax._methods.constrained import machine
+from qnvar_jax._methods.constrained.given import Given, Policy
+from qnvar_jax._methods.constrained.state import Audit, Bend, Errors, Local, Phase, Progress, Search, Sweeps
+from qnvar_jax._methods.descent.parts.line_search import Line
+from qnvar_jax._methods.descent.parts.scales import Scales
+
+
+@dataclasses.dataclass(frozen=True)
+class Constrained(Method):
+    """What `Sweep` becomes under constraints: the factor models the Lagrangian, and a quadratic program gives the step."""
+
+    can_fit: ClassVar[bool] = True
+    is_plain: ClassVar[bool] = True
+
+    policy: Policy = dataclasses.field(default=Policy(), repr=False)
+
+    def check_size(self, size: int) -> None:
+        """`Sweep` has done that."""
+
+    def init(self, x: Array, settings: Settings) -> Search:
+        given = Given(self.policy, settings, unknown_point(x, jnp.nan, settings), None)
+        region, size = given.region, Scales.guess(x, settings).size
+        size, is_inside = jnp.where(size > 0, size, 1), jnp.bool_(True)
+        if len(region.matrix) > x.size:  # Sizes that are many orders apart can make rows look parallel.
+            rows = jnp.abs(region.matrix[x.size :])
+            even = jnp.max(rows / jnp.maximum(jnp.max(rows, axis=1, keepdims=True), jnp.finfo(x.dtype).tiny), axis=0)
+            even = jnp.where(even > 0, 1 / even, 1)
+            moved = nearest_inside(x, region, jnp.stack([size, size, even, even, even]))
+            x, is_inside = moved, region.holds(moved, 2 * jnp.maximum(jnp.abs(moved), jnp.abs(x) * 1e-3))
+        size = jnp.maximum(size, jnp.abs(x)) if settings.scale is None else size
+
+        unknown, zeros, zero = unknown_point(x, jnp.nan, settings), jnp.zeros_like(x), scalar_like(x, 0)
+        count, no, each = scalar_like(x, 0, jnp.int32), scalar_like(x, False, bool), jnp.zeros_like(unknown.outputs)
+        is_own, square, slopes = jnp.arange(each.size, dtype=jnp.int32) < given.num_own + count, jnp.diag(zeros), each[:, None] * zeros[None]
+        here = Local(unknown, slopes, jnp.diag(size), jnp.pad(is_own.astype(x.dtype), (0, len(region.matrix))), square)
+        return Search(
+            phase=count + jnp.where(is_inside, int(Phase.START), jnp.int32(Phase.INFEASIBLE)),
+            event=count,
+            num_steps=count,
+            trial=x,
+            here=here,
+            estimate=unknown,
+            size=size,
+            first_size=size,
+            error=zero,
+            allowance=each,
+            penalties=each,
+            last_step=zeros,
+            age=count - 1,
+            is_restoring=no,
+            is_walled=no,
+            sweeps=Sweeps(square, square, zeros, square, (slopes.T, slopes.T), zeros > 0, zeros > 0, no),
+            line=Line.along(unknown, zeros, x, zero, zero),
+            bend=Bend(unknown, zeros, slopes, zeros, zeros, each, count, no),
+            progress=Progress(zero, zero, count, count, zero, no, no),
+            errors=Errors(each, each, count, no),
+            audit=Audit(here, zero + jnp.inf, zero, zeros, zero, count, zero, count, count),
+            is_own=is_own,
+        )
+
+    def restart(self, search: Search, x: Array, settings: Settings) -> Search:
+        fresh = self.init(x, settings)._replace(num_steps=search.num_steps)
+        kept = fresh.with_here(factor=search.here.factor)._replace(age=search.age)
+        return select((search.phase >= int(Phase.START)) & ~search.is_restoring & ~search.audit.is_open, kept, fresh)
+
+    def trial(self, search: Search, settings: Settings) -> Array:
+        return Given(self.policy, settings, search.base, None).inside(search, search.trial)
+
+    def tell_trial(self, search: Search, trial: Any, best: Any, settings: Settings) -> Search:
+        return machine.TABLE.advance(search, Given(self.policy, settings, best, trial), machine.TRIAL_PHASES)
+
+    def probes(self, search: Search, settings: Settings) -> Request:
+        sweeps = search.sweeps
+        return Request(jnp.where(search.is_in(Phase.BEHIND), sweeps.behind, sweeps.ahead), sweeps.is_wanted)
+
+    def tell_probes(self, search: Search, probed: Any, best: Any, settings: Settings) -> Search:
+        return machine.TABLE.advance(search, Given(self.policy, settings, best, probed), machine.PROBE_PHASES)
+
+    def derivatives(self, model: Model, move: Array) -> tuple[Array, Array]:
+        return model.gradient, matmul(model.factor, model.factor.T)

@@ -1,0 +1,299 @@
+"""What a run under constraints carries from one round to the next."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._core.method import ConstrainedPoint, Precision, Secants
+from qnvar_jax._core.status import Status
+from qnvar_jax._math.arrays import select
+from qnvar_jax._math.composite import conjugate
+from qnvar_jax._math.factor import row_extent
+from qnvar_jax._math.model import Model
+from qnvar_jax._math.products import compose, matmul, norm
+from qnvar_jax._methods.descent.parts.line_search import Line
+
+
+class Phase(enum.IntEnum):
+    """Where a run is. `machine` says what each phase does and which follows."""
+
+    # The ends, numbered as their statuses.
+    CONVERGED = Status.CONVERGED
+    STALLED = Status.STALLED
+    NONFINITE_START = Status.NONFINITE_START
+    UNBOUNDED = Status.UNBOUNDED
+    INFEASIBLE = Status.INFEASIBLE
+    # Those that ask for one point.
+    START = 16
+    GAUGE = enum.auto()
+    LINE = enum.auto()
+    BEND = enum.auto()
+    # Those that ask for probes.
+    AHEAD = enum.auto()
+    BEHIND = enum.auto()
+    POLL = enum.auto()
+    # Those that need no value.
+    REAIM = enum.auto()
+    MOVE = enum.auto()
+    CORRECT = enum.auto()
+    AIM = enum.auto()
+    REVIEW = enum.auto()
+    SWITCH = enum.auto()
+    SIZE = enum.auto()
+    KICK = enum.auto()
+    ARRANGE = enum.auto()
+
+
+class Local(NamedTuple):
+    """A point, and the model there.
+
+    Attributes:
+        slopes: A row for each output.
+        factor: ``L``, for the curvature of the Lagrangian.
+        multipliers: Of the last step, for each output, bound and linear row: the objective's slope in its own outputs,
+            then a positive one at an upper limit and a negative one at a lower.
+        normals: The rows that were active in that step, and rows of zeros.
+    """
+
+    point: ConstrainedPoint
+    slopes: Array
+    factor: Array
+    multipliers: Array
+    normals: Array
+
+    @property
+    def weights(self) -> Array:
+        """The multipliers of the outputs, which combine them into the Lagrangian."""
+        return self.multipliers[: len(self.slopes)]
+
+
+class Sweeps(NamedTuple):
+    """The probes, a row each.
+
+    Attributes:
+        ahead: The points...
+        behind: ...and those on the other side, or halfway where there is no room...
+        far_side: ...which is -1 or 1/2.
+        steps: The moves ahead, in z.
+        changes: In the outputs, ahead and then on the other side.
+        is_tangent: For each column, whether it keeps to the active rows.
+        is_two_sided: Whether the other side is due, or has been measured.
+    """
+
+    ahead: Array
+    behind: Array
+    far_side: Array
+    steps: Array
+    changes: tuple[Array, Array]
+    is_wanted: Array
+    is_tangent: Array
+    is_two_sided: Array
+
+
+class Bend(NamedTuple):
+    """Corrections of a trial that broke a constraint, which take one evaluation each.
+
+    Attributes:
+        point: The last one tried, with any missing outputs filled in...
+        step: ...its move from the base, in z...
+        slopes: ...and the slopes, after a rank-one update for each such point.
+        next_step: The move in z of the correction under way.
+        taken: That of the line's lowest point.
+        margin: How far inside its limits to aim each output, after the objective had no value.
+        ends_line: Whether the search is over once the corrections are.
+    """
+
+    point: ConstrainedPoint
+    step: Array
+    slopes: Array
+    next_step: Array
+    taken: Array
+    margin: Array
+    count: Array
+    ends_line: Array
+
+
+class Progress(NamedTuple):
+    """How a descent fares.
+
+    Attributes:
+        deficit: How far the merit is above its lowest.
+        pace: By how much that has lately fallen in an iteration.
+        idle: The iterations in a row in which it hardly did.
+        blocked: Those in a row in which the linear model could hardly lower the violation.
+        reach: The longest first trial, as a share of the sizes.
+        is_doubted: Whether the last search failed.
+        is_gauged: Whether the errors were gauged since the last clear gain.
+    """
+
+    deficit: Array
+    pace: Array
+    idle: Array
+    blocked: Array
+    reach: Array
+    is_doubted: Array
+    is_gauged: Array
+
+
+class Errors(NamedTuple):
+    """The error in each output, and a gauge of it.
+
+    Attributes:
+        noise: What gauges found.
+        sample: What the present one has, or NaN.
+        rung: The power of ten of its next move; -1 repeats the base.
+        is_random: Whether values at one point vary.
+    """
+
+    noise: Array
+    sample: Array
+    rung: Array
+    is_random: Array
+
+
+class Audit(NamedTuple):
+    """The descents from kicks around one point.
+
+    Attributes:
+        anchor: The lowest point at which a descent has settled...
+        level: ...its value or violation, or infinity if there is no such point...
+        margin: ...and the gap within which another level is the same.
+        kick: The size of the first kick in each variable; 0 for those that nothing depends on.
+        rise: What it adds to the Lagrangian, beyond the slopes.
+        misses: The kicks that have neither confirmed nor refuted the anchor.
+        support: How much they speak for it.
+        retries: Starts in a row that had no value, or rounds of the poll that sizes the kick.
+        setbacks: How often the run has had to go back to its best point, or to set f aside.
+    """
+
+    anchor: Local
+    level: Array
+    margin: Array
+    kick: Array
+    rise: Array
+    misses: Array
+    support: Array
+    retries: Array
+    setbacks: Array
+
+    @property
+    def is_open(self) -> Array:
+        return self.level < jnp.inf
+
+
+class Search(NamedTuple):
+    """The state of a run.
+
+    Attributes:
+        event: The last `Event` of this half round.
+        trial: The next single point.
+        here: The base, from which it probes and steps.
+        estimate: The best guess at the minimiser, of the bases that were feasible.
+        size: The distance over which each variable matters...
+        first_size: ...and the first guess at that.
+        error: That in the Lagrangian.
+        allowance: How far each output may miss its limits.
+        penalties: The slope of the merit in the violation of each output.
+        last_step: The move since the last sweep, in z.
+        age: The sweeps since the factor was given its units, or -1 before that.
+        is_restoring: Whether f is set aside, and the merit is the violation alone.
+        is_walled: Whether outputs have been missing, so that probes keep inside the constraints.
+        is_own: Which outputs are the objective's.
+    """
+
+    phase: Array
+    event: Array
+    num_steps: Array
+    trial: Array
+    here: Local
+    estimate: ConstrainedPoint
+    size: Array
+    first_size: Array
+    error: Array
+    allowance: Array
+    penalties: Array
+    last_step: Array
+    age: Array
+    is_restoring: Array
+    is_walled: Array
+    sweeps: Sweeps
+    line: Line
+    bend: Bend
+    progress: Progress
+    errors: Errors
+    audit: Audit
+    is_own: Array
+
+    def is_in(self, phase: Phase) -> Array:
+        return self.phase == int(phase)
+
+    def with_here(self, **changes: Any) -> "Search":
+        return self._replace(here=self.here._replace(**changes))
+
+    def with_progress(self, **changes: Any) -> "Search":
+        return self._replace(progress=self.progress._replace(**changes))
+
+    def with_audit(self, **changes: Any) -> "Search":
+        return self._replace(audit=self.audit._replace(**changes))
+
+    def share(self, move: Array) -> Array:
+        """Return the most that a move changes a variable, as a share of its size."""
+        return jnp.max(jnp.abs(move) / self.size)
+
+    @property
+    def base(self) -> ConstrainedPoint:
+        return self.here.point
+
+    @property
+    def spans(self) -> Array:
+        """By about how much each output changes over the sizes."""
+        return matmul(jnp.abs(self.here.slopes), self.size)
+
+    @property
+    def is_probing(self) -> Array:
+        return self.phase >= int(Phase.AHEAD)
+
+    @property
+    def status(self) -> Array:
+        return jnp.where(self.phase < int(Phase.START), self.phase, int(Status.RUNNING))
+
+    @property
+    def is_random(self) -> Array:
+        return self.errors.is_random & (self.estimate.violation == 0)
+
+    @property
+    def settled(self) -> Local:
+        """The model that describes the answer."""
+        return select(self.audit.is_open, self.audit.anchor, self.here)
+
+    @property
+    def multipliers(self) -> Array:
+        return jnp.where(self.is_restoring & (self.estimate.violation > 0), jnp.nan, self.settled.multipliers)
+
+    @property
+    def estimated_model(self) -> tuple[Model, Array]:
+        """The objective's gradient in x with the factor, and the point at which they hold."""
+        at = self.settled
+        return Model(matmul(jnp.where(self.is_own, at.weights, 0), at.slopes), at.factor), at.point.x
+
+    @property
+    def precision(self) -> Precision:
+        return Precision(self.error, row_extent(self.settled.factor), self.size)
+
+    @property
+    def secants(self) -> Secants:
+        """Short moves that keep to the active rows, and the changes that they cause in every output."""
+        at, count, least = self.settled, self.size.size, jnp.finfo(self.size.dtype).eps ** 0.4
+        normals = at.normals * self.size[None, :]
+        normals = normals / jnp.maximum(jnp.sum(jnp.abs(normals), axis=1), jnp.finfo(self.size.dtype).tiny)[:, None]
+        rows, shares = conjugate(jnp.concatenate([normals, jnp.diag(jnp.ones_like(self.size))]), 2 * count, count, least)
+        is_kept = (jnp.diagonal(shares)[count:] > least)[:, None] & (jnp.abs(rows[count:]) > least)
+        moves = jnp.where(is_kept, least * rows[count:] * self.size[None, :], 0)
+        return Secants(moves, compose(moves, at.slopes.T), norm(jnp.where(self.is_own, self.errors.noise, 0)))
+
+    @property
+    def row(self) -> tuple[Array, Array, Array, Array]:
+        """What a trace shows: the last event, the value, the promise and the error."""
+        return self.event, self.base.value, self.line.linear_fall, self.error

@@ -1,0 +1,243 @@
+"""The steps that measure: the slope of every output along the columns of the factor, and the errors."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnvar_jax._math.arrays import select
+from qnvar_jax._math.branching import when
+from qnvar_jax._math.composite import conjugate
+from qnvar_jax._math.factor import column_extent, stretch_columns
+from qnvar_jax._math.model import Model, turn, update_factor
+from qnvar_jax._math.products import compose, dot, matmul, norm
+from qnvar_jax._math.quadratic_program import Terms
+from qnvar_jax._math.region import room, spanning_directions
+from qnvar_jax._math.scatter import scatter
+from qnvar_jax._methods.constrained.given import Given
+from qnvar_jax._methods.constrained.state import Search
+from qnvar_jax._methods.table import Facts
+
+
+def arrange(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Choose the probes: one near each column, but inside the linear constraints, and none that equalities rule out."""
+    policy, x, box = given.policy, search.base.x, given.settings.box
+    size = jnp.maximum(jnp.maximum(policy.fade * search.size, policy.least_size * search.first_size), jnp.abs(x))
+    size = jnp.where(search.age < 0, jnp.maximum(search.size, size), size)
+    size = size if box is None else jnp.where(box.upper > box.lower, jnp.minimum(size, box.upper - box.lower), size)
+    search = search.with_here(factor=jnp.where(search.age < 0, jnp.diag(size), search.here.factor))._replace(size=size)
+    search, is_tangent = _turned(search)
+    is_two_sided = search.progress.is_doubted | given.is_noisy(search)
+    lengths = _lengths(search, given, is_two_sided)
+    columns = stretch_columns(search.here.factor, lengths)
+    terms = _limits_of_probes(search, given, columns)
+    sides = jnp.where(search.progress.idle > 0, jnp.sign(scatter(x, search.num_steps)), 1)
+    directions = spanning_directions(terms, jnp.where(is_tangent, sides, 1e-2 * sides))
+
+    def probe(direction: Array) -> tuple[Array, Array, Array]:
+        far_side, move = jnp.where(room(terms, -direction) < 1, 0.5, -jnp.ones_like(x[0])), matmul(columns, direction)
+        ahead, behind = jax.lax.map(lambda move: given.inside(search, x + move), jnp.stack([move, far_side * move]))
+        return ahead, behind, far_side
+
+    ahead, behind, far_side = jax.lax.map(probe, directions)
+    is_wanted = jnp.any(directions != 0, axis=1) & jnp.any(ahead != x[None, :], axis=1)
+    steps, changes = directions * lengths[None, :], search.sweeps.changes
+    sweeps = type(search.sweeps)(ahead, behind, far_side, steps, changes, is_wanted, is_tangent, is_two_sided)
+    is_held, is_feasible = ~jnp.any(is_wanted), search.base.violation == 0
+    return search._replace(sweeps=sweeps), {
+        "is_only_point": is_held & is_feasible & (search.base.value < jnp.inf),
+        "is_held_outside": is_held & ~is_feasible,
+        "is_held": is_held,
+    }
+
+
+def _turned(search: Search) -> tuple[Search, Array]:
+    """Reflect the columns so that all but one for each active row keep to it. Also return which keep to all."""
+
+    def turn_to(carry: tuple[Array, Array, Array], normal: Array) -> tuple[tuple[Array, Array, Array], None]:
+        def turned(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            factor, step, is_tangent = carry
+            direction = jnp.where(is_tangent, matmul(normal, factor), 0)
+            column = jnp.argmax(jnp.abs(direction))
+            model, step = turn(Model(step, factor), step, direction, column)
+            return model.factor, step, is_tangent & (jnp.arange(step.size) != column)
+
+        return when(jnp.any(normal != 0), turned, carry), None
+
+    first = search.here.factor, search.last_step, jnp.ones_like(search.sweeps.is_tangent)
+    factor, step, is_tangent = jax.lax.scan(turn_to, first, search.here.normals)[0]
+    return search.with_here(factor=factor)._replace(last_step=step), is_tangent
+
+
+def _lengths(search: Search, given: Given, is_two_sided: Array) -> Array:
+    """Return the length in z of the probe along each column.
+
+    The model should rise by some errors of the Lagrangian. But each output's own slope must show above its error, and
+    need not be measured from further away than the roughest output asks.
+    """
+    policy, outputs, eps = given.policy, search.base.outputs, jnp.finfo(search.size.dtype).eps
+    errors, spans = jnp.maximum(given.rounding(search), search.errors.noise), search.spans
+    errors = jnp.where(search.is_own, jnp.maximum(norm(jnp.where(search.is_own, errors, 0)), given.settings.noise), errors)
+    spans = jnp.where(search.is_own, norm(jnp.where(search.is_own, spans, 0)), spans)
+    distance = jnp.minimum(jnp.abs(outputs - given.limits.lower), jnp.abs(outputs - given.limits.upper))
+    is_unmeasured = search.age < 0
+    spans = jnp.where(is_unmeasured, jnp.maximum(spans, jnp.where(search.is_own, jnp.abs(search.base.value), 0)), spans)
+    spans = spans + jnp.where(search.is_own, 0, distance)
+    roughness = jnp.where((errors > 0) & ~(search.is_own & search.is_restoring), jnp.minimum(errors / spans, 1), 0)
+    roughness = jnp.where(is_unmeasured & ~(search.errors.noise + given.settings.noise > 0), 0, roughness)
+    roughest = jnp.maximum(jnp.max(roughness), eps)
+    of_slopes = roughest if given.settings.loss is not None else jnp.max(jnp.where(search.is_own, eps, roughness))
+    longest = jnp.minimum(roughest ** jnp.where(is_two_sided, 0.25, jnp.full_like(roughest, 0.45)), policy.widest)
+    first = jnp.minimum(roughest**0.5, longest)
+    shortest = jnp.minimum(jnp.maximum(of_slopes, eps) ** 0.7, longest)
+    rises = jnp.array(policy.radius, outputs.dtype)
+    rise = jnp.where(given.is_noisy(search), rises[2], jnp.where(is_two_sided, rises[1], rises[0])) * search.error
+    extent = column_extent(search.here.factor, search.size)
+    return jnp.where(is_unmeasured, first, jnp.clip(jnp.sqrt(2 * rise) * extent, shortest, longest)) / extent
+
+
+def _limits_of_probes(search: Search, given: Given, columns: Array) -> Terms:
+    """Return the linear rows over these columns. Near a wall, probes also tilt away from the other inequalities."""
+    terms = given.terms(search.base.x, search.base.outputs, search.here.slopes)
+    normals = compose(terms.normals, columns)
+    is_output, length = jnp.arange(len(normals)) < search.is_own.size, jnp.sum(jnp.abs(normals), axis=1)
+    is_ignored = is_output & ~(search.is_walled & (terms.lower < terms.upper))
+    tilt, slope = jnp.where(is_output, 0.2 * length / search.size.size, 0), jnp.where(is_output, 10 / length, jnp.inf)
+    lower = jnp.where(is_ignored, -jnp.inf, jnp.minimum(terms.lower, 0) + tilt)
+    upper = jnp.where(is_ignored, jnp.inf, jnp.maximum(terms.upper, 0) - tilt)
+    is_equality = terms.lower == terms.upper
+    return Terms(normals, *(jnp.where(is_equality & ~is_output, 0, side) for side in (lower, upper)), -slope, slope)
+
+
+def probe_ahead(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Take the probes. If one has no value, the other side may."""
+    sweeps, changes = search.sweeps, _changes(search, given)
+    is_missing = jnp.any(sweeps.is_wanted[:, None] & ~(jnp.abs(changes) < jnp.inf))
+    sweeps = sweeps._replace(changes=(changes, jnp.nan * changes), is_two_sided=sweeps.is_two_sided | is_missing)
+    probed = search._replace(sweeps=sweeps, is_walled=search.is_walled | is_missing)
+    return probed, {"needs_both_sides": sweeps.is_two_sided}
+
+
+def probe_behind(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Take the probes on the other side."""
+    changes = search.sweeps.changes[0], _changes(search, given)
+    return search._replace(sweeps=search.sweeps._replace(changes=changes, is_two_sided=jnp.bool_(True))), {}
+
+
+def _changes(search: Search, given: Given) -> Array:
+    changes = given.told.outputs - search.base.outputs[None, :]
+    return jnp.where((search.is_own & search.is_restoring)[None, :] & ~(jnp.abs(changes) < jnp.inf), 0, changes)
+
+
+def correct(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Solve for the slopes. Then update the factor by the curvatures along its columns, and along the last step."""
+    (_, old, factor, *_), weights, sweeps, size = search.here, search.here.weights, search.sweeps, search.size
+    moves, changes, curvatures = _secants(search, given)
+    least = 4 * jnp.finfo(size.dtype).eps
+    rows, shares = conjugate(jnp.concatenate([moves / size[None, :], changes], axis=1), size.size, size.size, least)
+    rows = jnp.where((jnp.diagonal(shares) > least)[:, None], rows, 0)
+    basis, slopes = rows[:, : size.size], compose(rows[:, size.size :].T, rows[:, : size.size]) / size[None, :]
+    gradient_change = matmul(matmul(basis, size * matmul(weights, slopes - old)), basis) / size
+
+    squares = jnp.sum(sweeps.steps**2, axis=1)
+    measured, blur = matmul(curvatures, weights) / squares, 4 * search.error / squares / (sweeps.far_side - 1) ** 2
+    is_told = sweeps.is_two_sided & (jnp.abs(measured - 1) > 2 * blur) & (search.age >= 0)
+    is_along = (sweeps.steps**2 > 0.9 * squares[:, None]) & is_told[:, None] & sweeps.is_tangent[None, :]
+    believed = jnp.clip(jnp.maximum(jnp.abs(measured), 2 * blur), given.policy.softest, 1e6)
+    stretch = jax.lax.rsqrt(jnp.prod(jnp.where(is_along, believed[:, None], 1), axis=0))
+    factor = stretch_columns(factor, stretch)
+    factor = _after_step(search, given, factor, search.last_step / stretch, matmul(gradient_change, factor))
+
+    search = search.with_here(slopes=slopes)._replace(last_step=0 * size)
+    search = select(search.age < 0, _calibrated(search, given), search.with_here(factor=factor))
+    return given.at(search._replace(age=search.age + 1), search.base), {}
+
+
+def _secants(search: Search, given: Given) -> tuple[Array, Array, Array]:
+    """Return moves, the changes in the outputs that the slopes alone cause over them, and the second differences."""
+    sweeps, x, far_side = search.sweeps, search.base.x[None, :], search.sweeps.far_side[:, None]
+    has_ahead, has_behind = (jnp.all(jnp.abs(each) < jnp.inf, axis=1, keepdims=True) for each in sweeps.changes)
+    moves, (ahead, behind) = (sweeps.ahead - x, sweeps.behind - x), sweeps.changes
+
+    def linear_part(ahead: Array, behind: Array) -> Array:
+        both = (behind - far_side**2 * ahead) / (far_side - far_side**2)
+        return jnp.where(has_ahead, jnp.where(has_behind, both, ahead), behind / far_side)
+
+    move, change = linear_part(*moves), linear_part(ahead, behind)
+    curvatures = jnp.where(has_ahead & has_behind, 2 * (ahead - change), jnp.nan)
+    if given.settings.loss is None:  # The model's curvature stands in for a second side.
+        is_modelled = search.is_own[None, :] & has_ahead & ~has_behind & (ahead != 0) & (search.age >= 0)
+        change = change - jnp.where(is_modelled, jnp.sum(sweeps.steps**2, axis=1, keepdims=True) / 2, 0)
+    change = jnp.where(has_ahead | has_behind, change, compose(move, search.here.slopes.T))
+    return jnp.where(sweeps.is_wanted[:, None], move, 0), jnp.where(sweeps.is_wanted[:, None], change, 0), curvatures
+
+
+def _after_step(search: Search, given: Given, factor: Array, step: Array, change: Array) -> Array:
+    """Make the factor update, damped as Powell's is. What a step shows of the curvature is partly assumed of all."""
+    softest, square = given.policy.softest, dot(step, step)
+    curvature, blur = dot(step, change) / square, search.error / jnp.sqrt(square * 2 * given.policy.radius[2] * search.error)
+    is_clear = (square > 0) & ~(given.is_noisy(search) & (blur * step.size**0.5 > 0.3 * jnp.maximum(curvature, 1)))
+    overall = jnp.where(search.age == 0, jnp.clip(curvature, softest, 1e2), jnp.clip(curvature, 0.25, 1) ** 0.5)
+    stretch = jax.lax.rsqrt(jnp.where(is_clear & ~search.sweeps.is_two_sided & (curvature == curvature), overall, 1))
+    kept = jnp.where(curvature < softest, (1 - softest) / (1 - curvature), 1)
+    change = jnp.where(is_clear, kept * change + (1 - kept) * step, 0)
+    return update_factor(Model(step, stretch * factor), step / stretch, stretch * change).factor
+
+
+def _calibrated(search: Search, given: Given) -> Search:
+    """Give the factor the units of the merit. To restore, weigh each violation by its output's span."""
+    policy, size, value = given.policy, search.size, jnp.abs(search.base.value)
+    excess, slope = given.excess(search.base.outputs), norm(search.here.slopes[0] * size)
+    weights = jnp.where(search.is_own | ~(search.spans + excess > 0), 0, 1 / (search.spans + excess))
+    weights = jnp.where(search.audit.is_open & (search.estimate.violation > 0), search.penalties, weights)
+    own = jnp.maximum(slope / policy.first_step, 1e-4 * value) if given.settings.loss is None else policy.first_damping * value
+    stiffness = jnp.where(search.is_restoring, 0.01 / jnp.clip(dot(weights, excess), 1e-3, 1), own)
+    factor = jnp.diag(size) * jax.lax.rsqrt(jnp.where(stiffness > 0, stiffness, 1))
+    return search.with_here(factor=factor)._replace(penalties=jnp.where(search.is_restoring, weights, 0))
+
+
+def begin_gauge(search: Search, given: Given, *, is_due: Array | bool = True) -> Search:
+    """Prepare to repeat the base if values may vary, and else to move by its last digits."""
+    rung = jnp.where(search.errors.is_random | (search.num_steps + search.age < 0), -1, jnp.ones_like(search.age))
+    begun = search._replace(errors=search.errors._replace(sample=jnp.nan * search.errors.noise, rung=rung))
+    return select(is_due, begun._replace(trial=_gauge_point(begun, given)), search)  # type: ignore[arg-type]
+
+
+def _gauge_point(search: Search, given: Given) -> Array:
+    x, sweeps = search.base.x, search.sweeps
+    moves = jnp.where(sweeps.is_wanted[:, None], sweeps.ahead - x[None, :], 0)
+    direction = matmul(jnp.abs(scatter(x, search.num_steps)), moves)
+    share = jnp.finfo(x.dtype).eps * 10 ** search.errors.rung.astype(x.dtype)
+    return jnp.where(search.errors.rung < 0, x, x + share * direction / search.share(direction))
+
+
+def gauge(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Go ten times further each time. The first change in an output, less what its slopes explain, is its error."""
+    (noise, sample, rung, is_random), base, point = search.errors, search.base, given.told
+    change, is_repeat = point.outputs - base.outputs, rung < 0
+    missed = jnp.abs(change - matmul(search.here.slopes, point.x - base.x))
+    sample = jnp.where(jnp.isnan(sample) & (change != 0) & (missed < jnp.inf), missed, sample)
+    is_seen = ~jnp.isnan(sample)
+    matters = ~search.is_own & ((search.here.weights != 0) | (given.excess(base.outputs) > 0))
+    is_done = jnp.all(is_seen | ~matters) & (jnp.any(is_seen & search.is_own) | search.is_restoring)
+    is_done |= is_repeat | (search.share(point.x - base.x) > 1e-4) | (rung > 12) | jnp.any(jnp.isnan(change) & matters)
+    sample = jnp.where(is_seen, sample, 0)
+    sample_of_two = jnp.where(sample > 1e3 * given.rounding(search), sample, 0)
+    averaged = jnp.where(noise > 0, jnp.sqrt(0.8 * noise**2 + 0.1 * sample**2), sample_of_two)
+    is_random |= is_repeat & jnp.any(sample_of_two > 0)
+    noise = jnp.where(is_done, jnp.where(is_repeat, averaged, jnp.maximum(sample / 2, 0.3 * noise)), noise)
+    gauged = search._replace(errors=search.errors._replace(noise=noise, sample=jnp.where(is_seen, sample, jnp.nan)))
+    gauged = gauged._replace(errors=gauged.errors._replace(rung=rung + 1, is_random=is_random))
+    has_value = jnp.all(jnp.abs(point.outputs) < jnp.inf)
+    gauged = given.at(gauged, select(is_random & is_repeat & has_value, point, base))
+
+    # Slopes that were measured blind to this much noise are forgotten, and so is the curvature that they taught.
+    known = jnp.maximum(search.errors.noise, given.rounding(search))
+    is_misled = is_done & jnp.any((matters | search.is_own) & (noise > 1e4 * known) & (noise > 1e-12 * search.spans))
+    forgotten = given.fresh_progress(gauged.with_here(slopes=0 * search.here.slopes)._replace(age=-jnp.ones_like(rung)))
+    gauged = select(is_misled, forgotten, gauged)._replace(trial=_gauge_point(gauged, given))
+    is_rougher = is_misled | (gauged.error > 1e3 * search.error)
+    return gauged.with_progress(is_gauged=~is_repeat | gauged.progress.is_gauged), {
+        "goes_on": ~is_done,
+        "is_rougher": is_rougher & (search.age >= 0),
+        "is_settled": (search.progress.idle > 1000) & ~is_rougher,
+    }
