@@ -36,6 +36,7 @@ class Policy:
         penalty: Each is at least this multiple of its multiplier...
         least_penalty: ...and this share of the one that would balance the whole slope of the objective.
         contraction: Corrections go on while each leaves less than this share of the violation.
+        most_astray: A trial may add this many spans to a violation.
         patience: The idle iterations that end a descent, without noise and with it.
         most_setbacks: After so many, the run has stalled.
     """
@@ -48,11 +49,12 @@ class Policy:
     fade: float = 0.6
     least_size: float = 0.03
     radius: tuple[float, float, float] = (15, 500, 20)
-    widest: float = 0.15
+    widest: float = 0.5
     softest: float = 0.1
     penalty: float = 1.5
     least_penalty: float = 0.01
     contraction: float = 0.2
+    most_astray: float = 1
     patience: tuple[int, int] = (5, 20)
     most_setbacks: int = 20
 
@@ -135,12 +137,13 @@ class Given(NamedTuple):
         assert self.settings.constraints is not None
         eps, noise, ctol = jnp.finfo(search.size.dtype).eps, search.errors.noise, self.settings.constraints.ctol
         rounding, spans = self.rounding(search), search.spans
+        peaks = jnp.fmax(search.peaks, spans)
         weighted = jnp.abs(search.here.weights) * jnp.maximum(rounding, noise)
         error = jnp.maximum(jnp.sqrt(dot(weighted, weighted)), jnp.where(search.is_restoring, 0, self.settings.noise))
         # Noise excuses a violation. A jump that is the same each time excuses only a small one.
         excused = jnp.where(search.errors.is_random, 3 * noise, jnp.minimum(3 * noise, eps**0.3 * spans))
-        default = jnp.maximum(jnp.minimum(eps**0.65 * spans, eps**0.5), excused)
-        return search._replace(error=error, allowance=jnp.maximum(jnp.where(ctol < 0, default, ctol), 4 * rounding))
+        default = jnp.maximum(jnp.minimum(jnp.maximum(eps**0.65 * spans, eps * peaks), eps**0.5), excused)
+        return search._replace(error=error, peaks=peaks, allowance=jnp.maximum(jnp.where(ctol < 0, default, ctol), 4 * rounding))
 
     def at(self, search: Search, point: ConstrainedPoint) -> Search:
         """Move the base. If it is feasible and has a value, it may be the new estimate."""

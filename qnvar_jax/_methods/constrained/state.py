@@ -125,7 +125,7 @@ class Progress(NamedTuple):
         blocked: Those in a row in which the linear model could hardly lower the violation.
         reach: The longest first trial, as a share of the sizes.
         is_doubted: Whether the last search failed.
-        is_gauged: Whether the errors were gauged since the last clear gain.
+        until_gauge: The iterations before the errors may be gauged again.
     """
 
     deficit: Array
@@ -134,7 +134,7 @@ class Progress(NamedTuple):
     blocked: Array
     reach: Array
     is_doubted: Array
-    is_gauged: Array
+    until_gauge: Array
 
 
 class Errors(NamedTuple):
@@ -195,6 +195,7 @@ class Search(NamedTuple):
         first_size: ...and the first guess at that.
         error: That in the Lagrangian.
         allowance: How far each output may miss its limits.
+        peaks: The largest span that each has had.
         penalties: The slope of the merit in the violation of each output.
         last_step: The move since the last sweep, in z.
         age: The sweeps since the factor was given its units, or -1 before that.
@@ -213,6 +214,7 @@ class Search(NamedTuple):
     first_size: Array
     error: Array
     allowance: Array
+    peaks: Array
     penalties: Array
     last_step: Array
     age: Array

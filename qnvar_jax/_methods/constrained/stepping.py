@@ -25,7 +25,7 @@ def aim(search: Search, given: Given) -> tuple[Search, Facts]:
     """Find the step and its multipliers, and penalties under which it lowers the merit."""
     (base, slopes, factor, *_), policy, progress = search.here, given.policy, search.progress
     terms, violations = given.terms(base.x, base.outputs, slopes), given.excess(base.outputs)
-    weights = jnp.where(search.is_own | (search.spans == 0), 0, 1 / search.spans)
+    weights = _weights(search)
     relaxed = when(jnp.any(violations > 0) & ~search.is_restoring, lambda terms: _relaxed(search, terms, weights), terms)
     inward = jnp.where(base.value < jnp.inf, 0, 0.1 * violations + search.allowance)
     step, end = _solve(search, given, relaxed, base.x, base.outputs, 0 * base.x, inward)
@@ -54,12 +54,17 @@ def aim(search: Search, given: Given) -> tuple[Search, Facts]:
     is_settled = is_spent & (search.sweeps.is_two_sided | search.audit.is_open)
     aimed = search._replace(line=line, bend=bend, trial=line.trial(base))
     aimed = aimed.with_progress(blocked=blocked, idle=jnp.where(is_settled, SETTLED, progress.idle))
-    wants_gauge = is_settled & ~progress.is_gauged & ~search.audit.is_open & ~search.errors.is_random
+    wants_gauge = is_settled & (progress.until_gauge == 0) & ~search.audit.is_open & ~search.errors.is_random
     return begin_gauge(aimed, given, is_due=wants_gauge), {
         "wants_gauge": wants_gauge,
         "is_settled": is_settled | (blocked > 5),
         "is_spent": is_spent,
     }
+
+
+def _weights(search: Search) -> Array:
+    """Return what turns the violation of each constraint into a share of its span."""
+    return jnp.where(search.is_own | (search.spans == 0), 0, 1 / search.spans)
 
 
 def _relaxed(search: Search, terms: Terms, weights: Array) -> Terms:
@@ -111,6 +116,10 @@ def search_line(search: Search, given: Given) -> tuple[Search, Facts]:
     (base, slopes, *_), old, point, weights = search.here, search.line, given.told, search.here.weights
     merit, level, is_noisy = given.merit(search, point.outputs), given.merit(search, base.outputs), given.is_noisy(search)
     allowance, progress = jnp.where(is_noisy, 2 * search.error, 0), search.progress
+    # No penalty holds back an objective that falls fast enough outside the constraints.
+    before, astray = (jnp.max(_weights(search) * given.excess(each.outputs)) for each in (base, point))
+    is_astray = (astray > 2 * before + given.policy.most_astray) & ~search.is_restoring & (merit < level)
+    merit = jnp.where(is_astray, level + old.length * old.linear_fall, merit)
     is_mending = (base.violation > 0) & (point.violation < base.violation) & (old.linear_fall < 30 * search.error)
     merit = jnp.where(is_mending & (merit < level + 30 * search.error), jnp.nextafter(level, -jnp.inf) - search.error, merit)
     ground = Ground(base._replace(value=level), search.error, allowance, level - progress.deficit, progress.pace)
@@ -123,14 +132,15 @@ def search_line(search: Search, given: Given) -> tuple[Search, Facts]:
     lower, upper = jnp.where(is_followed, -jnp.inf, jnp.minimum(terms.lower, 0)), jnp.where(is_followed, jnp.inf, jnp.maximum(terms.upper, 0))
     is_restoration = dot(search.penalties, given.excess(base.outputs)) > 0.5 * old.linear_fall
     longest = jnp.where(is_restoration & ~search.is_restoring, 1, jnp.maximum(room(Terms(terms.normals, lower, upper), move), 1))
-    is_over |= is_taken & (1.2 * old.length > longest)
+    is_over |= is_taken & ((1.2 * old.length > longest) | (astray > before + 0.1 * given.policy.most_astray))
     is_over |= is_taken & search.is_restoring & (point.violation == 0)
     line = line._replace(length=jnp.minimum(line.length, longest))
 
     foreseen = base.outputs + matmul(slopes, point.x - base.x)
     outputs = jnp.where(jnp.abs(point.outputs) < jnp.inf, point.outputs, foreseen)
-    spoilt = dot(search.penalties, given.excess(outputs) - given.excess(foreseen))
-    is_spoilt = (old.tries == 0) & ~is_taken & (merit - spoilt < level + allowance)
+    if_mended = level + allowance - given.merit(search, foreseen) - dot(weights, outputs - foreseen)
+    is_spoilt = (line.low <= old.length) & (old.low == 0) & (if_mended > 0) & (level + allowance - merit < 0.5 * if_mended)
+    is_spoilt &= (point.violation > 0) & (merit < jnp.inf) & ~is_astray
     is_inequality = ~search.is_own & (weights != 0) & (given.limits.lower < given.limits.upper)
     is_walled = ~(merit < jnp.inf) & jnp.any(is_inequality) & (line.low == 0)
     share = jnp.where(jnp.all(outputs == foreseen), 0.6, jnp.full_like(merit, 0.05)) / jnp.sum(is_inequality, dtype=merit.dtype)
@@ -141,7 +151,7 @@ def search_line(search: Search, given: Given) -> tuple[Search, Facts]:
     bend = Bend(tried[0], tried[1] * old.step, slopes, 0 * move, line.low * old.step, margin, 0 * line.tries, is_over)
     bend = bend._replace(slopes=_updated(search, slopes, base, tried[0], 2))
     searched = search._replace(line=line, bend=bend, trial=line.trial(base), is_walled=search.is_walled | is_walled)
-    return searched, {"wants_bend": is_off | (~is_over & (is_spoilt | is_walled)), "is_over": is_over}
+    return searched, {"wants_bend": is_off | is_spoilt | (~is_over & is_walled), "is_over": is_over}
 
 
 def _updated(search: Search, slopes: Array, before: Array, after: Array, gain: float) -> Array:
@@ -160,7 +170,7 @@ def reaim(search: Search, given: Given) -> tuple[Search, Facts]:
     terms = given.terms(bend.point.x, bend.point.outputs, bend.slopes)
     step, end = _solve(search, given, terms, bend.point.x, bend.point.outputs, shift, bend.margin)
     move = end - bend.point.x
-    is_sound = (norm(move / search.size) < norm((line.end - here.point.x) / search.size)) & jnp.any(move != 0)
+    is_sound = (norm(move / search.size) < norm((bend.point.x - here.point.x) / search.size)) & jnp.any(move != 0)
     aimed = search._replace(bend=bend._replace(next_step=step.z), trial=jnp.where(is_sound, end, search.trial))
     return aimed, {"is_sound": is_sound, "is_over": bend.ends_line}
 
@@ -194,7 +204,7 @@ def move(search: Search, given: Given) -> tuple[Search, Facts]:
         idle=jnp.where(is_clear, 0, old.idle + 1),
         reach=jnp.where(was_cut, jnp.clip(4 * share, 0.1, policy.reach), jnp.minimum(3 * old.reach, policy.reach)),
         is_doubted=~has_moved,
-        is_gauged=old.is_gauged & ~(is_clear & (line.tries < 3) & (-height > 1e3 * search.error)),
+        until_gauge=jnp.maximum(old.until_gauge - 1, 0),
     )
     # A failure shows more curvature than the model has. A loss has curvature of its own, and L only damps it.
     stiffer = jnp.where(has_moved | is_noisy, 1, 10 * jnp.ones_like(share)) * dot(line.step, line.step)
@@ -213,7 +223,7 @@ def move(search: Search, given: Given) -> tuple[Search, Facts]:
     is_feasible, is_far = moved.base.violation == 0, jnp.max(jnp.abs(point.x) / jnp.maximum(search.first_size, 1)) > eps**-1.5
     is_restored = search.is_restoring & is_feasible & (point.value < jnp.inf)
     is_settled = (progress.idle > patience) | is_far | (search.is_restoring & is_feasible)
-    is_rough = (~has_moved | (line.tries > 5) | is_settled) & ~progress.is_gauged
+    is_rough = (~has_moved | (line.tries > 3) | (height > old.deficit) | is_settled) & (progress.until_gauge == 0)
     wants_gauge = (search.errors.is_random | is_rough) & ~is_restored
     moved = moved.with_progress(idle=jnp.where(is_settled, SETTLED, progress.idle))
     return begin_gauge(moved, given, is_due=wants_gauge), {

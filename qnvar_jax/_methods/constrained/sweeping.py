@@ -22,7 +22,7 @@ def arrange(search: Search, given: Given) -> tuple[Search, Facts]:
     """Choose the probes: one near each column, but inside the linear constraints, and none that equalities rule out."""
     policy, x, box = given.policy, search.base.x, given.settings.box
     size = jnp.maximum(jnp.maximum(policy.fade * search.size, policy.least_size * search.first_size), jnp.abs(x))
-    size = jnp.where(search.age < 0, jnp.maximum(search.size, size), size)
+    size = jnp.where((search.age < 0) | given.is_noisy(search), jnp.maximum(search.size, size), size)
     size = size if box is None else jnp.where(box.upper > box.lower, jnp.minimum(size, box.upper - box.lower), size)
     search = search.with_here(factor=jnp.where(search.age < 0, jnp.diag(size), search.here.factor))._replace(size=size)
     search, is_tangent = _turned(search)
@@ -176,7 +176,7 @@ def _after_step(search: Search, given: Given, factor: Array, step: Array, change
     softest, square = given.policy.softest, dot(step, step)
     curvature, blur = dot(step, change) / square, search.error / jnp.sqrt(square * 2 * given.policy.radius[2] * search.error)
     is_clear = (square > 0) & ~(given.is_noisy(search) & (blur * step.size**0.5 > 0.3 * jnp.maximum(curvature, 1)))
-    overall = jnp.where(search.age == 0, jnp.clip(curvature, softest, 1e2), jnp.clip(curvature, 0.25, 1) ** 0.5)
+    overall = jnp.where(search.age == 0, jnp.clip(curvature, softest, 1e12), jnp.clip(curvature, 0.25, 1) ** 0.5)
     stretch = jax.lax.rsqrt(jnp.where(is_clear & ~search.sweeps.is_two_sided & (curvature == curvature), overall, 1))
     kept = jnp.where(curvature < softest, (1 - softest) / (1 - curvature), 1)
     change = jnp.where(is_clear, kept * change + (1 - kept) * step, 0)
@@ -235,8 +235,8 @@ def gauge(search: Search, given: Given) -> tuple[Search, Facts]:
     is_misled = is_done & jnp.any((matters | search.is_own) & (noise > 1e4 * known) & (noise > 1e-12 * search.spans))
     forgotten = given.fresh_progress(gauged.with_here(slopes=0 * search.here.slopes)._replace(age=-jnp.ones_like(rung)))
     gauged = select(is_misled, forgotten, gauged)._replace(trial=_gauge_point(gauged, given))
-    is_rougher = is_misled | (gauged.error > 1e3 * search.error)
-    return gauged.with_progress(is_gauged=~is_repeat | gauged.progress.is_gauged), {
+    is_rougher = is_misled | (gauged.error > 30 * search.error)
+    return gauged.with_progress(until_gauge=jnp.where(is_repeat, gauged.progress.until_gauge, 4)), {
         "goes_on": ~is_done,
         "is_rougher": is_rougher & (search.age >= 0),
         "is_settled": (search.progress.idle > 1000) & ~is_rougher,
