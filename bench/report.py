@@ -1,9 +1,10 @@
 """What every benchmark needs to present its results."""
 
+import argparse
 import os
 import platform
 import statistics
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 
@@ -31,6 +32,26 @@ def document(sections: Mapping[str, str], packages: Sequence[str] = ("jax", "num
     return (
         "\n\n".join([describe_machine(packages), *(f"## {title}\n\n{body}" for title, body in sections.items())]) + "\n"
     )
+
+
+def print_tables(
+    name: str,
+    description: str,
+    tables: Mapping[str, tuple[str, Callable[[bool], str]]],
+    packages: Sequence[str],
+    argv: list[str],
+) -> None:
+    """Run a benchmark in float64 that is a list of titled tables, each made from whether the run is quick."""
+    import jax
+
+    parser = argparse.ArgumentParser(prog=f"python -m bench {name}", description=description)
+    parser.add_argument("--quick", action="store_true", help="few problems")
+    parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
+    flags = parser.parse_args(argv)
+    jax.config.update("jax_enable_x64", True)
+    print(describe_machine(packages))
+    for title, make in map(tables.__getitem__, flags.tables):
+        print(f"\n## {title}\n\n{make(flags.quick)}", flush=True)
 
 
 def geometric_mean(values: Iterable[float]) -> float:

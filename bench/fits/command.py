@@ -1,9 +1,5 @@
 """Fits of residuals: the evaluations needed, the answers and their errors, the speed, and the status."""
 
-import argparse
-
-import jax
-
 from bench import report
 from bench.fits import answers, evaluations, speed
 
@@ -22,11 +18,4 @@ TABLES = {
 
 def main(argv: list[str]) -> None:
     """Print each table as soon as it is ready."""
-    parser = argparse.ArgumentParser(prog="python -m bench fits", description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="few problems")
-    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
-    flags = parser.parse_args(argv)
-    jax.config.update("jax_enable_x64", True)
-    print(report.describe_machine(("jax", "scipy", "DFO-LS", "optimistix")))
-    for title, make in map(TABLES.get, flags.tables):
-        print(f"\n## {title}\n\n{make(flags.quick)}", flush=True)
+    report.print_tables("fits", __doc__, TABLES, ("jax", "scipy", "DFO-LS", "optimistix"), argv)

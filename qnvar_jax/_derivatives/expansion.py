@@ -11,7 +11,6 @@ from jax import Array
 
 from qnvar_jax._inputs.objective import Objective
 from qnvar_jax._math.box import Box, project
-from qnvar_jax._math.losses import Loss
 
 NUM_WIDTHS = 6  # Of those tried for differences. Together they span about eps**-0.4.
 
@@ -42,10 +41,11 @@ class Expansion:
     """An objective that JAX can differentiate twice in any mode, or once in one.
 
     In the second case, as with a ``while_loop`` or a ``custom_vjp``, second derivatives are differences of first ones.
+    The ``loss`` turns its outputs into one value, unless it is None.
     """
 
     objective: Objective
-    loss: Loss | None
+    loss: Any
     key: Array | None
     mode: Literal["any", "reverse", "forward"] = dataclasses.field(metadata={"static": True})
 
@@ -66,7 +66,7 @@ class Expansion:
         """Return the value."""
         return self.loss_of(self.outputs(x, data), data)
 
-    def _with(self, data: Data) -> tuple[Objective, Loss]:
+    def _with(self, data: Data) -> tuple[Objective, Any]:
         leaves, structure = jax.tree.flatten((self.objective, self.loss))
         return jax.tree.unflatten(structure, [data.get(index, leaf) for index, leaf in enumerate(leaves)])
 
@@ -88,7 +88,7 @@ class Expansion:
 
     def secants(self, x: Array, widths: Array, box: Box | None) -> tuple[Array, Array]:
         """Return the places on either side of x in each variable, and the slopes there, as two rows each."""
-        places = project(jnp.stack([x - widths, x + widths]), box)
+        places = _either_side(x, widths, box)
         return places, jax.vmap(lambda side: self.along_axes(x, side)[1])(places)
 
     def widths(self, x: Array, smoothness: Smoothness, box: Box | None) -> tuple[Array, Array]:
@@ -114,8 +114,7 @@ class Expansion:
         """Return the second derivative by x."""
         if self.mode == "any":
             return jax.jacfwd(self.gradient)(x)
-        rows = _differences(self.gradient, x, widths, box)
-        return (rows + rows.T) / 2
+        return _symmetric(_differences(self.gradient, x, widths, box))
 
     def at(self, x: Array, widths: Array, box: Box | None, data_dot: Data) -> tuple[Array, Array, Array, Array]:
         """Return the gradient and the Hessian, and how the value and the gradient change as the data move."""
@@ -124,17 +123,21 @@ class Expansion:
             moved = functools.partial(jax.value_and_grad(self.value), x)
             (_, gradient), (value_dot, gradient_dot) = jax.jvp(moved, (data,), (data_dot,))
             return gradient, self.hessian(x, widths, box), value_dot, gradient_dot
-
-        def along(by_data: Data) -> Array:
-            terms = (jnp.sum(by_data[index] * data_dot[index]).real.astype(x.dtype) for index in data)
-            return sum(terms, jnp.zeros_like(x[0]))
-
+        along = functools.partial(_along, x, data_dot)
         _, (gradient, by_data) = self.slopes(x, data)
         rows, mixed = _differences(lambda point: self.slopes(point, data)[1], x, widths, box)
-        return gradient, (rows + rows.T) / 2, along(by_data), jax.vmap(along, axis_size=x.size)(mixed)
+        return gradient, _symmetric(rows), along(by_data), jax.vmap(along, axis_size=x.size)(mixed)
+
+    def of_outputs(self, x: Array, data_dot: Data) -> tuple[Array, Array]:
+        """Return the slopes of the outputs, a row each, and how they change as the data move."""
+        data = self.data_at(data_dot)
+        if self.mode == "any":
+            return jax.jacfwd(self.outputs)(x, {}), jax.jvp(functools.partial(self.outputs, x), (data,), (data_dot,))[1]
+        slopes, by_data = (jax.jacfwd if self.mode == "forward" else jax.jacrev)(self.outputs, (0, 1))(x, data)
+        return slopes, jax.vmap(functools.partial(_along, x, data_dot), axis_size=len(slopes))(by_data)
 
 
-def expansion_of(objective: Objective, loss: Loss | None, key: Array | None, x: Array, moving: list[int]) -> Expansion:
+def expansion_of(objective: Objective, loss: Any, key: Array | None, x: Array, moving: list[int]) -> Expansion:
     """Find the first mode in which the derivatives by x and by the ``moving`` leaves can be traced."""
 
     def attempt(expansion: Expansion, x: Array, data: Data) -> Any:
@@ -157,13 +160,26 @@ def expansion_of(objective: Objective, loss: Loss | None, key: Array | None, x: 
     ) from failure
 
 
+def _along(x: Array, data_dot: Data, by_data: Data) -> Array:
+    terms = (jnp.sum(by_data[index] * data_dot[index]).real.astype(x.dtype) for index in data_dot)
+    return sum(terms, jnp.zeros_like(x[0]))
+
+
+def _symmetric(rows: Array) -> Array:
+    return (rows + rows.T) / 2
+
+
+def _either_side(x: Array, widths: Array, box: Box | None) -> Array:
+    return project(jnp.stack([x - widths, x + widths]), box)
+
+
 def _on_axes(x: Array, places: Array) -> Array:
     return jnp.where(jnp.eye(x.size, dtype=bool), places[None, :], x[None, :])
 
 
 def _differences(function: Callable[[Array], Any], x: Array, widths: Array, box: Box | None) -> Any:
     """Return the derivative of each output by each variable, along a first axis. A fixed variable gets 0."""
-    places = project(jnp.stack([x - widths, x + widths]), box)
+    places = _either_side(x, widths, box)
     lengths = jnp.where(places[1] > places[0], places[1] - places[0], 1)
     ends = jax.vmap(lambda side: jax.vmap(function)(_on_axes(x, side)))(places)
     return jax.tree.map(lambda end: jax.vmap(jnp.divide)(end[1] - end[0], lengths.astype(end.dtype)), ends)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,12 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from qnvar_jax._core.method import Point, Precision
-from qnvar_jax._core.platform import ByPlatform
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._core.state import Outcome
+from qnvar_jax._derivatives.active_rows import Lagrangian, at_active_rows
 from qnvar_jax._derivatives.expansion import Data, Expansion, expansion_of
+from qnvar_jax._derivatives.motion import Motion, solve_definite
 from qnvar_jax._derivatives.regularity import free_block, is_definite, is_isolated, smoothness_at
 from qnvar_jax._derivatives.vertex import vertex_at
 from qnvar_jax._inputs.objective import Objective
@@ -64,10 +65,17 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     x = layout.flatten(result.x)
     data_dot = [*objective_dot.leaves, *jax.tree.leaves(solver_dot.settings.loss)]
     moving = {index: tangent for index, tangent in enumerate(data_dot) if _is_moving(tangent)}
-    expansion = expansion_of(objective, loss, key, x, list(moving))
+    constraints = solver.settings.constraints
+    combined = loss if constraints is None else Lagrangian(loss, jnp.zeros_like(constraints.limits.lower))
+    expansion = expansion_of(objective, combined, key, x, list(moving))
     sides_dot: Any = solver_dot.settings.box or (None, None)
     box_dot = Box(*(side if _is_moving(side) else jnp.zeros_like(x) for side in sides_dot))
-    if loss is None or loss.is_smooth or expansion.mode != "any":
+    if constraints is not None:
+        limits_dot = jax.tree.map(
+            lambda leaf, dot: dot if _is_moving(dot) else jnp.zeros_like(leaf), constraints, solver_dot.settings.constraints
+        )
+        motion = at_active_rows(expansion, x, result, outcome.precision, solver.settings, moving, limits_dot, box_dot)
+    elif loss is None or loss.is_smooth or expansion.mode != "any":
         motion = _at_zero_gradient(expansion, Point(x, result.fun), outcome.precision, solver.settings, moving, box_dot)
     else:
         motion = _at_vertex(expansion, x, solver.settings.box, moving, box_dot)
@@ -87,18 +95,9 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     )
 
 
-class _Motion(NamedTuple):
-    """How a minimum moves with the data and the bounds, and whether the theorems apply."""
-
-    x_dot: Array
-    value_dot: Array
-    has_x_dot: Array
-    has_value_dot: Array
-
-
 def _at_zero_gradient(
     expansion: Expansion, point: Point, precision: Precision, settings: Settings, data_dot: Data, box_dot: Box
-) -> _Motion:
+) -> Motion:
     """Held variables follow their bounds, and the others move so that their gradient stays zero."""
     fixed, minimum, settings = jax.lax.stop_gradient((expansion, point, settings))
     smoothness = smoothness_at(fixed, minimum, precision, settings)
@@ -112,11 +111,11 @@ def _at_zero_gradient(
     held_dot = jnp.where(is_held, jnp.where(gradient >= 0, *box_dot), 0)
     value_dot = value_dot + dot(jnp.where(is_held, gradient, 0), held_dot)
     gradient_dot = gradient_dot + matmul(jnp.where(has_x_dot & is_held[None, :], hessian, 0), held_dot)
-    x_dot = _solve(free_block(hessian, is_held | ~has_x_dot), jnp.where(is_held, held_dot, -gradient_dot))
-    return _Motion(x_dot, value_dot, has_x_dot, smoothness.is_smooth)
+    x_dot = solve_definite(free_block(hessian, is_held | ~has_x_dot), jnp.where(is_held, held_dot, -gradient_dot))
+    return Motion(x_dot, value_dot, has_x_dot, smoothness.is_smooth)
 
 
-def _at_vertex(expansion: Expansion, x: Array, box: Box | None, data_dot: Data, box_dot: Box) -> _Motion:
+def _at_vertex(expansion: Expansion, x: Array, box: Box | None, data_dot: Data, box_dot: Box) -> Motion:
     """Held variables follow their bounds, and the others move so that the same residuals stay on their kinks."""
     slopes, drift, gradient, value_dot, num_conditions = vertex_at(expansion, x, data_dot)
     sides = active_bounds(x, box)
@@ -124,25 +123,12 @@ def _at_vertex(expansion: Expansion, x: Array, box: Box | None, data_dot: Data, 
     system = free_block(matmul(slopes.T, slopes), is_held)
     is_vertex = (num_conditions == jnp.sum(~is_held, dtype=x.dtype)) & is_definite(jax.lax.stop_gradient(system))
     target = -matmul(drift + matmul(slopes, held_dot), slopes)
-    x_dot = _solve(free_block(system, is_held | ~is_vertex), jnp.where(is_held, held_dot, target))
-    return _Motion(x_dot, value_dot + dot(gradient, x_dot), is_vertex, is_vertex)
+    x_dot = solve_definite(free_block(system, is_held | ~is_vertex), jnp.where(is_held, held_dot, target))
+    return Motion(x_dot, value_dot + dot(gradient, x_dot), is_vertex, is_vertex)
 
 
 def _is_moving(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero | None) and tangent.dtype != jax.dtypes.float0
-
-
-def _solve(system: Array, target: Array) -> Array:
-    """Solve with a symmetric positive definite matrix, in any units."""
-    unit = jax.lax.rsqrt(jnp.diag(jax.lax.stop_gradient(system)))
-    scaled = system * unit[:, None] * unit[None, :]
-    inverse = ByPlatform(jnp.linalg.inv, lambda matrix: matrix)(scaled)
-
-    def solve(_: Any, vector: Array) -> Array:
-        first = matmul(inverse, vector)
-        return first + matmul(inverse, vector - matmul(scaled, first))
-
-    return unit * jax.lax.custom_linear_solve(functools.partial(matmul, scaled), unit * target, solve, symmetric=True)
 
 
 def _undefined(tangent: Array) -> Array:

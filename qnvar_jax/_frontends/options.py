@@ -90,7 +90,7 @@ def make_solver(
         constraints: A `Constraint` or a `LinearConstraint`, one of SciPy's three forms, or a list of them. Their
             limits, matrices and ``args`` may be traced.
         ctol: The violation allowed, in each constraint's own units, and no finer than its rounding. By default it is
-            ``eps**0.65`` of what the variables contribute to the constraint, and at most ``eps**0.5``.
+            ``eps**0.75`` of what the variables contribute to the constraint, and at most ``eps**0.5``.
         constraints_like: A list with an example of the values of each constraint that is not linear. Only a bare
             `Solver` needs it, and only if JAX cannot trace a function for each.
         **unknown: Any other name raises ``TypeError``.

@@ -41,12 +41,6 @@ def test_bad_bounds(bounds):
         solve(bounds=bounds)
 
 
-@pytest.mark.parametrize("constraints", [{"type": "eq", "fun": sum}, [optimize.LinearConstraint([1, 1], 0, 1)]])
-def test_constraints_are_refused(constraints):
-    with pytest.raises(ValueError, match="no constraints"):
-        solve(constraints=constraints)
-
-
 def test_limits_and_tolerance():
     assert solve(options={"maxiter": 3}).nit == 3
     assert solve(options={"maxfev": 9}).nfev == 9

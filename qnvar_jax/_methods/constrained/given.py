@@ -142,7 +142,7 @@ class Given(NamedTuple):
         error = jnp.maximum(jnp.sqrt(dot(weighted, weighted)), jnp.where(search.is_restoring, 0, self.settings.noise))
         # Noise excuses a violation. A jump that is the same each time excuses only a small one.
         excused = jnp.where(search.errors.is_random, 3 * noise, jnp.minimum(3 * noise, eps**0.3 * spans))
-        default = jnp.maximum(jnp.minimum(jnp.maximum(eps**0.65 * spans, eps * peaks), eps**0.5), excused)
+        default = jnp.maximum(jnp.minimum(jnp.maximum(eps**0.75 * spans, eps * peaks), eps**0.5), excused)
         return search._replace(error=error, peaks=peaks, allowance=jnp.maximum(jnp.where(ctol < 0, default, ctol), 4 * rounding))
 
     def at(self, search: Search, point: ConstrainedPoint) -> Search:

@@ -41,11 +41,7 @@ NODES = {
     Phase.BEHIND: Node(sweeping.probe_behind, Edge(None, Phase.CORRECT)),
     Phase.CORRECT: Node(sweeping.correct, Edge(None, Phase.AIM)),
     Phase.AIM: Node(
-        stepping.aim,
-        Edge("wants_gauge", Phase.GAUGE),
-        Edge("is_settled", Phase.REVIEW, Event.SETTLED),
-        Edge("is_spent", Phase.BEHIND),
-        Edge(None, Phase.LINE),
+        stepping.aim, Edge("is_settled", Phase.GAUGE), Edge("is_spent", Phase.BEHIND), Edge(None, Phase.LINE)
     ),
     # The end of a descent.
     Phase.REVIEW: Node(

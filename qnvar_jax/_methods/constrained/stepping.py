@@ -51,15 +51,10 @@ def aim(search: Search, given: Given) -> tuple[Search, Facts]:
     length = jnp.minimum(damped, progress.reach / search.share(end - base.x))
     line = Line.along(base._replace(value=merit), step.z, end, jnp.maximum(promise, least), length)
     bend = Bend(base, 0 * end, slopes, 0 * end, 0 * end, 0 * violations, 0 * blocked, jnp.bool_(False))
-    is_settled = is_spent & (search.sweeps.is_two_sided | search.audit.is_open)
+    is_settled = (is_spent & (search.sweeps.is_two_sided | search.audit.is_open)) | (blocked > 5)
     aimed = search._replace(line=line, bend=bend, trial=line.trial(base))
     aimed = aimed.with_progress(blocked=blocked, idle=jnp.where(is_settled, SETTLED, progress.idle))
-    wants_gauge = is_settled & (progress.until_gauge == 0) & ~search.audit.is_open & ~search.errors.is_random
-    return begin_gauge(aimed, given, is_due=wants_gauge), {
-        "wants_gauge": wants_gauge,
-        "is_settled": is_settled | (blocked > 5),
-        "is_spent": is_spent,
-    }
+    return begin_gauge(aimed, given, is_due=is_settled), {"is_settled": is_settled, "is_spent": is_spent}
 
 
 def _weights(search: Search) -> Array:
