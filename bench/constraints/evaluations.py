@@ -20,7 +20,8 @@ Records = dict[str, runs.Record]
 def _records(form: str, is_quick: bool) -> dict[Problem, Records]:
     chosen = problems.load(form, cutest.CONSTRAINED[:: 20 if is_quick else 1])
     return {
-        problem: {"Ours": runs.record(runs.ours, problem)} | {peer: runs.cached(peer, form, problem) for peer in runs.PEERS}
+        problem: {"Ours": runs.record(runs.ours, problem)}
+        | {peer: runs.cached(peer, form, problem) for peer in runs.PEERS}
         for problem in tqdm(chosen, desc=form, leave=False)
     }
 
@@ -44,7 +45,9 @@ def is_wrong(problem: Problem, records: Records, solver: str) -> bool:
         return False
     x = np.array(x)
     end, gap = problems.polish(problem, x), target(problem, records, SOLVED) - target(problem, records, 0)
-    is_lower = problem.value(end) < problem.value(x) - gap and problems.violation(problem, end) <= runs.STRICTLY_FEASIBLE
+    is_lower = (
+        problem.value(end) < problem.value(x) - gap and problems.violation(problem, end) <= runs.STRICTLY_FEASIBLE
+    )
     return is_lower or problems.violation(problem, x) > runs.FEASIBLE
 
 
@@ -62,7 +65,9 @@ def solved_table(is_quick: bool) -> str:
 def status_table(is_quick: bool) -> str:
     every, rows = _records("smooth", is_quick), []
     for solver in ["Ours", *runs.PEERS]:
-        solved = [each[solver] for p, each in every.items() if each[solver].run.lowest <= target(p, each, SOLVED) < np.inf]
+        solved = [
+            each[solver] for p, each in every.items() if each[solver].run.lowest <= target(p, each, SOLVED) < np.inf
+        ]
         wrong = [problem.name for problem, each in every.items() if is_wrong(problem, each, solver)]
         names = f" ({', '.join(wrong)})" if solver == "Ours" and wrong else ""
         rows.append([solver, len(solved), sum(record.success is not None for record in solved), f"{len(wrong)}{names}"])

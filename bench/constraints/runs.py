@@ -100,7 +100,9 @@ def record(solver: Callable[..., np.ndarray | None], problem: Problem) -> Record
     with contextlib.suppress(BudgetSpentError), np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         success = solver(simulate, problem, budget)
     values, violations = np.reshape(seen, (-1, 2)).T
-    run, strict = (Run.from_trace(np.where(violations <= most, values, np.inf)) for most in (FEASIBLE, STRICTLY_FEASIBLE))
+    run, strict = (
+        Run.from_trace(np.where(violations <= most, values, np.inf)) for most in (FEASIBLE, STRICTLY_FEASIBLE)
+    )
     return Record(run, strict.lowest, None if success is None else success.tolist())
 
 

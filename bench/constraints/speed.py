@@ -45,5 +45,12 @@ def rate_table(is_quick: bool) -> str:
     for name, measure in (("multistart", timing.measure_plain_call), ("multistart in jit", timing.measure)):
         runs, taken, compiling, _ = measure(solve, starts)
         rows.append(row(name, taken, compiling, runs.success, runs.fun))
-    header = ["Solver", "Times SLSQP's rate", "Starts a second", "Success", "At the lowest minimum", "Seconds to compile"]
+    header = [
+        "Solver",
+        "Times SLSQP's rate",
+        "Starts a second",
+        "Success",
+        "At the lowest minimum",
+        "Seconds to compile",
+    ]
     return report.markdown_table(header, rows)

@@ -89,7 +89,9 @@ def _wanted_rows(objective: Objective, axes: Objective, request: Request, keys: 
         found = jax.vmap(value)(jax.lax.dynamic_slice_in_dim(line, done, chunk))
         return done + chunk, jax.lax.dynamic_update_slice_in_dim(values, found, done, 0)
 
-    start = varying_like((jnp.int32(0), jnp.zeros((room, *objective.program.shapes.flat), request.points.dtype)), request)
+    start = varying_like(
+        (jnp.int32(0), jnp.zeros((room, *objective.program.shapes.flat), request.points.dtype)), request
+    )
     _, values = jax.lax.while_loop(lambda carry: carry[0] < ranks[-1], evaluate_chunk, start)
     return jnp.take(values, ranks - 1, 0, mode="clip").reshape(*request.wanted.shape, *objective.program.shapes.flat)
 

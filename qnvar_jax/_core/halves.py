@@ -47,7 +47,9 @@ class Setup:
     @property
     def reader(self) -> Reader:
         """How to read an evaluation."""
-        return Reader(self.settings.loss is not None, self.settings.constraints and self.settings.constraints.is_returned)
+        return Reader(
+            self.settings.loss is not None, self.settings.constraints and self.settings.constraints.is_returned
+        )
 
     @property
     def shapes(self) -> Shapes | None:

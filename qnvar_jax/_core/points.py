@@ -64,5 +64,7 @@ def rejudged(best: Any, search: Any, settings: Settings) -> Any:
     """The allowance follows the scales that the run measures, so the best point can lose its place to the estimate."""
     if settings.constraints is None:
         return best
-    violation = violation_of(best.outputs, jnp.where(best.violation == 0, 2 * search.allowance, search.allowance), settings)
+    violation = violation_of(
+        best.outputs, jnp.where(best.violation == 0, 2 * search.allowance, search.allowance), settings
+    )
     return better(search.estimate, best._replace(violation=jnp.where(best.violation < jnp.inf, violation, jnp.inf)))

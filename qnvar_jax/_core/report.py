@@ -92,9 +92,7 @@ def _with_fit(setup: Setup, summary: Summary, result: Result) -> Result:
         scaled = jnp.where(freedom > 0, covariance * (answer.value / freedom), jnp.inf)
         covariance = jnp.where(jnp.isfinite(covariance) & ~loss.absolute_sigma, scaled, covariance)
     stderr = setup.layout.unflatten(jnp.sqrt(jnp.diagonal(covariance)))
-    return dataclasses.replace(
-        result, residuals=loss.layout.unflatten(residuals), covariance=covariance, stderr=stderr
-    )
+    return dataclasses.replace(result, residuals=loss.layout.unflatten(residuals), covariance=covariance, stderr=stderr)
 
 
 def conclude(setup: Setup, state: State) -> Outcome:

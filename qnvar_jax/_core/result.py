@@ -96,7 +96,9 @@ class Result:
             worst, violation = np.asarray(self.worst_constraint), np.asarray(self.violation)
             for run in map(tuple, np.argwhere(~np.asarray(self.feasible))):
                 index, entry = worst[run]
-                messages[run] += f" x is infeasible: entry {entry} of constraints[{index}] is off by {violation[run]:.3g}."
+                messages[run] += (
+                    f" x is infeasible: entry {entry} of constraints[{index}] is off by {violation[run]:.3g}."
+                )
         return messages.tolist()
 
     @property

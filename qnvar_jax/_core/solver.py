@@ -96,12 +96,16 @@ def bind(solver: Solver, fun: Callable[..., Any], args: Any) -> Call:
 def with_shapes(solver: Solver, shapes: Shapes) -> Solver:
     """Tell a solver the shapes of the outputs, which must agree with any that it has. It needs no functions now."""
     if solver.shapes not in (None, shapes):
-        raise ValueError(f"The outputs must be like residuals_like and constraints_like, {solver.shapes}, but are {shapes}.")
+        raise ValueError(
+            f"The outputs must be like residuals_like and constraints_like, {solver.shapes}, but are {shapes}."
+        )
     loss, constraints = solver.settings.loss, solver.settings.constraints
     if solver.shapes is None and constraints is not None:
         constraints = constraints.shaped(shapes.constraints or (), shapes.num_objective, solver.layout.dtype)
     loss = loss and dataclasses.replace(loss, layout=shapes.residuals)
-    return dataclasses.replace(solver, settings=solver.settings._replace(loss=loss, constraints=constraints), called=None)
+    return dataclasses.replace(
+        solver, settings=solver.settings._replace(loss=loss, constraints=constraints), called=None
+    )
 
 
 @jax.jit

@@ -72,7 +72,9 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     box_dot = Box(*(side if _is_moving(side) else jnp.zeros_like(x) for side in sides_dot))
     if constraints is not None:
         limits_dot = jax.tree.map(
-            lambda leaf, dot: dot if _is_moving(dot) else jnp.zeros_like(leaf), constraints, solver_dot.settings.constraints
+            lambda leaf, dot: dot if _is_moving(dot) else jnp.zeros_like(leaf),
+            constraints,
+            solver_dot.settings.constraints,
         )
         motion = at_active_rows(expansion, x, result, outcome.precision, solver.settings, moving, limits_dot, box_dot)
     elif loss is None or loss.is_smooth or expansion.mode != "any":

@@ -135,7 +135,9 @@ class AskTell:
             for _ in range(failures):
                 self._take({0: np.nan})
         if shapes != self._solver.shapes:
-            raise ValueError(f"The outputs must keep their structure and shapes, {self._solver.shapes}, but got {shapes}.")
+            raise ValueError(
+                f"The outputs must keep their structure and shapes, {self._solver.shapes}, but got {shapes}."
+            )
         return outputs
 
     def _record(self, told: dict[int, Any]) -> None:

@@ -23,8 +23,8 @@ from qnvar_jax._core.trace import Trace
 from qnvar_jax._frontends.fingerprint import fingerprint
 from qnvar_jax._frontends.monitor import Monitor
 from qnvar_jax._frontends.options import flat_start, make_solver
-from qnvar_jax._inputs.objective import Objective, trace_at
 from qnvar_jax._inputs.loss import Quantile
+from qnvar_jax._inputs.objective import Objective, trace_at
 from qnvar_jax._inputs.settings import UNLIMITED
 from qnvar_jax._loops.single import Watch, run_rounds
 from qnvar_jax._math.arrays import scalar_like, varying_like

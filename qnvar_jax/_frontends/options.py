@@ -135,7 +135,9 @@ def make_solver(
     return _shaped_like(solver, residuals_like, constraints_like)
 
 
-solver_for = functools.partial(make_solver, constraints_like=_LATER)  # For front ends, which learn the shapes from a call.
+solver_for = functools.partial(
+    make_solver, constraints_like=_LATER
+)  # For front ends, which learn the shapes from a call.
 
 
 def _shaped_like(solver: Solver, residuals: Any, constraints: Any) -> Solver:

@@ -97,12 +97,16 @@ def read_constraints(constraints: Any) -> list[Constraint | LinearConstraint]:
     if constraints is None or (isinstance(constraints, Mapping) and not constraints):
         return []
     is_single = isinstance(constraints, Constraint | LinearConstraint | Mapping) or not np.iterable(constraints)
-    return [_read(each, f"constraints[{index}]") for index, each in enumerate([constraints] if is_single else constraints)]
+    return [
+        _read(each, f"constraints[{index}]") for index, each in enumerate([constraints] if is_single else constraints)
+    ]
 
 
 def make_constraints(given: list[Constraint | LinearConstraint], ctol: Array, layout: Layout) -> Constraints:
     """Stack the linear constraints, and keep the limits of the others until their shapes are known."""
-    regions = {index: _region(each, layout, index) for index, each in enumerate(given) if isinstance(each, LinearConstraint)}
+    regions = {
+        index: _region(each, layout, index) for index, each in enumerate(given) if isinstance(each, LinearConstraint)
+    }
     stacked = map(namespace(regions).concatenate, zip(*regions.values(), strict=True))
     others = [each for each in given if isinstance(each, Constraint)]
     limits, is_returned = tuple(each[1:3] for each in others), tuple(each.fun is None for each in others)
@@ -118,7 +122,9 @@ def _read(each: Any, name: str) -> Constraint | LinearConstraint:
         args = each.get("args", ())
         each = Constraint(each["fun"], 0, 0 if kind == "eq" else None, tuple(args) if type(args) is list else args)
     elif hasattr(each, "lb") and (hasattr(each, "A") or hasattr(each, "fun")):
-        sides = (np.reshape(side, ()) if np.size(side) == 1 and not is_traced(side) else side for side in (each.lb, each.ub))
+        sides = (
+            np.reshape(side, ()) if np.size(side) == 1 and not is_traced(side) else side for side in (each.lb, each.ub)
+        )
         if hasattr(each, "fun") and np.any(getattr(each, "keep_feasible", False)):
             warnings.warn(f"keep_feasible of {name} is ignored: only linear constraints are kept.", stacklevel=2)
         each = LinearConstraint(each.A, *sides) if hasattr(each, "A") else Constraint(each.fun, *sides)

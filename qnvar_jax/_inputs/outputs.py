@@ -50,7 +50,9 @@ class Reader:
         if count := sum(self.is_returned or ()):
             if type(returned) not in (tuple, list) or len(returned) != 1 + count:
                 form = "(value, c)" if count == 1 else f"a value and {count} constraints"
-                raise TypeError(f"With a Constraint that has no function, fun must return {form}, but got {returned!r}.")
+                raise TypeError(
+                    f"With a Constraint that has no function, fun must return {form}, but got {returned!r}."
+                )
             returned, *others = returned
             sources = {True: iter(others), False: iter(called)}
             called = [next(sources[is_returned]) for is_returned in self.is_returned or ()]

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._math.composite import LEVEL_UNIT, squares_model
+from qnvar_jax._math.composite import LEVEL_UNIT
+from qnvar_jax._math.gram_schmidt import squares_model
 from qnvar_jax._math.losses import Loss
 from qnvar_jax._math.products import compose, matmul
 from qnvar_jax._math.quadratic_program import Solution, Terms, solve_program
@@ -60,7 +61,9 @@ def _largest(terms: Terms, loss: Loss, residuals: Array, shift: Array) -> Soluti
     terms = _with_first_rows(terms, -endless, value - residuals, -endless, endless)
     terms = terms._replace(normals=jnp.concatenate([terms.normals, column[:, None]], axis=1))
     mirror = Terms(*(each[:count] for each in terms))
-    mirror = mirror._replace(normals=mirror.normals * jnp.append(-jnp.ones_like(shift), 1)[None], upper=value + residuals)
+    mirror = mirror._replace(
+        normals=mirror.normals * jnp.append(-jnp.ones_like(shift), 1)[None], upper=value + residuals
+    )
     both = Terms(*map(jnp.concatenate, zip(terms, mirror, strict=True)))
     z, multipliers, active = solve_program(both, jnp.append(shift, unit))
     multipliers = multipliers[:-count] - jnp.pad(multipliers[-count:], (0, column.size - count))

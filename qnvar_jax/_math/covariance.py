@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._math.composite import conjugate
+from qnvar_jax._math.gram_schmidt import conjugate
 from qnvar_jax._math.products import matmul
 
 CLEAR = 10  # A change shows if it is this many errors.

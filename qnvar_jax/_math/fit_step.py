@@ -8,9 +8,10 @@ from jax import Array
 
 from qnvar_jax._math.active_set import bent_newton_step
 from qnvar_jax._math.box import Box, project
-from qnvar_jax._math.composite import Hinges, largest, minimise_hinges, squares_model
+from qnvar_jax._math.composite import Hinges, largest, minimise_hinges
+from qnvar_jax._math.gram_schmidt import squares_model
 from qnvar_jax._math.losses import Loss
-from qnvar_jax._math.model import Model
+from qnvar_jax._math.model import Model, newton_step
 from qnvar_jax._math.products import add_rounded, matmul
 
 REWEIGHTINGS = 6
@@ -45,9 +46,7 @@ def _smooth_step(loss: Loss, at: Linearisation, box: Box | None) -> tuple[Array,
             rows * jnp.pad(root, (0, 1), constant_values=1)[None, :], jnp.pad(root * residuals, (0, 1))
         )
         model = model._replace(factor=unit[:, None] * model.factor)
-        end = (
-            add_rounded(x, -matmul(model.factor, model.gradient)) if box is None else bent_newton_step(model, x, box)[1]
-        )
+        end = add_rounded(x, newton_step(model)) if box is None else bent_newton_step(model, x, box)[1]
         return residuals + matmul(end - x, slopes), (end, model)
 
     if loss.name == "squares":

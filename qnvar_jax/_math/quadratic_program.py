@@ -95,7 +95,9 @@ def _choose(terms: Terms, at: _Pass) -> _Pass:
     """Keep to the row in hand, or pick the one that is furthest from where its multiplier says that it lies."""
     values, multipliers = matmul(terms.normals, at.z), at.multipliers
     over = jnp.where(multipliers < terms.above, values - jnp.where(multipliers < 0, terms.lower, terms.upper), -jnp.inf)
-    under = jnp.where(multipliers > terms.below, jnp.where(multipliers > 0, terms.upper, terms.lower) - values, -jnp.inf)
+    under = jnp.where(
+        multipliers > terms.below, jnp.where(multipliers > 0, terms.upper, terms.lower) - values, -jnp.inf
+    )
     miss = jnp.maximum(over, under) - terms.tolerance - jnp.where(terms.tolerance < 0, 0, terms.blur.min() * norm(at.z))
     miss = jnp.where(at.is_open & (miss > 0), miss, 0)
     worst = jnp.argmax(miss).astype(jnp.int32)
@@ -154,7 +156,9 @@ def _mend(terms: Terms, at: _Pass) -> _Pass:
 def _exchange(slots: _Slots, enters: Array, leaves: Array, new: _Slots, shares: Array) -> _Slots:
     """Fill or empty at most one slot. Either changes the pseudo-inverse by rank one."""
     old = jnp.sum(jnp.where(leaves[:, None], slots.duals, 0), axis=0)
-    weights = jnp.where(jnp.any(leaves), matmul(slots.duals, old) / dot(old, old), jnp.where(jnp.any(enters), shares, 0))
+    weights = jnp.where(
+        jnp.any(leaves), matmul(slots.duals, old) / dot(old, old), jnp.where(jnp.any(enters), shares, 0)
+    )
     slots = slots._replace(duals=slots.duals - outer(weights, jnp.where(jnp.any(enters), new.duals, old)))
 
     def update(each: Array, entry: Array, blank: int) -> Array:

@@ -84,18 +84,19 @@ def spanning_directions(terms: Terms, preference: Array) -> Array:
         axis = jnp.argmax(jnp.diagonal(unspanned) * jnp.abs(preference))
         wish = jnp.sign(preference[axis]) * unspanned[axis] / norm(unspanned[axis])
 
-        def try_side(found: Array, side: Array) -> tuple[Array, None]:
-            def better(found: Array) -> Array:
-                z = solve_program(terms, -side * wish).z
-                return jnp.where(jnp.abs(dot(z, wish)) > jnp.abs(dot(found, wish)), z, found)
+        def improve(found: Array, side: Array) -> tuple[Array, None]:
+            def projected(found: Array) -> Array:
+                z = solve_program(terms, jnp.where(side == 0, -found / norm(found), -side * wish)).z
+                return jnp.where((side == 0) | (jnp.abs(dot(z, wish)) > jnp.abs(dot(found, wish))), z, found)
 
-            return when(jnp.abs(dot(found, wish)) < 0.7, better, found), None
+            is_due = jnp.where(side == 0, (norm(found) > 100 * eps) & (norm(found) < 0.7), norm(found) < 0.8)
+            return when(is_due, projected, found), None
 
-        found = jax.lax.scan(try_side, jnp.zeros_like(wish), jnp.array([1, -1], wish.dtype))[0]
+        # Each side in turn, and then what was found at full length.
+        found = jax.lax.scan(improve, jnp.zeros_like(wish), jnp.array([1, -1, 0], wish.dtype))[0]
         new = matmul(unspanned, found)
-        is_new = norm(new) > eps**0.5
+        is_new = (norm(found) > eps**0.5) & (norm(new) > eps**0.4 * norm(found))
         new = jnp.where(is_new, new / norm(new), wish)
-        stretch = jnp.minimum(1 / norm(found), jnp.maximum(room(terms, found), 1))
-        return unspanned - outer(new, new), jnp.where(is_new, stretch * found, 0)
+        return unspanned - outer(new, new), jnp.where(is_new, found, 0)
 
     return jax.lax.scan(find, jnp.diag(jnp.ones_like(preference)), length=preference.size)[1]

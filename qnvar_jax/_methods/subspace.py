@@ -11,8 +11,7 @@ from qnvar_jax._inputs.settings import Settings, static_count
 from qnvar_jax._math.active_set import room
 from qnvar_jax._math.arrays import scalar_like, select
 from qnvar_jax._math.box import project
-from qnvar_jax._math.branching import when
-from qnvar_jax._math.branching import running_count
+from qnvar_jax._math.branching import running_count, when
 from qnvar_jax._math.limited_memory import Pairs, limited_newton_step, remember
 from qnvar_jax._math.model import Model, update_gradient, update_hessian
 from qnvar_jax._math.products import add_rounded, dot

@@ -20,5 +20,9 @@ def test_random_programs_are_solved():
     values, slack = np.einsum("bij,bj->bi", normals, z), 1e-7 * lengths
     np.testing.assert_allclose(z + linear + np.einsum("bi,bij->bj", multipliers, normals), 0, atol=1e-6)
     assert np.all(np.abs(multipliers) <= slopes * (1 + 1e-12))
-    assert np.all((multipliers <= 0) | (values >= upper - slack)) and np.all((multipliers >= 0) | (values <= lower + slack))
-    assert np.all((np.abs(multipliers) >= slopes * (1 - 1e-12)) | ((lower - slack <= values) & (values <= upper + slack)))
+    assert np.all((multipliers <= 0) | (values >= upper - slack)) and np.all(
+        (multipliers >= 0) | (values <= lower + slack)
+    )
+    assert np.all(
+        (np.abs(multipliers) >= slopes * (1 - 1e-12)) | ((lower - slack <= values) & (values <= upper + slack))
+    )

@@ -1,18 +1,20 @@
 """The steps that begin and end a descent: of f, or of the violation alone. A kick and a return confirm either."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._math.arrays import select
 from qnvar_jax._math.box import displace
-from qnvar_jax._math.composite import conjugate
+from qnvar_jax._math.gram_schmidt import conjugate
 from qnvar_jax._math.products import compose, dot, matmul
 from qnvar_jax._math.scatter import scatter
+from qnvar_jax._methods.constrained.gauging import begin_gauge
 from qnvar_jax._methods.constrained.given import Given
-from qnvar_jax._methods.constrained.state import Search
-from qnvar_jax._methods.constrained.sweeping import begin_gauge
-from qnvar_jax._methods.descent.parts.stopping import rough_gap
+from qnvar_jax._methods.constrained.state import Audit, Search
+from qnvar_jax._methods.descent.parts.stopping import Judge, rough_gap
 from qnvar_jax._methods.table import Facts
 
 MOST_RETRIES = 6
@@ -26,7 +28,7 @@ def start(search: Search, given: Given) -> tuple[Search, Facts]:
     started = given.fresh_progress(given.at(search, point._replace(value=jnp.where(has_value, point.value, jnp.inf))))
     started = select(is_lost, search, started).with_audit(retries=jnp.where(is_lost, audit.retries + 1, 0))
     is_first = ~is_lost & ~audit.is_open & has_value
-    return begin_gauge(started, given, is_due=is_first), {
+    return begin_gauge(started, is_due=is_first), {
         "has_no_value_anywhere": is_lost & ~audit.is_open & (audit.retries >= MOST_RETRIES),
         "is_walled_in": is_lost & (audit.retries >= MOST_RETRIES),
         "is_lost": is_lost,
@@ -37,67 +39,89 @@ def start(search: Search, given: Given) -> tuple[Search, Facts]:
 
 def switch(search: Search, given: Given) -> tuple[Search, Facts]:
     """Set f aside, or take it up again. Either begins with a new model."""
-    is_new = search.is_restoring & search.audit.is_open & ~(search.audit.anchor.point.violation == 0)
+    is_new = search.is_restoring & (search.audit.anchor.point.violation > 0)
     is_restoring, here = ~search.is_restoring, search.here
     multipliers = jnp.pad(search.is_own & ~is_restoring, (0, here.multipliers.size - here.weights.size))
     switched = search.with_here(multipliers=multipliers.astype(search.size.dtype), normals=0 * here.normals)
     switched = switched._replace(is_restoring=is_restoring, age=-jnp.ones_like(search.age))
     setbacks = search.audit.setbacks + (is_restoring & ~search.audit.is_open).astype(jnp.int32)
     switched = switched.with_audit(level=jnp.where(is_new, jnp.inf, search.audit.level), setbacks=setbacks)
-    # Where rounding or a kink left a descent just outside, the point that is found inside is its end.
     return given.fresh_progress(switched), {"is_restoring": is_restoring}
 
 
 def review(search: Search, given: Given) -> tuple[Search, Facts]:
     """Weigh the end of a descent against the anchor, and against the best point."""
-    audit, judge, base, best = search.audit, given.policy.judge, search.base, given.best
-    eps, is_random = jnp.finfo(base.x.dtype).eps, search.errors.is_random
-    best = select(is_random, search.estimate, best)
+    audit, judge, is_random = search.audit, given.policy.judge, search.errors.is_random
+    best = select(is_random, search.estimate, given.best)
     has_feasible = (best.violation == 0) & (best.value < jnp.inf)
-    is_outside = (base.violation > 0) & ~search.is_restoring
-    is_stranded = has_feasible & (search.is_restoring | is_outside)
+    end, level, is_outside = _end(search, given, best, has_feasible)
+    distance = jnp.abs(search.base.x - audit.anchor.point.x)
+    left = jnp.max(jnp.where(audit.kick > 0, distance / (_growth(search, given) * audit.kick), 0))
+    own_margin = _margin(search, given)
+    margin = jnp.where(audit.is_open, _widened(audit, judge, left), own_margin)
 
-    level = jnp.where(search.is_restoring, given.merit(search, base.outputs), base.value)
-    excused = jnp.where(search.is_restoring, 0, dot(jnp.abs(search.here.weights), jnp.where(search.is_own, 0, search.allowance)))
-    own_margin = judge.agreement * jnp.maximum(given.tolerance(search), 3 * search.error) + 2 * excused
-    # A descent can stop a hair from its best point, on the wrong side of a ridge or of a limit.
-    is_beside = has_feasible & ~is_random & (search.share(best.x - base.x) < eps**0.25) & (is_stranded | (best.value < level))
-    is_beside &= ~search.is_restoring
-    end = select(is_beside & ~(audit.is_open & (best.value >= audit.level - audit.margin)), best, base)
-    level = jnp.where(is_beside, jnp.where(audit.is_open, jnp.maximum(best.value, jnp.minimum(end.value, audit.level)), best.value), jnp.where(is_stranded, jnp.inf, level))
-
-    left = jnp.max(jnp.where(audit.kick > 0, jnp.abs(base.x - audit.anchor.point.x) / (_growth(search, given) * audit.kick), 0))
-    is_sharp, is_near, excess = left <= judge.sharp_return, left <= judge.loose_return, level - audit.level
-    margin = jnp.where(audit.is_open, audit.margin, own_margin)
-    margin = jnp.maximum(margin, jnp.where(is_near & audit.is_open, jnp.minimum(judge.undone * audit.rise, rough_gap(audit.level)), 0))
-    margin = jnp.maximum(margin, jnp.where(audit.is_open & (jnp.abs(audit.level) < eps * audit.rise), eps * audit.rise, 0))
-    is_beaten = has_feasible & ~is_random & (best.value < jnp.minimum(level, audit.level) - margin)
-    is_beaten |= is_stranded & ~audit.is_open & ~is_beside
-    must_restore = is_outside & ~is_beside & (audit.setbacks < given.policy.most_setbacks // 2)
-    is_lower = (level < jnp.inf) & (~audit.is_open | (excess < -margin)) & ~is_beaten
-
-    spare = jnp.where(is_near, jnp.minimum(rough_gap(level), 0.01 * audit.rise), 0)
-    is_resolved = is_sharp | (search.error <= eps**0.3 * jnp.abs(level)) | ~given.is_noisy(search)
-    agrees = (excess >= -margin) & (excess <= jnp.maximum(margin, spare)) & is_resolved
-    support = jnp.where(agrees, audit.support + jnp.where(is_sharp, 1, jnp.where(is_near, 0.5, jnp.full_like(left, 0.34))), 0)
-    support = jnp.where(search.is_restoring & ~has_feasible, jnp.maximum(support, audit.support), support)
+    is_beaten = has_feasible & (best.value < jnp.minimum(level, audit.level) - margin)
+    is_beaten &= ~is_random | (jnp.minimum(level, audit.level) == jnp.inf)
+    is_lower = (level < audit.level - margin) & ~is_beaten
+    support = _support(search, judge, level - audit.level, margin, left, given.is_noisy(search))
+    support = jnp.where(support > 0, audit.support + support, jnp.where(has_feasible, 0, audit.support))
     setbacks = audit.setbacks + (is_beaten | (is_lower & audit.is_open)).astype(jnp.int32)
+
     missed = audit._replace(misses=audit.misses + 1, support=support, setbacks=setbacks)
-    anchor = search.here._replace(point=end)
-    anchored = audit._replace(anchor=anchor, level=level, margin=own_margin, misses=0 * setbacks, support=0 * level, setbacks=setbacks)
-    reviewed = search._replace(audit=select(is_lower, anchored, missed))
+    anchored = missed._replace(anchor=search.here._replace(point=end), level=level, margin=own_margin)
+    reviewed = search._replace(audit=select(is_lower, anchored._replace(misses=0 * setbacks, support=0 * left), missed))
     back = given.fresh_progress(given.at(reviewed.with_audit(level=jnp.full_like(level, jnp.inf)), best))
     back = back._replace(is_restoring=jnp.bool_(False), age=-jnp.ones_like(search.age))
-    is_judged, is_exhausted = ~is_beaten & ~is_lower & audit.is_open, missed.misses >= judge.most_misses
+    must_restore = is_outside & (audit.setbacks < given.policy.most_setbacks // 2)
+    is_exhausted = (missed.misses >= judge.most_misses) | ~audit.is_open
     return select(must_restore, search, select(is_beaten, back, reviewed)), {
         "must_restore": must_restore,
         "is_hopeless": (setbacks > given.policy.most_setbacks) | (is_outside & ~has_feasible),
         "is_beaten": is_beaten,
         "is_lower": is_lower,
-        "is_infeasible": is_judged & ~has_feasible & is_exhausted & (support > 0) & (best.violation > 0),
-        "is_supported": is_judged & has_feasible & (support >= 1),
-        "is_exhausted": is_exhausted | ~audit.is_open,
+        "is_infeasible": is_exhausted & (support > 0) & (best.violation > 0),
+        "is_supported": has_feasible & (support >= 1),
+        "is_exhausted": is_exhausted,
     }
+
+
+def _end(search: Search, given: Given, best: Any, has_feasible: Array) -> tuple[Any, Array, Array]:
+    """Return the end of a descent, its level, and whether it lies outside the constraints though it followed f.
+
+    A descent can stop a hair from the best point, on the wrong side of a ridge or of a limit. Then that is its end.
+    Once a feasible point is known, an end that is not has no level.
+    """
+    base, is_following = search.base, ~search.is_restoring
+    is_beside = search.share(best.x - base.x) < jnp.finfo(base.x.dtype).eps ** 0.25
+    is_beside &= (
+        has_feasible & is_following & ~search.errors.is_random & ((base.violation > 0) | (best.value < base.value))
+    )
+    end = select(is_beside, best, base)
+    level = jnp.where(is_following & (end.violation == 0), end.value, jnp.inf)
+    level = jnp.where(is_following | has_feasible, level, given.merit(search, base.outputs))
+    return end, level, is_following & (end.violation > 0)
+
+
+def _margin(search: Search, given: Given) -> Array:
+    """Return the gap within which two levels are the same. A point may be lower by using up its allowances."""
+    excused = dot(jnp.abs(search.here.weights), jnp.where(search.is_own | search.is_restoring, 0, search.allowance))
+    return given.policy.judge.agreement * jnp.maximum(given.tolerance(search), 3 * search.error) + 2 * excused
+
+
+def _widened(audit: Audit, judge: Judge, left: Array) -> Array:
+    """Return the anchor's margin, which is wider for a descent that is back in its place, and for a level of 0."""
+    undone = jnp.where(left <= judge.loose_return, jnp.minimum(judge.undone * audit.rise, rough_gap(audit.level)), 0)
+    least = jnp.finfo(left.dtype).eps * audit.rise
+    return jnp.maximum(jnp.maximum(audit.margin, undone), jnp.where(jnp.abs(audit.level) < least, least, 0))
+
+
+def _support(search: Search, judge: Judge, height: Array, margin: Array, left: Array, is_noisy: Array) -> Array:
+    """Return how much an end speaks for the anchor, if it is this much higher and this share of its kick is left."""
+    audit, is_sharp, is_near = search.audit, left <= judge.sharp_return, left <= judge.loose_return
+    spare = jnp.where(is_near, jnp.minimum(rough_gap(audit.level), 0.01 * audit.rise), 0)
+    is_resolved = is_sharp | ~is_noisy | (search.error <= jnp.finfo(left.dtype).eps ** 0.3 * jnp.abs(audit.level))
+    agrees = audit.is_open & (height >= -margin) & (height <= jnp.maximum(margin, spare)) & is_resolved
+    return jnp.where(agrees, jnp.where(is_sharp, 1, jnp.where(is_near, 0.5, jnp.full_like(left, 0.34))), 0)
 
 
 def _growth(search: Search, given: Given) -> Array:
@@ -114,8 +138,9 @@ def size_kick(search: Search, given: Given) -> tuple[Search, Facts]:
     search = search._replace(here=audit.anchor)
     points = jax.lax.map(lambda move: given.inside(search, displace(x, move, given.settings.box)), jnp.diag(kick))
     is_wanted = (is_first | search.sweeps.is_wanted) & jnp.any(points != x[None, :], axis=1)
-    sweeps = search.sweeps._replace(ahead=points, is_wanted=is_wanted, far_side=jnp.where(is_first, 0, search.sweeps.far_side))
-    sized = search._replace(sweeps=sweeps).with_audit(kick=kick, retries=jnp.where(jnp.any(is_wanted), audit.retries, 0))
+    sweeps = search.sweeps._replace(ahead=points, is_wanted=is_wanted)
+    sized = search._replace(sweeps=sweeps).with_audit(kick=kick, rises=jnp.where(is_first, 0, audit.rises))
+    sized = sized.with_audit(retries=jnp.where(jnp.any(is_wanted), audit.retries, 0))
     return sized, {"is_open": jnp.any(is_wanted)}
 
 
@@ -127,10 +152,12 @@ def poll(search: Search, given: Given) -> tuple[Search, Facts]:
     seen = matmul(jnp.abs(changes), jnp.abs(weights))
     is_faint = sweeps.is_wanted & (seen <= jnp.minimum(eps**-0.6 * search.error, eps**0.4 * jnp.abs(audit.level)))
     has_room = audit.kick < jnp.maximum(search.size, 1)
-    has_room &= True if given.settings.box is None else 100 * audit.kick < given.settings.box.upper - given.settings.box.lower
+    has_room &= (
+        True if given.settings.box is None else 100 * audit.kick < given.settings.box.upper - given.settings.box.lower
+    )
     is_open = is_faint & has_room & (audit.retries < MOST_RETRIES)
     surprise = jnp.abs(matmul(changes - compose(sweeps.ahead - base.x[None, :], slopes.T), weights))
-    rises = jnp.where(sweeps.is_wanted & (seen < jnp.inf), jnp.maximum(surprise, 1e-4 * seen), sweeps.far_side)
+    rises = jnp.where(sweeps.is_wanted & (seen < jnp.inf), jnp.maximum(surprise, 1e-4 * seen), audit.rises)
     kick = jnp.where(is_open, 100 * audit.kick, audit.kick)
 
     is_ignored = is_faint & ~is_open & (seen == 0)
@@ -138,8 +165,8 @@ def poll(search: Search, given: Given) -> tuple[Search, Facts]:
     softer = jnp.where(rises > 0, 0.3 * kick / jnp.sqrt(2 * rises), 0)
     factor = conjugate(jnp.concatenate([factor, jnp.diag(softer)], axis=1), kick.size, 2 * kick.size, 0)[1].T
     is_over, size = ~jnp.any(is_open), jnp.maximum(search.size, kick / given.policy.judge.first_kick)
-    polled = search._replace(sweeps=sweeps._replace(is_wanted=is_open, far_side=rises))
-    polled = polled.with_audit(kick=kick, rise=jnp.max(rises), retries=jnp.where(is_over, 0, audit.retries + 1))
+    polled = search._replace(sweeps=sweeps._replace(is_wanted=is_open))
+    polled = polled.with_audit(kick=kick, rises=rises, retries=jnp.where(is_over, 0, audit.retries + 1))
     first_size = jnp.where(size > 2 * search.size, size, search.first_size)
     done = polled.with_audit(anchor=audit.anchor._replace(factor=factor))._replace(size=size, first_size=first_size)
     return select(is_over, done, polled), {"is_open": ~is_over}
@@ -153,5 +180,7 @@ def kick(search: Search, given: Given) -> tuple[Search, Facts]:
     seed = 64 * search.num_steps + 8 * audit.misses + jnp.where(audit.is_open, audit.retries // 2, audit.retries)
     is_restoring = jnp.where(audit.is_open, audit.anchor.point.violation > 0, search.is_restoring)
     is_stale = (audit.misses > 0) | (is_restoring != search.is_restoring)
-    kicked = search._replace(here=audit.anchor, is_restoring=is_restoring, age=jnp.where(is_stale | ~audit.is_open, -1, search.age + 1))
+    kicked = search._replace(
+        here=audit.anchor, is_restoring=is_restoring, age=jnp.where(is_stale | ~audit.is_open, -1, search.age + 1)
+    )
     return kicked._replace(trial=displace(kicked.base.x, reach * scatter(reach, seed), given.settings.box)), {}

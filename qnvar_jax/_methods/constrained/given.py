@@ -37,6 +37,8 @@ class Policy:
         least_penalty: ...and this share of the one that would balance the whole slope of the objective.
         contraction: Corrections go on while each leaves less than this share of the violation.
         most_astray: A trial may add this many spans to a violation.
+        wild: If the search keeps less than this share of a long step...
+        most_cuts: ...so many times in a row, the factor is forgotten.
         patience: The idle iterations that end a descent, without noise and with it.
         most_setbacks: After so many, the run has stalled.
     """
@@ -54,7 +56,9 @@ class Policy:
     penalty: float = 1.5
     least_penalty: float = 0.01
     contraction: float = 0.2
-    most_astray: float = 1
+    most_astray: float = 0.5
+    wild: float = 0.2
+    most_cuts: int = 2
     patience: tuple[int, int] = (5, 20)
     most_setbacks: int = 20
 
@@ -116,6 +120,8 @@ class Given(NamedTuple):
         """Undo what rounding has added to the linear rows, keeping to any bounds. Failing that, return the base."""
         region, x = self.region, search.base.x
         point = jnp.where(jnp.all(jnp.abs(point) < jnp.inf), point, x)
+        is_leak = jnp.abs(point - x) < jnp.finfo(x.dtype).eps ** 0.6 * search.share(point - x) * search.size
+        point = jnp.where(is_leak & (active_bounds(x, self.settings.box) != 0), x, point)
         if len(region.matrix) == x.size:
             return jnp.clip(point, *region[1:])
         unit = jnp.maximum(search.size, jnp.abs(point))
@@ -143,14 +149,18 @@ class Given(NamedTuple):
         # Noise excuses a violation. A jump that is the same each time excuses only a small one.
         excused = jnp.where(search.errors.is_random, 3 * noise, jnp.minimum(3 * noise, eps**0.3 * spans))
         default = jnp.maximum(jnp.minimum(jnp.maximum(eps**0.75 * spans, eps * peaks), eps**0.5), excused)
-        return search._replace(error=error, peaks=peaks, allowance=jnp.maximum(jnp.where(ctol < 0, default, ctol), 4 * rounding))
+        return search._replace(
+            error=error, peaks=peaks, allowance=jnp.maximum(jnp.where(ctol < 0, default, ctol), 4 * rounding)
+        )
 
     def at(self, search: Search, point: ConstrainedPoint) -> Search:
         """Move the base. If it is feasible and has a value, it may be the new estimate."""
         moved = self.with_errors(search.with_here(point=point))
         point = point._replace(violation=violation_of(point.outputs, moved.allowance, self.settings))
         is_lucky = search.errors.is_random & ~search.audit.is_open
-        is_better = (point.violation == 0) & (point.value < jnp.inf) & (is_lucky | ~(search.estimate.value < point.value))
+        is_better = (
+            (point.violation == 0) & (point.value < jnp.inf) & (is_lucky | ~(search.estimate.value < point.value))
+        )
         return moved.with_here(point=point)._replace(estimate=select(is_better, point, search.estimate))
 
     def tolerance(self, search: Search) -> Array:
@@ -164,4 +174,6 @@ class Given(NamedTuple):
     def fresh_progress(self, search: Search) -> Search:
         """Begin a descent."""
         zeros = Progress(*map(jnp.zeros_like, search.progress))
-        return search._replace(progress=zeros._replace(reach=zeros.reach + self.policy.reach), last_step=0 * search.size)
+        return search._replace(
+            progress=zeros._replace(reach=zeros.reach + self.policy.reach), last_step=0 * search.size
+        )

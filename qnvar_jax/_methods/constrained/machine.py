@@ -1,7 +1,7 @@
 """The whole algorithm under constraints: what each phase does, and which phase follows on which of its facts."""
 
 from qnvar_jax._core.trace import Event
-from qnvar_jax._methods.constrained import auditing, stepping, sweeping
+from qnvar_jax._methods.constrained import auditing, gauging, stepping, sweeping
 from qnvar_jax._methods.constrained.state import Phase
 from qnvar_jax._methods.table import Edge, Node, Table
 
@@ -20,7 +20,9 @@ NODES = {
         stepping.search_line, Edge("wants_bend", Phase.REAIM), Edge("is_over", Phase.MOVE), Edge(None, Phase.LINE)
     ),
     Phase.BEND: Node(stepping.bend, Edge("goes_on", Phase.REAIM), Edge("is_over", Phase.MOVE), Edge(None, Phase.LINE)),
-    Phase.REAIM: Node(stepping.reaim, Edge("is_sound", Phase.BEND), Edge("is_over", Phase.MOVE), Edge(None, Phase.LINE)),
+    Phase.REAIM: Node(
+        stepping.reaim, Edge("is_sound", Phase.BEND), Edge("is_over", Phase.MOVE), Edge(None, Phase.LINE)
+    ),
     Phase.MOVE: Node(
         stepping.move,
         Edge("is_unbounded", Phase.UNBOUNDED, Event.ESCAPED),
@@ -30,7 +32,7 @@ NODES = {
         Edge(None, Phase.ARRANGE, Event.STEP),
     ),
     Phase.GAUGE: Node(
-        sweeping.gauge,
+        gauging.gauge,
         Edge("goes_on", Phase.GAUGE),
         Edge("is_rougher", Phase.ARRANGE, Event.NOISE),
         Edge("is_settled", Phase.REVIEW, Event.SETTLED),

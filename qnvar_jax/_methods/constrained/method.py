@@ -45,7 +45,11 @@ class Constrained(Method):
 
         unknown, zeros, zero = unknown_point(x, jnp.nan, settings), jnp.zeros_like(x), scalar_like(x, 0)
         count, no, each = scalar_like(x, 0, jnp.int32), scalar_like(x, False, bool), jnp.zeros_like(unknown.outputs)
-        is_own, square, slopes = jnp.arange(each.size, dtype=jnp.int32) < given.num_own + count, jnp.diag(zeros), each[:, None] * zeros[None]
+        is_own, square, slopes = (
+            jnp.arange(each.size, dtype=jnp.int32) < given.num_own + count,
+            jnp.diag(zeros),
+            each[:, None] * zeros[None],
+        )
         here = Local(unknown, slopes, jnp.diag(size), jnp.pad(is_own.astype(x.dtype), (0, len(region.matrix))), square)
         return Search(
             phase=count + jnp.where(is_inside, int(Phase.START), jnp.int32(Phase.INFEASIBLE)),
@@ -67,9 +71,9 @@ class Constrained(Method):
             sweeps=Sweeps(square, square, zeros, square, (slopes.T, slopes.T), zeros > 0, zeros > 0, no),
             line=Line.along(unknown, zeros, x, zero, zero),
             bend=Bend(unknown, zeros, slopes, zeros, zeros, each, count, no),
-            progress=Progress(zero, zero, count, count, zero, no, count),
+            progress=Progress(zero, zero, count, count, count, zero, no, no, count),
             errors=Errors(each, each, count, no),
-            audit=Audit(here, zero + jnp.inf, zero, zeros, zero, count, zero, count, count),
+            audit=Audit(here, zero + jnp.inf, zero, zeros, zeros, count, zero, count, count),
             is_own=is_own,
         )
 

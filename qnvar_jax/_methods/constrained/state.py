@@ -9,8 +9,8 @@ from jax import Array
 from qnvar_jax._core.method import ConstrainedPoint, Precision, Secants
 from qnvar_jax._core.status import Status
 from qnvar_jax._math.arrays import select
-from qnvar_jax._math.composite import conjugate
 from qnvar_jax._math.factor import row_extent
+from qnvar_jax._math.gram_schmidt import conjugate
 from qnvar_jax._math.model import Model
 from qnvar_jax._math.products import compose, matmul, norm
 from qnvar_jax._methods.descent.parts.line_search import Line
@@ -123,8 +123,10 @@ class Progress(NamedTuple):
         pace: By how much that has lately fallen in an iteration.
         idle: The iterations in a row in which it hardly did.
         blocked: Those in a row in which the linear model could hardly lower the violation.
+        cuts: Those in which a long step was cut to a small share of itself.
         reach: The longest first trial, as a share of the sizes.
         is_doubted: Whether the last search failed.
+        is_settled: Whether the descent can go no further.
         until_gauge: The iterations before the errors may be gauged again.
     """
 
@@ -132,8 +134,10 @@ class Progress(NamedTuple):
     pace: Array
     idle: Array
     blocked: Array
+    cuts: Array
     reach: Array
     is_doubted: Array
+    is_settled: Array
     until_gauge: Array
 
 
@@ -161,7 +165,7 @@ class Audit(NamedTuple):
         level: ...its value or violation, or infinity if there is no such point...
         margin: ...and the gap within which another level is the same.
         kick: The size of the first kick in each variable; 0 for those that nothing depends on.
-        rise: What it adds to the Lagrangian, beyond the slopes.
+        rises: What each of those adds to the Lagrangian, beyond the slopes.
         misses: The kicks that have neither confirmed nor refuted the anchor.
         support: How much they speak for it.
         retries: Starts in a row that had no value, or rounds of the poll that sizes the kick.
@@ -172,7 +176,7 @@ class Audit(NamedTuple):
     level: Array
     margin: Array
     kick: Array
-    rise: Array
+    rises: Array
     misses: Array
     support: Array
     retries: Array
@@ -181,6 +185,10 @@ class Audit(NamedTuple):
     @property
     def is_open(self) -> Array:
         return self.level < jnp.inf
+
+    @property
+    def rise(self) -> Array:
+        return jnp.max(self.rises)
 
 
 class Search(NamedTuple):
@@ -290,7 +298,9 @@ class Search(NamedTuple):
         at, count, least = self.settled, self.size.size, jnp.finfo(self.size.dtype).eps ** 0.4
         normals = at.normals * self.size[None, :]
         normals = normals / jnp.maximum(jnp.sum(jnp.abs(normals), axis=1), jnp.finfo(self.size.dtype).tiny)[:, None]
-        rows, shares = conjugate(jnp.concatenate([normals, jnp.diag(jnp.ones_like(self.size))]), 2 * count, count, least)
+        rows, shares = conjugate(
+            jnp.concatenate([normals, jnp.diag(jnp.ones_like(self.size))]), 2 * count, count, least
+        )
         is_kept = (jnp.diagonal(shares)[count:] > least)[:, None] & (jnp.abs(rows[count:]) > least)
         moves = jnp.where(is_kept, least * rows[count:] * self.size[None, :], 0)
         return Secants(moves, compose(moves, at.slopes.T), norm(jnp.where(self.is_own, self.errors.noise, 0)))

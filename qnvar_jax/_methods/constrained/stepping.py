@@ -1,5 +1,7 @@
 """The steps that move: solve the quadratic program, search along its step, and bend a trial back to the constraints."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,13 +14,11 @@ from qnvar_jax._math.model import Model, update_hessian
 from qnvar_jax._math.products import dot, matmul, norm, outer
 from qnvar_jax._math.quadratic_program import Terms
 from qnvar_jax._math.region import excess, onto_bounds, room
+from qnvar_jax._methods.constrained.gauging import begin_gauge
 from qnvar_jax._methods.constrained.given import Given
 from qnvar_jax._methods.constrained.state import Bend, Search
-from qnvar_jax._methods.constrained.sweeping import begin_gauge
 from qnvar_jax._methods.descent.parts.line_search import Ground, Line
 from qnvar_jax._methods.table import Facts
-
-SETTLED = 1001  # The count of idle iterations of a descent that can go no further.
 
 
 def aim(search: Search, given: Given) -> tuple[Search, Facts]:
@@ -26,13 +26,17 @@ def aim(search: Search, given: Given) -> tuple[Search, Facts]:
     (base, slopes, factor, *_), policy, progress = search.here, given.policy, search.progress
     terms, violations = given.terms(base.x, base.outputs, slopes), given.excess(base.outputs)
     weights = _weights(search)
-    relaxed = when(jnp.any(violations > 0) & ~search.is_restoring, lambda terms: _relaxed(search, terms, weights), terms)
+    relaxed = when(
+        jnp.any(violations > 0) & ~search.is_restoring, lambda terms: _relaxed(search, terms, weights), terms
+    )
     inward = jnp.where(base.value < jnp.inf, 0, 0.1 * violations + search.allowance)
     step, end = _solve(search, given, relaxed, base.x, base.outputs, 0 * base.x, inward)
 
     count, foreseen = base.outputs.size, base.outputs + matmul(slopes, end - base.x)
     foreseen = jnp.where(search.is_own & search.is_restoring, base.outputs, foreseen)
-    multipliers = jnp.where(jnp.pad(search.is_own, (0, step.multipliers.size - count)) & search.is_restoring, 0, step.multipliers)
+    multipliers = jnp.where(
+        jnp.pad(search.is_own, (0, step.multipliers.size - count)) & search.is_restoring, 0, step.multipliers
+    )
     normals = jnp.where((step.active >= 0)[:, None], jnp.take(terms.normals, step.active, 0, mode="clip"), 0)
     search = search.with_here(multipliers=multipliers, normals=normals)
     search = given.with_errors(_with_penalties(search, given, foreseen, weights, dot(step.z, step.z)))
@@ -53,8 +57,8 @@ def aim(search: Search, given: Given) -> tuple[Search, Facts]:
     bend = Bend(base, 0 * end, slopes, 0 * end, 0 * end, 0 * violations, 0 * blocked, jnp.bool_(False))
     is_settled = (is_spent & (search.sweeps.is_two_sided | search.audit.is_open)) | (blocked > 5)
     aimed = search._replace(line=line, bend=bend, trial=line.trial(base))
-    aimed = aimed.with_progress(blocked=blocked, idle=jnp.where(is_settled, SETTLED, progress.idle))
-    return begin_gauge(aimed, given, is_due=is_settled), {"is_settled": is_settled, "is_spent": is_spent}
+    aimed = aimed.with_progress(blocked=blocked, is_settled=is_settled)
+    return begin_gauge(aimed, is_due=is_settled), {"is_settled": is_settled, "is_spent": is_spent}
 
 
 def _weights(search: Search) -> Array:
@@ -64,9 +68,13 @@ def _weights(search: Search) -> Array:
 
 def _relaxed(search: Search, terms: Terms, weights: Array) -> Terms:
     """Widen the limits of the outputs to what a move of a few sizes can reach, so that the step has a solution."""
-    slopes = jnp.pad(100 * search.progress.reach * weights, (0, len(terms.normals) - weights.size), constant_values=jnp.inf)
+    slopes = jnp.pad(
+        100 * search.progress.reach * weights, (0, len(terms.normals) - weights.size), constant_values=jnp.inf
+    )
     reached = matmul(terms.normals, attainable(terms, search.size, slopes))
-    is_short = (slopes < jnp.inf) & (excess(reached, terms.lower, terms.upper) > 1e-4 * excess(0 * reached, *terms[1:3]))
+    is_short = (slopes < jnp.inf) & (
+        excess(reached, terms.lower, terms.upper) > 1e-4 * excess(0 * reached, *terms[1:3])
+    )
     spare = 0.05 * jnp.abs(reached)
     return terms._replace(
         lower=jnp.where(is_short, jnp.minimum(terms.lower, reached - spare), terms.lower),
@@ -82,15 +90,24 @@ def _solve(
     count, region, loss = outputs.size, given.region, given.settings.loss
     rest = (0, len(terms.normals) - count)
     is_dropped = jnp.pad(search.is_own & search.is_restoring, rest)
-    slopes = jnp.pad(jnp.where(search.is_restoring & ~search.is_own, search.penalties, jnp.inf), rest, constant_values=jnp.inf)
+    slopes = jnp.pad(
+        jnp.where(search.is_restoring & ~search.is_own, search.penalties, jnp.inf), rest, constant_values=jnp.inf
+    )
     inward = jnp.minimum(jnp.pad(inward, rest), (terms.upper - terms.lower) / 4)
     terms = Terms(
-        jnp.where(is_dropped[:, None], 0, terms.normals), terms.lower + inward, terms.upper - inward, -slopes, slopes, *terms[5:]
+        jnp.where(is_dropped[:, None], 0, terms.normals),
+        terms.lower + inward,
+        terms.upper - inward,
+        -slopes,
+        slopes,
+        *terms[5:],
     )
     own = jnp.where(search.is_restoring, 0, outputs[: given.num_own])
     step = constrained_step(terms, search.here.factor, loss, own, shift)
     end = x + matmul(search.here.factor, step.z)
-    return step, onto_bounds(end, step.multipliers[count : count + x.size], Box(region.lower[: x.size], region.upper[: x.size]))
+    return step, onto_bounds(
+        end, step.multipliers[count : count + x.size], Box(region.lower[: x.size], region.upper[: x.size])
+    )
 
 
 def _with_penalties(search: Search, given: Given, foreseen: Array, weights: Array, square: Array) -> Search:
@@ -103,20 +120,28 @@ def _with_penalties(search: Search, given: Given, foreseen: Array, weights: Arra
     lack = square / 2 - (given.merit(raised, outputs) - given.merit(raised, foreseen))
     mended = dot(weights, given.excess(outputs) - given.excess(foreseen))
     more = jnp.where((lack > 0) & (mended > 0) & (search.base.violation > 0), lack / mended, 0)
-    return search._replace(penalties=jnp.where(search.is_restoring, search.penalties, raised.penalties + more * weights))
+    return search._replace(
+        penalties=jnp.where(search.is_restoring, search.penalties, raised.penalties + more * weights)
+    )
 
 
 def search_line(search: Search, given: Given) -> tuple[Search, Facts]:
     """Take a trial along the step. One that the bending of the constraints has spoilt is corrected."""
     (base, slopes, *_), old, point, weights = search.here, search.line, given.told, search.here.weights
-    merit, level, is_noisy = given.merit(search, point.outputs), given.merit(search, base.outputs), given.is_noisy(search)
+    merit, level, is_noisy = (
+        given.merit(search, point.outputs),
+        given.merit(search, base.outputs),
+        given.is_noisy(search),
+    )
     allowance, progress = jnp.where(is_noisy, 2 * search.error, 0), search.progress
     # No penalty holds back an objective that falls fast enough outside the constraints.
     before, astray = (jnp.max(_weights(search) * given.excess(each.outputs)) for each in (base, point))
     is_astray = (astray > 2 * before + given.policy.most_astray) & ~search.is_restoring & (merit < level)
     merit = jnp.where(is_astray, level + old.length * old.linear_fall, merit)
     is_mending = (base.violation > 0) & (point.violation < base.violation) & (old.linear_fall < 30 * search.error)
-    merit = jnp.where(is_mending & (merit < level + 30 * search.error), jnp.nextafter(level, -jnp.inf) - search.error, merit)
+    merit = jnp.where(
+        is_mending & (merit < level + 30 * search.error), jnp.nextafter(level, -jnp.inf) - search.error, merit
+    )
     ground = Ground(base._replace(value=level), search.error, allowance, level - progress.deficit, progress.pace)
     line, is_over = given.policy.line_search.advance(old, point._replace(value=merit), ground)
     is_taken = line.low == old.length
@@ -124,9 +149,14 @@ def search_line(search: Search, given: Given) -> tuple[Search, Facts]:
     # A longer trial must keep to the linear rows. Nor is there a point in passing a limit that the step has reached.
     terms, move = given.terms(base.x, base.outputs, slopes), old.end - base.x
     is_followed = jnp.pad(weights != 0, (0, len(terms.normals) - weights.size)) | (terms.lower == terms.upper)
-    lower, upper = jnp.where(is_followed, -jnp.inf, jnp.minimum(terms.lower, 0)), jnp.where(is_followed, jnp.inf, jnp.maximum(terms.upper, 0))
+    lower, upper = (
+        jnp.where(is_followed, -jnp.inf, jnp.minimum(terms.lower, 0)),
+        jnp.where(is_followed, jnp.inf, jnp.maximum(terms.upper, 0)),
+    )
     is_restoration = dot(search.penalties, given.excess(base.outputs)) > 0.5 * old.linear_fall
-    longest = jnp.where(is_restoration & ~search.is_restoring, 1, jnp.maximum(room(Terms(terms.normals, lower, upper), move), 1))
+    longest = jnp.where(
+        is_restoration & ~search.is_restoring, 1, jnp.maximum(room(Terms(terms.normals, lower, upper), move), 1)
+    )
     is_over |= is_taken & ((1.2 * old.length > longest) | (astray > before + 0.1 * given.policy.most_astray))
     is_over |= is_taken & search.is_restoring & (point.violation == 0)
     line = line._replace(length=jnp.minimum(line.length, longest))
@@ -134,22 +164,28 @@ def search_line(search: Search, given: Given) -> tuple[Search, Facts]:
     foreseen = base.outputs + matmul(slopes, point.x - base.x)
     outputs = jnp.where(jnp.abs(point.outputs) < jnp.inf, point.outputs, foreseen)
     if_mended = level + allowance - given.merit(search, foreseen) - dot(weights, outputs - foreseen)
-    is_spoilt = (line.low <= old.length) & (old.low == 0) & (if_mended > 0) & (level + allowance - merit < 0.5 * if_mended)
+    is_spoilt = (
+        (line.low <= old.length) & (old.low == 0) & (if_mended > 0) & (level + allowance - merit < 0.5 * if_mended)
+    )
     is_spoilt &= (point.violation > 0) & (merit < jnp.inf) & ~is_astray
     is_inequality = ~search.is_own & (weights != 0) & (given.limits.lower < given.limits.upper)
     is_walled = ~(merit < jnp.inf) & jnp.any(is_inequality) & (line.low == 0)
-    share = jnp.where(jnp.all(outputs == foreseen), 0.6, jnp.full_like(merit, 0.05)) / jnp.sum(is_inequality, dtype=merit.dtype)
+    share = jnp.where(jnp.all(outputs == foreseen), 0.6, jnp.full_like(merit, 0.05)) / jnp.sum(
+        is_inequality, dtype=merit.dtype
+    )
     margin = jnp.where(is_walled & is_inequality, share * old.length * old.linear_fall / jnp.abs(weights), 0)
 
     tried = select(is_over & (line.low > 0), (line.lowest, line.low), (point._replace(outputs=outputs), old.length))
-    is_off = is_over & (line.low > 0) & (line.lowest.violation > 0) & ((line.low >= 1) | is_noisy) & ~search.is_restoring
+    is_off = (
+        is_over & (line.low > 0) & (line.lowest.violation > 0) & ((line.low >= 1) | is_noisy) & ~search.is_restoring
+    )
     bend = Bend(tried[0], tried[1] * old.step, slopes, 0 * move, line.low * old.step, margin, 0 * line.tries, is_over)
     bend = bend._replace(slopes=_updated(search, slopes, base, tried[0], 2))
     searched = search._replace(line=line, bend=bend, trial=line.trial(base), is_walled=search.is_walled | is_walled)
     return searched, {"wants_bend": is_off | is_spoilt | (~is_over & is_walled), "is_over": is_over}
 
 
-def _updated(search: Search, slopes: Array, before: Array, after: Array, gain: float) -> Array:
+def _updated(search: Search, slopes: Array, before: Any, after: Any, gain: float) -> Array:
     """Make the least change in the constraints' slopes that explains a move. Exact slopes at its start need twice that."""
     move = after.x - before.x
     direction = move / search.size**2
@@ -176,29 +212,44 @@ def bend(search: Search, given: Given) -> tuple[Search, Facts]:
     merit, step = given.merit(search, point.outputs), old.step + old.next_step
     before, after = (dot(search.penalties, given.excess(each.outputs)) for each in (old.point, point))
     is_lower = merit < line.lowest.value + jnp.where(after < before, 3 * search.error, 0)
-    line = select(is_lower, line._replace(lowest=point._replace(value=merit), low=jnp.maximum(line.low, line.high.clip(max=1))), line)
+    line = select(
+        is_lower,
+        line._replace(lowest=point._replace(value=merit), low=jnp.maximum(line.low, line.high.clip(max=1))),
+        line,
+    )
     slopes, taken = _updated(search, old.slopes, old.point, point, 1), jnp.where(is_lower, step, old.taken)
     bent = Bend(point, step, slopes, step, taken, old.margin, old.count + 1, old.ends_line | is_lower)
     contraction = jnp.where(given.is_noisy(search), 0.7, jnp.full_like(merit, given.policy.contraction))
     goes_on = (point.violation > 0) & (merit < jnp.inf) & (after < contraction * before) & (old.count < 8)
-    return search._replace(line=line, bend=bent, trial=line.trial(search.base)), {"goes_on": goes_on, "is_over": bent.ends_line}
+    return search._replace(line=line, bend=bent, trial=line.trial(search.base)), {
+        "goes_on": goes_on,
+        "is_over": bent.ends_line,
+    }
 
 
 def move(search: Search, given: Given) -> tuple[Search, Facts]:
     """Go to the lowest point of the search, and judge the progress."""
-    policy, line, base, old, eps = given.policy, search.line, search.base, search.progress, jnp.finfo(search.size.dtype).eps
+    policy, line, base, old, eps = (
+        given.policy,
+        search.line,
+        search.base,
+        search.progress,
+        jnp.finfo(search.size.dtype).eps,
+    )
     has_moved, is_noisy = line.low > 0, given.is_noisy(search)
     point = line.lowest._replace(value=objective_of(line.lowest.outputs, given.settings))
     point = point._replace(value=jnp.where(jnp.isnan(point.value), jnp.inf, point.value))
     height = old.deficit + line.lowest.value - given.merit(search, base.outputs)
     is_clear = -height > jnp.maximum(given.tolerance(search), jnp.where(is_noisy, 2, 10) * search.error)
     was_cut, share = has_moved & (line.high < jnp.inf) & (line.low < 1), search.share(point.x - base.x)
+    is_wild = has_moved & (line.low < policy.wild) & (search.share(line.end - base.x) > 0.3)
     progress = old._replace(
         deficit=jnp.where(is_noisy & ~is_clear, height, jnp.maximum(height, 0)),
         pace=0.7 * old.pace + 0.3 * jnp.maximum(-height, 0),
         idle=jnp.where(is_clear, 0, old.idle + 1),
         reach=jnp.where(was_cut, jnp.clip(4 * share, 0.1, policy.reach), jnp.minimum(3 * old.reach, policy.reach)),
         is_doubted=~has_moved,
+        cuts=jnp.where(is_wild, (old.cuts + 1) % policy.most_cuts, 0),
         until_gauge=jnp.maximum(old.until_gauge - 1, 0),
     )
     # A failure shows more curvature than the model has. A loss has curvature of its own, and L only damps it.
@@ -206,22 +257,28 @@ def move(search: Search, given: Given) -> tuple[Search, Facts]:
     factor = update_hessian(Model(line.step, search.here.factor), stiffer, line.step).factor
     shrink = 1 if given.settings.loss is None else jnp.where(was_cut, jnp.maximum(line.low, 0.01) ** 0.5, 1)
     fall = jnp.abs(point.outputs / base.outputs)
-    noise = search.errors.noise * jnp.where(search.is_own & (fall < 1) & (given.num_own == 1), jnp.maximum(fall, 1e-3), 1)
+    noise = search.errors.noise * jnp.where(
+        search.is_own & (fall < 1) & (given.num_own == 1), jnp.maximum(fall, 1e-3), 1
+    )
     moved = search.with_here(factor=shrink * factor)._replace(
         progress=progress,
+        age=jnp.where(is_wild & (progress.cuts == 0), -1, search.age),
         last_step=jnp.where(has_moved, search.bend.taken / shrink, 0),
         num_steps=search.num_steps + has_moved.astype(jnp.int32),
         errors=search.errors._replace(noise=noise),
     )
     moved = given.at(moved, select(has_moved, point, base))
     patience = jnp.where(is_noisy, policy.patience[1], policy.patience[0] + jnp.zeros_like(old.idle))
-    is_feasible, is_far = moved.base.violation == 0, jnp.max(jnp.abs(point.x) / jnp.maximum(search.first_size, 1)) > eps**-1.5
+    is_feasible, is_far = (
+        moved.base.violation == 0,
+        jnp.max(jnp.abs(point.x) / jnp.maximum(search.first_size, 1)) > eps**-1.5,
+    )
     is_restored = search.is_restoring & is_feasible & (point.value < jnp.inf)
     is_settled = (progress.idle > patience) | is_far | (search.is_restoring & is_feasible)
     is_rough = (~has_moved | (line.tries > 3) | (height > old.deficit) | is_settled) & (progress.until_gauge == 0)
     wants_gauge = (search.errors.is_random | is_rough) & ~is_restored
-    moved = moved.with_progress(idle=jnp.where(is_settled, SETTLED, progress.idle))
-    return begin_gauge(moved, given, is_due=wants_gauge), {
+    moved = moved.with_progress(is_settled=is_settled)
+    return begin_gauge(moved, is_due=wants_gauge), {
         "is_unbounded": is_far & is_feasible & ~search.is_restoring,
         "is_restored": is_restored,
         "wants_gauge": wants_gauge,

@@ -1,4 +1,4 @@
-"""The steps that measure: the slope of every output along the columns of the factor, and the errors."""
+"""The steps that measure the slope of every output along the columns of the factor."""
 
 import jax
 import jax.numpy as jnp
@@ -6,15 +6,15 @@ from jax import Array
 
 from qnvar_jax._math.arrays import select
 from qnvar_jax._math.branching import when
-from qnvar_jax._math.composite import conjugate
 from qnvar_jax._math.factor import column_extent, stretch_columns
+from qnvar_jax._math.gram_schmidt import conjugate
 from qnvar_jax._math.model import Model, turn, update_factor
 from qnvar_jax._math.products import compose, dot, matmul, norm
 from qnvar_jax._math.quadratic_program import Terms
 from qnvar_jax._math.region import room, spanning_directions
 from qnvar_jax._math.scatter import scatter
 from qnvar_jax._methods.constrained.given import Given
-from qnvar_jax._methods.constrained.state import Search
+from qnvar_jax._methods.constrained.state import Search, Sweeps
 from qnvar_jax._methods.table import Facts
 
 
@@ -41,7 +41,7 @@ def arrange(search: Search, given: Given) -> tuple[Search, Facts]:
     ahead, behind, far_side = jax.lax.map(probe, directions)
     is_wanted = jnp.any(directions != 0, axis=1) & jnp.any(ahead != x[None, :], axis=1)
     steps, changes = directions * lengths[None, :], search.sweeps.changes
-    sweeps = type(search.sweeps)(ahead, behind, far_side, steps, changes, is_wanted, is_tangent, is_two_sided)
+    sweeps = Sweeps(ahead, behind, far_side, steps, changes, is_wanted, is_tangent, is_two_sided)
     is_held, is_feasible = ~jnp.any(is_wanted), search.base.violation == 0
     return search._replace(sweeps=sweeps), {
         "is_only_point": is_held & is_feasible & (search.base.value < jnp.inf),
@@ -76,7 +76,9 @@ def _lengths(search: Search, given: Given, is_two_sided: Array) -> Array:
     """
     policy, outputs, eps = given.policy, search.base.outputs, jnp.finfo(search.size.dtype).eps
     errors, spans = jnp.maximum(given.rounding(search), search.errors.noise), search.spans
-    errors = jnp.where(search.is_own, jnp.maximum(norm(jnp.where(search.is_own, errors, 0)), given.settings.noise), errors)
+    errors = jnp.where(
+        search.is_own, jnp.maximum(norm(jnp.where(search.is_own, errors, 0)), given.settings.noise), errors
+    )
     spans = jnp.where(search.is_own, norm(jnp.where(search.is_own, spans, 0)), spans)
     distance = jnp.minimum(jnp.abs(outputs - given.limits.lower), jnp.abs(outputs - given.limits.upper))
     is_unmeasured = search.age < 0
@@ -102,10 +104,10 @@ def _limits_of_probes(search: Search, given: Given, columns: Array) -> Terms:
     is_output, length = jnp.arange(len(normals)) < search.is_own.size, jnp.sum(jnp.abs(normals), axis=1)
     is_ignored = is_output & ~(search.is_walled & (terms.lower < terms.upper))
     tilt, slope = jnp.where(is_output, 0.2 * length / search.size.size, 0), jnp.where(is_output, 10 / length, jnp.inf)
-    lower = jnp.where(is_ignored, -jnp.inf, jnp.minimum(terms.lower, 0) + tilt)
-    upper = jnp.where(is_ignored, jnp.inf, jnp.maximum(terms.upper, 0) - tilt)
-    is_equality = terms.lower == terms.upper
-    return Terms(normals, *(jnp.where(is_equality & ~is_output, 0, side) for side in (lower, upper)), -slope, slope)
+    touching = jnp.where(terms.lower == terms.upper, jnp.inf, 8 * terms.tolerance)
+    lower = jnp.where(is_ignored, -jnp.inf, jnp.where(terms.lower < -touching, terms.lower, 0) + tilt)
+    upper = jnp.where(is_ignored, jnp.inf, jnp.where(terms.upper > touching, terms.upper, 0) - tilt)
+    return Terms(normals, lower, upper, -slope, slope)
 
 
 def probe_ahead(search: Search, given: Given) -> tuple[Search, Facts]:
@@ -174,7 +176,10 @@ def _secants(search: Search, given: Given) -> tuple[Array, Array, Array]:
 def _after_step(search: Search, given: Given, factor: Array, step: Array, change: Array) -> Array:
     """Make the factor update, damped as Powell's is. What a step shows of the curvature is partly assumed of all."""
     softest, square = given.policy.softest, dot(step, step)
-    curvature, blur = dot(step, change) / square, search.error / jnp.sqrt(square * 2 * given.policy.radius[2] * search.error)
+    curvature, blur = (
+        dot(step, change) / square,
+        search.error / jnp.sqrt(square * 2 * given.policy.radius[2] * search.error),
+    )
     is_clear = (square > 0) & ~(given.is_noisy(search) & (blur * step.size**0.5 > 0.3 * jnp.maximum(curvature, 1)))
     overall = jnp.where(search.age == 0, jnp.clip(curvature, softest, 1e12), jnp.clip(curvature, 0.25, 1) ** 0.5)
     stretch = jax.lax.rsqrt(jnp.where(is_clear & ~search.sweeps.is_two_sided & (curvature == curvature), overall, 1))
@@ -189,55 +194,11 @@ def _calibrated(search: Search, given: Given) -> Search:
     excess, slope = given.excess(search.base.outputs), norm(search.here.slopes[0] * size)
     weights = jnp.where(search.is_own | ~(search.spans + excess > 0), 0, 1 / (search.spans + excess))
     weights = jnp.where(search.audit.is_open & (search.estimate.violation > 0), search.penalties, weights)
-    own = jnp.maximum(slope / policy.first_step, 1e-4 * value) if given.settings.loss is None else policy.first_damping * value
+    own = (
+        jnp.maximum(slope / policy.first_step, 1e-4 * value)
+        if given.settings.loss is None
+        else policy.first_damping * value
+    )
     stiffness = jnp.where(search.is_restoring, 0.01 / jnp.clip(dot(weights, excess), 1e-3, 1), own)
     factor = jnp.diag(size) * jax.lax.rsqrt(jnp.where(stiffness > 0, stiffness, 1))
     return search.with_here(factor=factor)._replace(penalties=jnp.where(search.is_restoring, weights, 0))
-
-
-def begin_gauge(search: Search, given: Given, *, is_due: Array | bool = True) -> Search:
-    """Prepare to repeat the base if values may vary, and else to move by its last digits."""
-    rung = jnp.where(search.errors.is_random | (search.num_steps + search.age < 0), -1, jnp.ones_like(search.age))
-    begun = search._replace(errors=search.errors._replace(sample=jnp.nan * search.errors.noise, rung=rung))
-    return select(is_due, begun._replace(trial=_gauge_point(begun, given)), search)  # type: ignore[arg-type]
-
-
-def _gauge_point(search: Search, given: Given) -> Array:
-    x, sweeps = search.base.x, search.sweeps
-    moves = jnp.where(sweeps.is_wanted[:, None], sweeps.ahead - x[None, :], 0)
-    direction = matmul(jnp.abs(scatter(x, search.num_steps)), moves)
-    share = jnp.finfo(x.dtype).eps * 10 ** search.errors.rung.astype(x.dtype)
-    return jnp.where(search.errors.rung < 0, x, x + share * direction / search.share(direction))
-
-
-def gauge(search: Search, given: Given) -> tuple[Search, Facts]:
-    """Go ten times further each time. The first change in an output, less what its slopes explain, is its error."""
-    (noise, sample, rung, is_random), base, point = search.errors, search.base, given.told
-    change, is_repeat = point.outputs - base.outputs, rung < 0
-    missed = jnp.abs(change - matmul(search.here.slopes, point.x - base.x))
-    sample = jnp.where(jnp.isnan(sample) & (change != 0) & (missed < jnp.inf), missed, sample)
-    is_seen = ~jnp.isnan(sample)
-    matters = ~search.is_own & ((search.here.weights != 0) | (given.excess(base.outputs) > 0))
-    is_done = jnp.all(is_seen | ~matters) & (jnp.any(is_seen & search.is_own) | search.is_restoring)
-    is_done |= is_repeat | (search.share(point.x - base.x) > 1e-4) | (rung > 12) | jnp.any(jnp.isnan(change) & matters)
-    sample = jnp.where(is_seen, sample, 0)
-    sample_of_two = jnp.where(sample > 1e3 * given.rounding(search), sample, 0)
-    averaged = jnp.where(noise > 0, jnp.sqrt(0.8 * noise**2 + 0.1 * sample**2), sample_of_two)
-    is_random |= is_repeat & jnp.any(sample_of_two > 0)
-    noise = jnp.where(is_done, jnp.where(is_repeat, averaged, jnp.maximum(sample / 2, 0.3 * noise)), noise)
-    gauged = search._replace(errors=search.errors._replace(noise=noise, sample=jnp.where(is_seen, sample, jnp.nan)))
-    gauged = gauged._replace(errors=gauged.errors._replace(rung=rung + 1, is_random=is_random))
-    has_value = jnp.all(jnp.abs(point.outputs) < jnp.inf)
-    gauged = given.at(gauged, select(is_random & is_repeat & has_value, point, base))
-
-    # Slopes that were measured blind to this much noise are forgotten, and so is the curvature that they taught.
-    known = jnp.maximum(search.errors.noise, given.rounding(search))
-    is_misled = is_done & jnp.any((matters | search.is_own) & (noise > 1e4 * known) & (noise > 1e-12 * search.spans))
-    forgotten = given.fresh_progress(gauged.with_here(slopes=0 * search.here.slopes)._replace(age=-jnp.ones_like(rung)))
-    gauged = select(is_misled, forgotten, gauged)._replace(trial=_gauge_point(gauged, given))
-    is_rougher = is_misled | (gauged.error > 30 * search.error)
-    return gauged.with_progress(until_gauge=jnp.where(is_repeat, gauged.progress.until_gauge, 4)), {
-        "goes_on": ~is_done,
-        "is_rougher": is_rougher & (search.age >= 0),
-        "is_settled": (search.progress.idle > 1000) & ~is_rougher,
-    }

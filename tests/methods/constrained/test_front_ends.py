@@ -44,7 +44,10 @@ def test_a_feasible_run_beats_a_lower_one_that_is_not():
 
 def test_derivatives_by_the_data_the_limits_and_the_matrix():
     def solve(centre, radius, row, level):
-        constraints = [Constraint(distance, upper=radius**2, args=np.zeros(3)), *[LinearConstraint(row, level, level)] * 2]
+        constraints = [
+            Constraint(distance, upper=radius**2, args=np.zeros(3)),
+            *[LinearConstraint(row, level, level)] * 2,
+        ]
         result = qnvar.minimize(distance, np.ones(3), (centre,), constraints=constraints)
         return jnp.append(result.x, result.fun)
 
@@ -62,7 +65,9 @@ def test_derivatives_by_the_data_the_limits_and_the_matrix():
 def test_traced_limits_under_vmap_and_no_derivative_at_a_kink():
     def solve(limit):
         largest = Constraint(lambda x: jnp.max(x), upper=limit)
-        return qnvar.minimize(distance, START.astype(np.float32), (jnp.array([1, 3], np.float32),), constraints=largest).x
+        return qnvar.minimize(
+            distance, START.astype(np.float32), (jnp.array([1, 3], np.float32),), constraints=largest
+        ).x
 
     limits = jnp.array([0.5, 2], np.float32)
     x, slopes = jax.jit(jax.vmap(lambda limit: jax.jvp(solve, (limit,), (jnp.float32(1),))))(limits)
@@ -76,13 +81,19 @@ def test_fractions_that_sum_to_one(loss):
     parts, ones = generator.random((20, 3)), np.ones((20, 1))
     readings = parts @ [0.2, 0.3, 0.5] + 0.01 * generator.normal(size=20)
     fit = qnvar.minimize_blackbox(
-        lambda x: parts @ x - readings, np.ones(3), loss=loss, bounds=(0, 1), constraints=LinearConstraint([1, 1, 1], 1, 1)
+        lambda x: parts @ x - readings,
+        np.ones(3),
+        loss=loss,
+        bounds=(0, 1),
+        constraints=LinearConstraint([1, 1, 1], 1, 1),
     )
     free, rest = parts[:, :2] - parts[:, 2:], readings - parts[:, 2]
     if loss == "squares":
         _, (lowest,), *_ = np.linalg.lstsq(free, rest)
         basis = np.array([[1, 0], [0, 1], [-1, -1]])
-        np.testing.assert_allclose(fit.covariance, basis @ np.linalg.inv(free.T @ free) @ basis.T * lowest / 18, rtol=1e-4)
+        np.testing.assert_allclose(
+            fit.covariance, basis @ np.linalg.inv(free.T @ free) @ basis.T * lowest / 18, rtol=1e-4
+        )
     else:
         slack = np.eye(20) if loss == "absolute" else ones
         cost, rows = np.r_[0, 0, np.ones(slack.shape[1])], np.block([[free, -slack], [-free, -slack]])

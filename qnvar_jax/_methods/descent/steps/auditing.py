@@ -14,10 +14,10 @@ from qnvar_jax._methods.descent.parts.progress import Progress
 from qnvar_jax._methods.descent.parts.sizing import Purpose
 from qnvar_jax._methods.descent.parts.stopping import rough_gap
 from qnvar_jax._methods.descent.recipe import Given
-from qnvar_jax._methods.table import Facts
 from qnvar_jax._methods.descent.state import Ray, Search
 from qnvar_jax._methods.descent.steps.rays import RAY_MOVES
 from qnvar_jax._methods.descent.steps.scaling import along_axes
+from qnvar_jax._methods.table import Facts
 
 
 def audit(search: Search, given: Given) -> tuple[Search, Facts]:

@@ -9,8 +9,8 @@ from qnvar_jax._methods.descent.parts.line_search import Ground, Line
 from qnvar_jax._methods.descent.parts.probing import balanced_radius, read_ahead, read_behind
 from qnvar_jax._methods.descent.parts.sizing import Purpose
 from qnvar_jax._methods.descent.recipe import Given
-from qnvar_jax._methods.table import Facts
 from qnvar_jax._methods.descent.state import Search
+from qnvar_jax._methods.table import Facts
 
 
 def arrange(search: Search, given: Given) -> tuple[Search, Facts]:

@@ -9,9 +9,9 @@ from qnvar_jax._core.method import FitPoint
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import select
 from qnvar_jax._math.box import active_bounds, displace
-from qnvar_jax._math.composite import conjugate
 from qnvar_jax._math.factor import column_extent
 from qnvar_jax._math.fit_step import Linearisation, fit_step
+from qnvar_jax._math.gram_schmidt import conjugate
 from qnvar_jax._math.losses import Loss
 from qnvar_jax._math.model import update_hessian
 from qnvar_jax._math.products import dot, matmul, norm
@@ -20,9 +20,9 @@ from qnvar_jax._methods.descent.parts.fit import Fit, rounding_of
 from qnvar_jax._methods.descent.parts.line_search import Line
 from qnvar_jax._methods.descent.parts.progress import Progress
 from qnvar_jax._methods.descent.recipe import Given, Recipe
-from qnvar_jax._methods.table import Facts
 from qnvar_jax._methods.descent.state import Phase, Search
 from qnvar_jax._methods.descent.steps import gauging
+from qnvar_jax._methods.table import Facts
 
 
 def repeat(search: Search, given: Given) -> tuple[Search, Facts]:

@@ -10,9 +10,9 @@ from qnvar_jax._math.products import dot
 from qnvar_jax._math.scatter import scatter
 from qnvar_jax._methods.descent.parts.noise import Gauge, Reading
 from qnvar_jax._methods.descent.recipe import Given, Recipe
-from qnvar_jax._methods.table import Facts
 from qnvar_jax._methods.descent.state import Search
 from qnvar_jax._methods.descent.steps.descending import is_spent, with_radius
+from qnvar_jax._methods.table import Facts
 
 
 def nudge(search: Search, method: Recipe, box: Box | None) -> Array:

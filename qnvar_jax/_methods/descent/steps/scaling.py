@@ -11,8 +11,8 @@ from qnvar_jax._math.scatter import scatter
 from qnvar_jax._methods.descent.parts.progress import Progress
 from qnvar_jax._methods.descent.parts.sizing import Purpose, Sizing, Window
 from qnvar_jax._methods.descent.recipe import Given
-from qnvar_jax._methods.table import Facts
 from qnvar_jax._methods.descent.state import Search
+from qnvar_jax._methods.table import Facts
 
 
 def start(search: Search, given: Given) -> tuple[Search, Facts]:

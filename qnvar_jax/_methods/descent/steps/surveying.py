@@ -10,9 +10,9 @@ from qnvar_jax._methods.descent.parts.progress import Progress
 from qnvar_jax._methods.descent.parts.sizing import Purpose, Sizing, Window
 from qnvar_jax._methods.descent.parts.survey import Survey
 from qnvar_jax._methods.descent.recipe import Given
-from qnvar_jax._methods.table import Facts
 from qnvar_jax._methods.descent.state import Search
 from qnvar_jax._methods.descent.steps.scaling import begin_sizing
+from qnvar_jax._methods.table import Facts
 
 
 def examine(search: Search, given: Given) -> tuple[Search, Facts]:
