@@ -14,6 +14,7 @@ from qnvar_jax._frontends.multistart import MultistartResult, multistart, sample
 from qnvar_jax._frontends.optax import OptaxState, as_optax
 from qnvar_jax._frontends.options import make_solver
 from qnvar_jax._frontends.scipy import scipy_method
+from qnvar_jax._host.log_format import read_log
 from qnvar_jax._inputs.bounds import Bounds
 from qnvar_jax._inputs.constraints import Constraint, LinearConstraint
 from qnvar_jax._inputs.loss import Quantile
@@ -21,6 +22,8 @@ from qnvar_jax._math.model import Model, newton_step, update_factor, update_grad
 from qnvar_jax._methods.paper_models import FullModel, SimplifiedModel
 from qnvar_jax._methods.subspace import Subspace
 from qnvar_jax._methods.sweep import Sweep
+
+__version__ = "0.2.0"
 
 __all__ = [
     "AskTell",
@@ -51,6 +54,7 @@ __all__ = [
     "minimize_blackbox",
     "multistart",
     "newton_step",
+    "read_log",
     "sample_starts",
     "scipy_method",
     "update_factor",

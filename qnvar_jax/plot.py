@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from qnvar_jax._core.result import Result
-from qnvar_jax._frontends.multistart import MultistartResult, flat_rows
+from qnvar_jax._frontends.multistart import MultistartResult
 from qnvar_jax._inputs.layout import Layout
 
 try:
@@ -80,10 +80,7 @@ def fit(
     if result.covariance is None or np.ndim(result.status) > 0 or xdata.ndim != 1 or xdata.shape != ydata.shape:
         raise ValueError("plot.fit draws one fit from curve_fit, with vectors of one length as xdata and ydata.")
     grid = np.linspace(np.nanmin(xdata), np.nanmax(xdata), 300)
-    centre, sides = (
-        flat_rows(jax.tree.map(lambda leaf: np.asarray(leaf)[None], tree))[0]
-        for tree in (result.x, result.active_bounds)
-    )
+    centre, sides = result._flat(result.x), result._flat(result.active_bounds)
 
     def curve(point: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
@@ -114,7 +111,9 @@ def fit(
 def minima(
     found: MultistartResult, *, variables: tuple[int, int] = (0, 1), tolerance: float = 1e-2, axes: Axes | None = None
 ) -> Axes:
-    """Mark the distinct minima of a `multistart`, coloured by value, and the runs that did not converge.
+    """Mark the distinct minima of a `multistart`, coloured by value, with a ring on each that ties for the best.
+
+    Runs that did not converge get a cross.
 
     Args:
         found: What `multistart` returned.
@@ -125,11 +124,11 @@ def minima(
     Returns:
         The axes.
     """
-    points, values = flat_rows(found.runs.x), np.asarray(found.runs.fun)
+    points, values = found.runs._flat(found.runs.x), np.asarray(found.runs.fun)
     size = points.shape[1]
     if size > 1 and not (len(variables) == 2 and all(-size <= index < size for index in variables)):
         raise ValueError(f"variables must be two indices below {size}, but got {variables!r}.")
-    labels = ["x", "Value"] if size == 1 else [f"x[{index}]" for index in variables]
+    labels = [found.runs._names()[0], "Value"] if size == 1 else [found.runs._names()[index] for index in variables]
 
     def position(points: np.ndarray, values: np.ndarray) -> Any:
         return (points[:, 0], values) if size == 1 else points[:, list(variables)].T
@@ -139,11 +138,16 @@ def minima(
         across, up = position(points[is_lost], values[is_lost])
         axes.scatter(across, up, marker="x", color="0.6", s=12, label="Not converged")
     if distinct := found.minima(tolerance):
-        stacked = jax.tree.map(lambda *rows: np.stack(rows), *distinct)
-        across, up = position(flat_rows(stacked.x), stacked.fun)
-        marks = axes.scatter(across, up, c=stacked.fun, edgecolors="black", s=60, zorder=3)
-        axes.figure.colorbar(marks, ax=axes, label="Value")
-        axes.scatter(across[0], up[0], marker="o", s=220, facecolors="none", edgecolors="C3", label="Lowest")
+        values = np.array([run.fun for run in distinct])
+        across, up = position(np.stack([run._flat(run.x) for run in distinct]), values)
+        # Values that differ only by the tolerances tie, and get one colour.
+        gap = np.finfo(values.dtype).eps ** 0.4 * np.abs(values).max() + np.finfo(values.dtype).eps
+        is_best = np.abs(values - values[0]) <= gap
+        marks = axes.scatter(across, up, c=np.where(is_best, values[0], values), edgecolors="black", s=60, zorder=3)
+        if not is_best.all():
+            axes.figure.colorbar(marks, ax=axes, label="Value")
+        label = "Highest" if found.runs.is_maximum else "Lowest"
+        axes.scatter(across[is_best], up[is_best], marker="o", s=220, facecolors="none", edgecolors="C3", label=label)
     axes.set(xlabel=labels[0], ylabel=labels[1])
     axes.legend()
     return axes

@@ -14,6 +14,7 @@ from qnvar_jax._core.result import History
 from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
 from qnvar_jax._core.trace import Event, Trace, append_row, empty_trace
+from qnvar_jax._inputs.chart import Chart
 from qnvar_jax._inputs.constraints import Constraint
 from qnvar_jax._inputs.layout import Layout
 from qnvar_jax._inputs.outputs import Reader, Shapes
@@ -31,6 +32,7 @@ class Setup:
     """What stays fixed during a run: the fields of a `Solver`."""
 
     settings: Settings
+    chart: Chart
     method: Method = dataclasses.field(metadata={"static": True})
     layout: Layout = dataclasses.field(metadata={"static": True})
     history: int = dataclasses.field(metadata={"static": True})
@@ -47,9 +49,9 @@ class Setup:
     @property
     def reader(self) -> Reader:
         """How to read an evaluation."""
-        return Reader(
-            self.settings.loss is not None, self.settings.constraints and self.settings.constraints.is_returned
-        )
+        loss, constraints = self.settings.loss, self.settings.constraints
+        is_returned = None if constraints is None else constraints.is_returned
+        return Reader(loss is not None, is_returned, self.chart.sign, self.chart.has_aux)
 
     @property
     def shapes(self) -> Shapes | None:
@@ -57,7 +59,7 @@ class Setup:
         loss, constraints = self.settings.loss, self.settings.constraints
         if (loss is not None and loss.layout is None) or (constraints is not None and constraints.layouts is None):
             return None
-        return Shapes(loss and loss.layout, constraints and constraints.layouts)
+        return Shapes(None if loss is None else loss.layout, None if constraints is None else constraints.layouts)
 
     @property
     def num_outputs(self) -> int:
@@ -126,10 +128,10 @@ def record(is_probing: bool, setup: Setup, state: State, request: Request, outpu
     num_evals = state.num_evals + jnp.sum(request.wanted, dtype=jnp.int32)
     told = state._replace(search=search, best=best, num_evals=num_evals)
     told = told._replace(status=status_of(setup, told))
-    return told if told.trace is None else told._replace(trace=append_row(told.trace, _row(told)))
+    return told if told.trace is None else told._replace(trace=append_row(told.trace, last_row(told)))
 
 
-def _row(state: State) -> Trace:
+def last_row(state: State) -> Trace:
     """Return the method's last event, or what ended the run in spite of the method."""
     event, *numbers = state.search.row
     for status, cause in ((Status.MAX_EVALS, Event.BUDGET), (Status.UNBOUNDED, Event.ESCAPED)):

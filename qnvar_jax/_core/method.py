@@ -74,6 +74,23 @@ class Precision(NamedTuple):
     size: Array
 
 
+class Primer(NamedTuple):
+    """What a search on the host hands to a descent.
+
+    Attributes:
+        span: The change in f over the sizes.
+        is_trusted: Whether the model was measured at ``x``, so that no calibration is needed.
+    """
+
+    x: Array
+    value: Array
+    model: Model
+    size: Array
+    span: Array
+    num_steps: Array
+    is_trusted: Array
+
+
 class Method(abc.ABC):
     """A hashable recipe that asks either for one trial point or for a set of probes.
 

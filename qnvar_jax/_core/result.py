@@ -1,7 +1,7 @@
 """What a run returns."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -36,6 +36,8 @@ class History(NamedTuple):
 class Result:
     """The outcome of a run, as a pytree. In a batch, every field has one row a start.
 
+    A batch can be indexed as an array is: ``runs[3]``, ``runs[runs.success]``.
+
     Attributes:
         x: The lowest point evaluated, with the structure and dtype of ``x0``. If values at one point were seen to
             vary, it is the method's own estimate of the minimiser instead, as the lowest value is a lucky draw.
@@ -61,6 +63,8 @@ class Result:
         worst_constraint: Two indices: of the constraint with that violation, and of its flattened entry.
         multipliers: One for each entry of each constraint, in order: how fast the minimum changes with the limit that
             holds it. That of a linear equality is NaN, as no point off it is evaluated.
+        aux: With ``has_aux``, what the objective returned beside its value at ``x``.
+        is_maximum: Whether the run maximised. Then ``x`` is the highest point, and ``hess_inv`` is that of ``-f``.
     """
 
     x: Any
@@ -80,6 +84,8 @@ class Result:
     feasible: Array | None = None
     worst_constraint: Array | None = None
     multipliers: Array | None = None
+    aux: Any = None
+    is_maximum: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def success(self) -> Array:
@@ -101,23 +107,60 @@ class Result:
                 )
         return messages.tolist()
 
+    def __getitem__(self, index: Any) -> Self:
+        """Return some runs of a batch."""
+        if np.ndim(self.status) == 0:
+            raise TypeError("Only a batch of runs can be indexed. Read a field, such as result.x.")
+        if not is_traced(index):
+            np.broadcast_to(0, self.status.shape)[index]  # JAX would take an index past the end for the last.
+        index = np.asarray(index) if isinstance(index, list) else index
+        return jax.tree.map(lambda rows: rows[index] if has_rows(rows, self.status) else rows, self)
+
+    def to_frame(self) -> Any:
+        """Return a pandas table with a row for each run: its parameters, any standard errors, and how it ended."""
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError("to_frame needs pandas. Install it with `pip install pandas`.") from error
+
+        names, shape = self._names(), np.shape(self.status)
+        columns = dict(zip(names, self._flat(self.x).reshape(-1, len(names)).T, strict=True))
+        if self.stderr is not None:
+            columns |= zip(
+                (f"{name}_stderr" for name in names), self._flat(self.stderr).reshape(-1, len(names)).T, strict=True
+            )
+        fields = {name: getattr(self, name) for name in ("fun", "violation", "success", "num_evals", "num_steps")}
+        fields["status"] = np.array([status.name for status in Status])[np.asarray(self.status)]
+        for name, each in fields.items():
+            if each is not None:
+                columns[name + "_" * (name in names)] = np.broadcast_to(each, shape).ravel()
+        return pandas.DataFrame(columns)
+
+    def _flat(self, tree: Any) -> np.ndarray:
+        """Join the leaves of a field that is like ``x``, without any that the start only carries."""
+        leaves = jax.tree.leaves(
+            jax.tree.map(
+                lambda side, leaf: leaf if side is not None else None,
+                self.active_bounds,
+                tree,
+                is_leaf=lambda side: side is None,
+            )
+        )
+        return np.concatenate([np.reshape(leaf, (*np.shape(self.status), -1)) for leaf in leaves], axis=-1)
+
     @property
     def _is_readable(self) -> bool:
         is_known = isinstance(self.status, Array | np.ndarray | np.generic) and not is_traced(self)
         return is_known and getattr(self.status, "is_fully_addressable", True)
 
     def _names(self) -> list[str]:
-        layout = Layout.of(self.x)
-        return [layout.describe(index) for index in range(min(layout.size, MOST_ROWS))]
+        return Layout.of(self.active_bounds, batch_dims=np.ndim(self.status)).names()
 
     def __str__(self) -> str:
         """Show a single fit as a table."""
         if self.stderr is None or not self._is_readable or np.ndim(self.status) > 0:
             return repr(self)
-        values, errors, sides = (
-            np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
-            for tree in (self.x, self.stderr, self.active_bounds)
-        )
+        values, errors, sides = map(self._flat, (self.x, self.stderr, self.active_bounds))
         names, status = self._names()[:MOST_ROWS], Status(int(self.status)).name
         width = max(map(len, names))
         lines = [f"{status}: loss {float(self.fun):.6g} after {self.num_evals} evaluations"]
@@ -133,7 +176,8 @@ class Result:
         if status.ndim > 0:
             codes, counts = np.unique(status, return_counts=True)
             tally = ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
-            return f"Result({status.size} runs: {tally}; lowest fun={np.fmin.reduce(values, axis=None):.6g})"
+            word, pick = ("highest", np.fmax) if self.is_maximum else ("lowest", np.fmin)
+            return f"Result({status.size} runs: {tally}; {word} fun={pick.reduce(values, None, initial=np.nan):.6g})"
         with np.printoptions(precision=6, threshold=8, edgeitems=2, linewidth=200):
             x = str(jax.tree.map(lambda leaf: " ".join(str(np.asarray(leaf)).split()), self.x)).replace("'", "")
         x = x if len(x) < 120 else x[:116] + " ..."
@@ -142,6 +186,11 @@ class Result:
             f"Result(status={Status(int(status)).name}, fun={values:.6g}, x={x}{violation}, "
             f"num_evals={self.num_evals}, num_steps={self.num_steps})"
         )
+
+
+def has_rows(leaf: Any, status: Array) -> bool:
+    """Return whether a leaf of a batch has a row for each run."""
+    return hasattr(leaf, "shape") and leaf.shape[: status.ndim] == status.shape
 
 
 def _mark(error: float, side: int) -> str:

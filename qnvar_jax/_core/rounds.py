@@ -59,7 +59,7 @@ def advance(setup: Setup, state: State, objective: Objective, key: Array | None)
     told, source = state._replace(history=None), evaluating(setup, objective, key)
     for is_probing in (False, True):
         told = when(told.wants(is_probing), functools.partial(serve, is_probing, setup, source), told)
-    return _with_history(setup, state, told)
+    return with_history(setup, state, told)
 
 
 def run_round(setup: Setup, state: State, objective: Objective, key: Array | None) -> State:
@@ -80,7 +80,7 @@ def ask(setup: Setup, state: State) -> Request:
 
 def tell(setup: Setup, state: State, request: Request, values: Array) -> State:
     """Record the values for the rows of `ask`."""
-    return _with_history(setup, state, _in_kernel(setup, _tell)(setup, state._replace(history=None), request, values))
+    return with_history(setup, state, _in_kernel(setup, _tell)(setup, state._replace(history=None), request, values))
 
 
 def padded(setup: Setup, point: Array, is_wanted: Array) -> Request:
@@ -107,7 +107,7 @@ def _tell(setup: Setup, before: State, request: Request, values: Array) -> State
     return packed_like(told, before)
 
 
-def _with_history(setup: Setup, before: State, told: State) -> State:
+def with_history(setup: Setup, before: State, told: State) -> State:
     """Give the new state the old one's history, with a new row after the first value and after each step."""
     if before.history is None:
         return told

@@ -10,11 +10,13 @@ from jax import Array
 
 from qnvar_jax._core import halves, report, rounds
 from qnvar_jax._core.method import Point, Request, unknown_point
+from qnvar_jax._core.present import present
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.state import State, Summary
 from qnvar_jax._core.status import Status
 from qnvar_jax._inputs.objective import Call, Objective
 from qnvar_jax._inputs.outputs import Shapes
+from qnvar_jax._inputs.parameters import searched_start
 
 
 @jax.tree_util.register_dataclass
@@ -28,10 +30,10 @@ class Solver(halves.Setup):
 
     def init(self, x0: Any) -> State:
         """Return the state before any evaluation. A start outside the box is moved inside."""
-        return self.init_flat(self.layout.flatten(x0))
+        return self.init_flat(searched_start(self.chart, self.chart.flatten(x0)))
 
     def init_flat(self, x0: Array) -> State:
-        """Like `init`, from the flattened start."""
+        """Like `init`, from the flat variables that are searched."""
         if self.shapes is None:
             raise ValueError(
                 "The state holds any residuals and the values of any constraints, so it needs their shapes. Give an "
@@ -41,7 +43,7 @@ class Solver(halves.Setup):
 
     def restart(self, state: State, x: Any) -> State:
         """Go on from ``x`` after the objective or the point has changed: keep the curvature, forget every value."""
-        x, status = halves.admit(self, jnp.asarray(self.layout.flatten(x)))
+        x, status = halves.admit(self, jnp.asarray(searched_start(self.chart, self.chart.flatten(x))))
         search = self.method.restart(state.search, x, self.settings)
         x, status = halves.admitted(self, search, x, status)
         restarted = state._replace(search=search, best=unknown_point(x, jnp.nan, self.settings), status=status)
@@ -58,14 +60,18 @@ class Solver(halves.Setup):
 
     def ask(self, state: State) -> Request:
         """Return the flat points to evaluate next. While the run lasts, at least one of them is wanted."""
-        return _ask(self, state)
+        request = _ask(self, state)
+        return request._replace(points=self.chart.decode(request.points))
 
     def tell(self, state: State, values: Array) -> State:
         """Take a value for each row of `ask`, and return the next state.
 
         With a loss or constraints, each is a flat vector: the value or the residuals, then any that are not linear.
         """
-        return _tell(self, state, jnp.asarray(values).astype(self.layout.dtype))
+        values = jnp.asarray(values).astype(self.layout.dtype)
+        if self.chart.sign < 0:
+            values = -values if values.ndim == 1 else values.at[:, 0].multiply(-1)
+        return _tell(self, state, values)
 
     def stop(self, state: State, condition: Array | bool = True) -> State:
         """End a running state with status ``STOPPED`` if ``condition`` holds."""
@@ -73,7 +79,8 @@ class Solver(halves.Setup):
 
     def answer(self, state: State) -> Point:
         """Return the flat point and the value that `result` reports."""
-        return state.answer
+        answer = state.answer
+        return answer._replace(x=self.chart.decode(answer.x), value=self.chart.sign * answer.value)
 
     def result(self, state: State) -> Result:
         """Return the outcome so far, in the user's structure."""
@@ -85,12 +92,12 @@ class Solver(halves.Setup):
 
     def report(self, summary: Summary) -> Result:
         """Restate a summary in the user's structure and coordinates."""
-        return _report(self, summary)
+        return present(self.chart, _report(self, summary))
 
 
 def bind(solver: Solver, fun: Callable[..., Any], args: Any) -> Call:
     """Return the call that makes one evaluation."""
-    return Call.of(fun, args, solver.reader, solver.functions)
+    return Call.of(fun, args, solver.reader, solver.functions, solver.chart)
 
 
 def with_shapes(solver: Solver, shapes: Shapes) -> Solver:

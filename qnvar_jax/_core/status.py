@@ -24,7 +24,7 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "Values measured around x confirm a local minimum, to the tolerance or to the error in f.",
-    Status.MAX_EVALS: "The budget ran out. Raise max_evals (or max_steps), or start again from x.",
+    Status.MAX_EVALS: "The budget ran out. Raise max_evals (or max_steps, or max_time), or start again from x.",
     Status.STALLED: (
         "Progress ended, but probes could not confirm a minimum: noise, a plateau or rounding is in the way. "
         "x is the best point found; try other starts, looser tolerances or float64. The trace option shows more."

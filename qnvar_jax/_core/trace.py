@@ -38,6 +38,7 @@ class Event(enum.IntEnum):
     RESTORING = enum.auto()
     FEASIBLE = enum.auto()
     NO_WAY_IN = enum.auto()
+    OPENING = enum.auto()
 
     @property
     def message(self) -> str:
@@ -48,6 +49,7 @@ class Event(enum.IntEnum):
 _MESSAGES = {
     Event.NONE: "",
     Event.CALIBRATED: "measured the scale of each variable",
+    Event.OPENING: "took a step of the opening",
     Event.LEAP: "a short probe removed most of f, so went further that way",
     Event.STEP: "searched along the step",
     Event.NOISE: "found noise in the values",

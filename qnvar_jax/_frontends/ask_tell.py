@@ -1,87 +1,90 @@
 """The state machine for callers who evaluate the points themselves."""
 
 import contextlib
-import dataclasses
+import copy
 import numbers
+import os
+import time
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from qnvar_jax._core.method import Request
 from qnvar_jax._core.platform import as_compiled
 from qnvar_jax._core.result import Result
-from qnvar_jax._core.solver import Solver, with_shapes
-from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.monitor import Monitor
 from qnvar_jax._frontends.options import flat_start, solver_for
-from qnvar_jax._inputs.outputs import Shapes, call_each
-from qnvar_jax._loops import host
-
-
-class Evaluation(NamedTuple):
-    """What the objective returned at a point, and what the constraints' own functions did."""
-
-    returned: Any
-    called: list[Any]
-
-
-class _Round(NamedTuple):
-    """A state, what it asks for, and the values told so far. It is replaced whole, so Ctrl-C cannot tear it."""
-
-    state: State
-    request: Request
-    points: np.ndarray
-    wanted: np.ndarray
-    told: dict[int, Any]
-
-    @classmethod
-    def of(cls, state: State, request: Request) -> "_Round":
-        wanted = np.asarray(request.wanted)
-        return cls(state, request, np.asarray(request.points)[wanted], wanted, {})
+from qnvar_jax._host.log import Log, describe
+from qnvar_jax._host.session import Evaluation, Reading, Session, as_numpy
+from qnvar_jax._inputs.outputs import call_each
+from qnvar_jax._inputs.settings import static_count
 
 
 class AskTell:
     """Minimise with a loop of your own: `ask` for points, evaluate them in any way, and `tell` the values.
 
     Points and results are NumPy values in the structure of ``x0``. They are float64 unless ``x0`` is float32,
-    whether or not JAX's 64-bit mode is on.
+    whether or not JAX's 64-bit mode is on. It can be copied and pickled at any time, within one release.
 
     Args:
         x0: The start: a scalar, a list of numbers, an array or a pytree of arrays.
         callback: Called with the `Result` so far after each step. A true return value stops the run.
         progress: Whether to show a progress bar.
+        log: A file to which each evaluation is written before the run goes on. If it exists, the run goes on from it,
+            and its evaluations count towards ``max_evals``.
+        points_per_round: Ask for up to this many points at once, and put those that the method can spare to use.
+        evaluated: ``(xs, values)``: points like ``x0`` and what the objective returned there. The run starts from the
+            best of them and ``x0``, and neither evaluates nor counts them.
+        max_time: Start no new round after this many seconds. The status is then ``MAX_EVALS``.
         **options: Those of `make_solver`.
     """
 
-    _round: _Round
-
     def __init__(
-        self, x0: Any, *, callback: Callable[[Result], Any] | None = None, progress: bool = False, **options: Any
+        self,
+        x0: Any,
+        *,
+        callback: Callable[[Result], Any] | None = None,
+        progress: bool = False,
+        log: str | os.PathLike[str] | None = None,
+        points_per_round: int | None = None,
+        evaluated: tuple[Any, Any] | None = None,
+        max_time: float | None = None,
+        **options: Any,
     ) -> None:
+        if not (max_time is None or (isinstance(max_time, numbers.Real) and float(max_time) >= 0)):
+            raise ValueError(f"max_time must be a number of seconds that is not negative, but got {max_time!r}.")
+        most_points = None if points_per_round is None else static_count(points_per_round, "points_per_round")
+        self._monitor = Monitor(callback, progress)
         with _own_settings():
             solver = solver_for(x0, **options)
-            self._start, self._functions = flat_start(solver, x0), solver.functions
-            self._unshaped = None if solver.shapes else dataclasses.replace(solver, called=None)
-            self._begin(with_shapes(solver, solver.shapes) if solver.shapes else _with_single_outputs(solver))
-        self._monitor = Monitor(callback, progress)
+            self._chart, self._functions, start = solver.chart, solver.functions, flat_start(solver, x0)
+            file = None if log is None else Log(log, describe(solver, np.asarray(self._chart.flatten(x0))))
+            known = [] if evaluated is None else self._read_evaluated(evaluated)
+        known = [(x, self._completed(x, value)) for x, value in known]
+        with _own_settings():
+            self._session = Session(solver, start, most_points, known, file)
+        self._deadline = np.inf if max_time is None else time.monotonic() + max_time
+        self._after_round()
 
     @property
     def done(self) -> bool:
         """Whether the run has ended."""
-        return len(self._round.points) == 0
+        return len(self._session.run.points) == 0
 
     @property
     def result(self) -> Result:
         """The outcome so far, counting the values of an unfinished round."""
         with _own_settings():
-            return _to_numpy(host.result_of(self._solver, self._state_so_far()))
+            return self._session.result
 
     def ask(self) -> list[Any]:
-        """Return fresh copies of this round's points, which may be evaluated in parallel. None are left once done."""
-        return [_to_numpy(self._solver.layout.unflatten(point)) for point in self._round.points]
+        """Return fresh copies of this round's points, which may be evaluated in parallel. None are left once done.
+
+        After a log has answered part of a round, they are the rest.
+        """
+        return list(map(self._tree, self._session.points[self._rows]))
 
     def tell(self, values: Iterable[Any]) -> None:
         """Take a value, or with a loss the residuals, for each point of `ask`, in order. Tell NaN for a failure.
@@ -89,105 +92,97 @@ class AskTell:
         A `Constraint` with a function is called here. For those without one, tell ``(value, c)``.
         """
         self._check_running()
-        count = len(self._round.points)
         told = dict(enumerate(values if np.iterable(values) else [values]))
-        if len(told) != count:
-            raise ValueError(f"tell needs one value for each of the {count} points of ask, but got {len(told)}.")
+        if len(told) != len(self._rows):
+            raise ValueError(
+                f"tell needs one value for each of the {len(self._rows)} points of ask, but got {len(told)}."
+            )
         self._record(told)
 
     def tell_one(self, index: int, value: Any) -> None:
         """Take the value of point ``index`` of `ask`, in any order. The last one to arrive ends the round."""
         self._check_running()
-        if index not in range(len(self._round.points)):
-            raise IndexError(f"ask gave {len(self._round.points)} points, so there is no point {index!r}.")
+        if index not in range(len(self._rows)):
+            raise IndexError(f"ask gave {len(self._rows)} points, so there is no point {index!r}.")
         self._record({int(index): value})
 
     def stop(self) -> None:
-        """End the run with status ``STOPPED``, unless it has ended. Every value told so far counts."""
-        if not self.done:
-            state = self._state_so_far()._replace(status=np.int32(Status.STOPPED))  # type: ignore[arg-type]
-            self._round = self._round._replace(state=state, points=self._round.points[:0], told={})
-        self._monitor.close()
+        """End the run with status ``STOPPED``, unless it has ended, and release any log. Every value told counts."""
+        self._end(Status.STOPPED)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_deadline": self._deadline - time.monotonic(), "_monitor": self._monitor.closed()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _deadline=state["_deadline"] + time.monotonic())
+
+    def __copy__(self) -> "AskTell":
+        other = object.__new__(type(self))
+        other.__setstate__(self.__getstate__() | {"_session": copy.deepcopy(self._session)})
+        return other
 
     def _check_running(self) -> None:
         if self.done:
             raise RuntimeError("The run has ended and takes no more values. Check `done`, and read `result`.")
 
-    def _begin(self, solver: Solver) -> None:
-        self._solver, self._round = solver, _Round.of(*host.begin(solver, self._start))
+    def _tree(self, x: Any) -> Any:
+        return self._chart.restore(as_numpy(self._chart.layout.unflatten(x)))
 
-    def _read(self, index: int, value: Any) -> Any:
-        """Return flat outputs, or a number for a failure. The first outputs begin the run again, in their shapes."""
-        if not isinstance(value, Evaluation):
-            functions, arguments = [each.fun for each in self._functions], [each.args for each in self._functions]
-            value = Evaluation(value, call_each(functions, arguments, lambda: self.ask()[index]))
-        reader, (returned, called) = self._solver.reader, jax.device_get(tuple(value))
-        parts = jax.tree.leaves(returned) if reader.has_residuals or any(reader.is_returned or ()) else []
-        if parts and all(isinstance(part, numbers.Real) and not np.isfinite(float(part)) for part in parts):
-            return float(parts[0]) if len(parts) == 1 and reader.is_returned is None else np.nan
-        with np.errstate(over="ignore"):
-            outputs, shapes = reader.read(returned, called, self._solver.layout.dtype)
-        if self._unshaped is not None:
-            failures = int(self._round.state.num_evals)
+    def _read_evaluated(self, evaluated: Any) -> list[tuple[Any, Any]]:
+        try:
+            xs, values = evaluated
+            if isinstance(xs, dict) or hasattr(xs, "columns"):  # Columns, and not rows.
+                xs = [dict(zip(xs, row, strict=True)) for row in zip(*(xs[key] for key in xs), strict=True)]
+            return [(self._chart.flatten(x), value) for x, value in zip(xs, values, strict=True)]
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"evaluated must be (xs, values), with a value for each point like x0: {error}") from error
+
+    def _completed(self, x: Any, value: Any) -> Evaluation:
+        """Call the constraints' own functions, unless that has been done."""
+        if isinstance(value, Evaluation):
+            return value
+        return Evaluation(value, call_each(self._functions, lambda: self._tree(x)))
+
+    def _read(self, row: int, value: Any) -> Reading:
+        evaluation = self._completed(self._session.points[row], value)
+        try:
             with _own_settings():
-                self._begin(with_shapes(self._unshaped, shapes))
-            self._unshaped = None
-            for _ in range(failures):
-                self._take({0: np.nan})
-        if shapes != self._solver.shapes:
-            raise ValueError(
-                f"The outputs must keep their structure and shapes, {self._solver.shapes}, but got {shapes}."
-            )
-        return outputs
+                return self._session.read(evaluation)
+        except (TypeError, ValueError) as error:
+            if not isinstance(value, Evaluation):
+                words = str(error).replace("fun must return", "tell needs").replace("but returned", "but got")
+                error.args = (f"{words} For a failure, tell NaN.",)
+            raise
 
     def _record(self, told: dict[int, Any]) -> None:
-        self._take({index: self._read(index, value) for index, value in told.items()})
+        readings = {self._rows[index]: self._read(self._rows[index], value) for index, value in told.items()}
+        paid = self._session.run.paid
+        for row in sorted(readings, key=lambda row: row not in self._session.run.told):
+            with _own_settings():
+                try:
+                    self._session.tell(row, readings[row])
+                except OSError:
+                    self.stop()
+                    raise
+        if self._session.run.paid > paid:
+            self._after_round()
+            if time.monotonic() > self._deadline:
+                self._end(Status.MAX_EVALS)
 
-    def _take(self, told: dict[int, Any]) -> None:
-        self._round.told.update(told)
-        if len(self._round.told) < len(self._round.points):
-            return
-        before = self._round.state
-        with _own_settings():
-            self._round = _Round.of(*host.exchange(self._solver, before, self._round.request, self._told()[1]))
-        is_report_due = self._monitor.is_active and int(self._round.state.num_steps) > int(before.num_steps)
-        if (is_report_due and self._monitor.report(self.result)) or self.done:
+    def _after_round(self) -> None:
+        run = self._session.run
+        self._rows = [row for row in range(len(run.points)) if row not in run.told]
+        if (self._monitor.is_active and self._session.has_stepped and self._monitor.report(self.result)) or self.done:
             self.stop()
 
-    def _told(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return which rows of the request have been told, and the outputs of each row, with NaN for the others."""
-        rows, shapes = np.flatnonzero(self._round.wanted), self._solver.shapes or Shapes()
-        outputs = np.full((self._round.wanted.size, *shapes.flat), np.nan, self._solver.layout.dtype)
-        for index, value in self._round.told.items():
-            outputs[rows[index]] = value
-        return np.isin(np.arange(len(outputs)), rows[list(self._round.told)]), outputs
-
-    def _state_so_far(self) -> State:
-        """Count the values of an unfinished round and keep the best, though the method has yet to see them."""
-        state, request, *_, told = self._round
-        if not told:
-            return state
-        is_told, outputs = self._told()
+    def _end(self, status: Status) -> None:
         with _own_settings():
-            return host.with_some(self._solver, state, Request(request.points, is_told), outputs)
-
-
-def _with_single_outputs(solver: Solver) -> Solver:
-    """Until outputs arrive their shapes are unknown, and the run holds one of each, without limits."""
-    reader, constraints = solver.reader, solver.settings.constraints
-    count = len(reader.is_returned or ())
-    constraints = constraints and dataclasses.replace(constraints, limits=((None, None),) * count)
-    reader = dataclasses.replace(reader, is_returned=reader.is_returned and (False,) * count)
-    solver = dataclasses.replace(solver, settings=solver.settings._replace(constraints=constraints))
-    return with_shapes(solver, reader.read(0.0, [0.0] * count, solver.layout.dtype)[1])
+            self._session.end(status)
+        self._rows = []
+        self._monitor.close()
 
 
 @contextlib.contextmanager
 def _own_settings() -> Iterator[None]:
     with jax.enable_x64(True), as_compiled():
         yield
-
-
-def _to_numpy(tree: Any) -> Any:
-    """Copy each leaf to a writable NumPy array, or to a NumPy scalar if it has no axes."""
-    return jax.tree.map(lambda leaf: np.array(leaf)[()], tree)

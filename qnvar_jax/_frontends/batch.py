@@ -13,14 +13,18 @@ from jax import Array
 from jax.sharding import Mesh
 
 from qnvar_jax._core.platform import as_compiled
+from qnvar_jax._core.present import present
 from qnvar_jax._core.result import Result
-from qnvar_jax._core.solver import bind, with_shapes
+from qnvar_jax._core.solver import Solver, bind, with_shapes
 from qnvar_jax._derivatives.implicit import with_derivatives
 from qnvar_jax._frontends.monitor import BatchBar
 from qnvar_jax._frontends.options import solver_for
+from qnvar_jax._inputs.carried import Carried
+from qnvar_jax._inputs.chart import Chart
 from qnvar_jax._inputs.layout import Layout, lists_to_arrays
-from qnvar_jax._inputs.objective import trace_at
+from qnvar_jax._inputs.objective import aux_at, trace_at
 from qnvar_jax._inputs.outputs import as_arguments, is_numeric
+from qnvar_jax._inputs.parameters import searched_start
 from qnvar_jax._inputs.settings import static_count
 from qnvar_jax._loops.dispatch import solve_all
 from qnvar_jax._loops.jobs import Jobs
@@ -75,15 +79,13 @@ def _solve(
     progress: bool,
     options: dict[str, Any],
 ) -> Result:
-    x0s = lists_to_arrays(x0s, "x0s")
-    counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(x0s)}
-    if len(counts) != 1 or counts & {(), (0,)}:
-        raise ValueError(f"x0s must have one row a start in every leaf, but has shapes {jax.tree.map(np.shape, x0s)}.")
-    layout = Layout.of(x0s, "x0s", batch_dims=1)
-    solver = solver_for(layout.unflatten(np.zeros(layout.size, layout.dtype)), **options)
-    starts, call = layout.flatten(x0s, batch_dims=1), bind(solver, fun, args)
+    solver, flat = _solver_and_starts(x0s, options)
+    starts, call = searched_start(solver.chart, flat), bind(solver, fun, args)
+    chart = solver.chart if solver.chart.held is None else dataclasses.replace(solver.chart, held=flat)
     axes = _array_axes(as_arguments(args), args_axes, len(starts))
-    axes = (None,) * (len(call.arrays) - len(axes)) + axes
+    if chart.held is not None:
+        call.arrays[-len(axes) - 1], axes = flat, (0, *axes)
+    axes, layout = (None,) * (len(call.arrays) - len(axes)) + axes, solver.layout
     block_size = None if block_size is None else static_count(block_size, "block_size")
     first = call._replace(arrays=list(map(_first_entry, call.arrays, axes)))
     objective, x0 = trace_at(first, layout, _first_entry(starts, 0), key, solver)
@@ -94,7 +96,45 @@ def _solve(
     bar = _bar_for(len(starts)) if progress else None
     with as_compiled():
         outcomes = solve_all(jobs, mesh, bar)
-        return with_derivatives(outcomes, solver, objective, jobs.starts, key, jobs.axes)
+        runs = present(chart, with_derivatives(outcomes, solver, objective, jobs.starts, key, jobs.axes))
+    return dataclasses.replace(runs, aux=_each_aux(fun, runs.x, chart, args, args_axes, key)) if chart.has_aux else runs
+
+
+def _solver_and_starts(x0s: Any, options: dict[str, Any]) -> tuple[Solver, Array]:
+    """Check the starts, and return the solver for the first with all of them as flat parameters."""
+    x0s = lists_to_arrays(x0s, "x0s")
+    carried = Carried.of(x0s)
+    rows = x0s if carried is None else carried.remove(x0s)
+    counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(rows)}
+    if len(counts) != 1 or counts & {(), (0,)}:
+        raise ValueError(f"x0s must have one row a start in every leaf, but has shapes {jax.tree.map(np.shape, rows)}.")
+    layout = Layout.of(rows, "x0s", batch_dims=1)
+    flat = layout.flatten(rows, batch_dims=1)
+    is_known = isinstance(flat, np.ndarray)
+    first = layout.unflatten(flat[0] if is_known else np.zeros(layout.size, layout.dtype))
+    first = jax.tree.map(lambda own, leaf: own.iloc[0] if hasattr(own, "columns") else leaf, rows, first)
+    solver = solver_for(first if carried is None else carried.restore(first), **options)
+    chart, constraints = solver.chart, solver.settings.constraints
+    if chart.held is not None and constraints is not None and constraints.linear is not None:
+        if not (is_known and np.all(chart.widen(0 * chart.narrow(flat), flat - flat[:1]) == 0)):
+            raise ValueError(
+                "With a LinearConstraint, the fixed parameters must be known and the same in every start. "
+                "Write it as a Constraint, or use jax.vmap over minimize."
+            )
+    return solver, flat
+
+
+def _each_aux(fun: Callable[..., Any], x: Any, chart: Chart, args: Any, args_axes: Any, key: Array | None) -> Any:
+    args, flat = as_arguments(args), chart.flatten(x, batch_dims=1)
+    leaves, structure = jax.tree.flatten(args)
+    axes = iter(_array_axes(args, args_axes, len(flat)))
+    mapped = {index: axis for index, leaf in enumerate(leaves) if is_numeric(leaf) and (axis := next(axes)) is not None}
+
+    def aux_of(index: Array, x: Array, own: dict[int, Array]) -> Any:
+        args = jax.tree.unflatten(structure, [own.get(place, leaf) for place, leaf in enumerate(leaves)])
+        return aux_at(fun, chart.unflatten(x), args, None if key is None else jax.random.fold_in(key, index))
+
+    return jax.vmap(aux_of, (0, 0, mapped))(jnp.arange(len(flat)), flat, {index: leaves[index] for index in mapped})
 
 
 def _first_entry(array: Any, axis: int | None) -> Any:

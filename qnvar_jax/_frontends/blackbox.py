@@ -8,9 +8,10 @@ from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPool
 from typing import Any
 
 from qnvar_jax._core.result import Result
-from qnvar_jax._frontends.ask_tell import AskTell, Evaluation
+from qnvar_jax._frontends.ask_tell import AskTell
 from qnvar_jax._frontends.monitor import attach_result
-from qnvar_jax._inputs.outputs import as_arguments, call_each
+from qnvar_jax._host.session import Evaluation
+from qnvar_jax._inputs.outputs import as_arguments, call_each, check_callable
 from qnvar_jax._inputs.settings import static_count
 
 Map = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
@@ -31,7 +32,7 @@ def minimize_blackbox(
         args: Further arguments of ``fun``, passed as they are.
         workers: Where the points of a round are evaluated: a number of threads, or any ``concurrent.futures``
             executor, which is left open. By default they are evaluated in turn, in the calling thread.
-        **options: Those of `AskTell`.
+        **options: Those of `AskTell`, such as ``log``, ``points_per_round`` and ``max_time``.
 
     Returns:
         A `Result` of NumPy values.
@@ -41,6 +42,7 @@ def minimize_blackbox(
             f"workers must be a number of threads or a concurrent.futures.Executor, but got {workers!r}. "
             "For a Dask client, pass client.get_executor(pure=False)."
         )
+    check_callable(fun)
     run = AskTell(x0, **options)
     with contextlib.suppress(KeyboardInterrupt):
         drive(run, fun, args, workers)
@@ -49,12 +51,11 @@ def minimize_blackbox(
 
 def drive(run: AskTell, fun: Callable[..., Any], args: Any, workers: int | Executor | Map | None) -> None:
     """Evaluate what ``run`` asks for until it ends. An exception stops it, and leaves with the result attached."""
-    if not callable(fun):
-        raise TypeError(f"fun must be callable, but got {type(fun).__name__}. The order is (fun, x0).")
     evaluate, threads = functools.partial(_evaluate, fun, as_arguments(args), run._functions), None
-    if not (workers is None or isinstance(workers, Executor) or callable(workers)):
-        workers = threads = ThreadPoolExecutor(static_count(workers, "workers"))
     try:
+        check_callable(fun)
+        if not (workers is None or isinstance(workers, Executor) or callable(workers)):
+            workers = threads = ThreadPoolExecutor(static_count(workers, "workers"))
         while not run.done:
             if isinstance(workers, Executor):
                 _run_round(run, workers, evaluate)
@@ -75,8 +76,7 @@ def drive(run: AskTell, fun: Callable[..., Any], args: Any, workers: int | Execu
 
 def _evaluate(fun: Callable[..., Any], args: tuple[Any, ...], constraints: list[Any], x: Any) -> Evaluation:
     untouched = copy.deepcopy(x) if constraints else None
-    functions, arguments = [each.fun for each in constraints], [each.args for each in constraints]
-    return Evaluation(fun(x, *args), call_each(functions, arguments, lambda: copy.deepcopy(untouched)))
+    return Evaluation(fun(x, *args), call_each(constraints, lambda: copy.deepcopy(untouched)))
 
 
 def _run_round(run: AskTell, executor: Executor, evaluate: Callable[[Any], Evaluation]) -> None:

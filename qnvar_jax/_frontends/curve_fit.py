@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal
 
 import jax
@@ -14,11 +14,14 @@ from qnvar_jax._core.result import Result
 from qnvar_jax._frontends.batch import minimize_batch
 from qnvar_jax._frontends.blackbox import minimize_blackbox
 from qnvar_jax._frontends.minimize import minimize
-from qnvar_jax._inputs.bounds import Bounds, make_box
+from qnvar_jax._inputs.bounds import Bounds, make_box, read_bounds
 from qnvar_jax._inputs.data import Data, read_data
 from qnvar_jax._inputs.layout import Layout, lists_to_arrays
 from qnvar_jax._inputs.loss import Quantile
+from qnvar_jax._inputs.naming import by_label, keys_to_flags, labels_of
 from qnvar_jax._math.arrays import is_eager, is_traced, namespace
+
+_FOR_EACH = {"fixed", "log_scale", "scale"}
 
 
 @jax.tree_util.register_dataclass
@@ -35,8 +38,12 @@ class CurveFit(Result):
     def __iter__(self) -> Iterator[Any]:
         return iter((self.x, self.covariance))
 
+    def __getitem__(self, index: Any) -> Any:
+        """Return some fits of a batch. For a single fit, index SciPy's pair."""
+        return tuple(self)[index] if np.ndim(self.status) == 0 else super().__getitem__(index)
+
     def _names(self) -> list[str]:
-        return list(self.names or (name[3:].replace("']", "", 1) for name in super()._names()))
+        return list(self.names or super()._names())
 
 
 def curve_fit(
@@ -71,9 +78,10 @@ def curve_fit(
         absolute_sigma: Whether ``sigma`` holds the true errors. Otherwise the covariance is scaled to the residuals.
         nan_policy: ``"omit"`` leaves out readings with NaN in ``xdata`` or ``ydata``, and gives them residuals of 0.
             Otherwise data that are not finite raise ``ValueError``.
-        bounds: ``(lower, upper)`` as in SciPy, or `Bounds`.
+        bounds: ``(lower, upper)`` as in SciPy, `Bounds`, or a dict of pairs by the parameters' names.
         xdata_axis: The axis of ``xdata`` that runs over the data sets, if each has its own.
         **options: Those of `minimize`, `minimize_batch` or `minimize_blackbox`, whichever the fit needs.
+            ``fixed``, ``log_scale`` and ``scale`` may name the parameters too.
     """
     if not callable(model):
         raise TypeError(f"model must be callable, but got {type(model).__name__}. The order is (model, xdata, ydata).")
@@ -83,7 +91,13 @@ def curve_fit(
         bounds = Bounds(*bounds)
     is_plain_call = is_eager((xdata, ydata, p0, sigma, bounds)) and jax.default_backend() != "tpu"
     with jax.enable_x64(is_plain_call or jax.config.jax_enable_x64):  # type: ignore[attr-defined]
-        names, starts = _start(model, p0, bounds)
+        names, starts = _start(model, p0, None if isinstance(bounds, Mapping) else bounds)
+        if names is not None:
+            labels = labels_of(p0) or names
+            bounds = (
+                None if bounds is None else Bounds(*(by_label(side, labels, "bounds") for side in read_bounds(bounds)))
+            )
+            options |= {name: _by_name(options[name], labels, name) for name in options.keys() & _FOR_EACH}
         is_one_start = names is None or np.ndim(starts) == 1
         start = starts if is_one_start else starts[0]
         curve = _Curve(model, names is not None)
@@ -145,6 +159,11 @@ def _start(model: Callable[..., Any], p0: Any, bounds: Any) -> tuple[tuple[str, 
     return tuple(names[index] if index < len(names) else f"p{index}" for index in range(p0.shape[-1])), _as_floats(p0)
 
 
+def _by_name(option: Any, names: tuple[Any, ...], name: str) -> Any:
+    """Put an option that names some of the model's parameters in their order."""
+    return by_label(keys_to_flags(option), names, name)
+
+
 def _as_array(leaf: Any) -> Any:
     """Turn a table's column into an array."""
     return np.asarray(leaf) if hasattr(leaf, "__array__") and not is_traced(leaf) else leaf
@@ -187,7 +206,8 @@ def _for_fewer_readings(result: Result, is_kept: Array, rank: int) -> Result:
     """Rescale the errors, for which the readings that were left out counted as degrees of freedom."""
     axes = tuple(range(-rank, 0))
     assert result.covariance is not None
-    fitted = jnp.sum(jnp.isfinite(jnp.diagonal(result.covariance, axis1=-2, axis2=-1)), axis=-1, dtype=result.fun.dtype)
+    variances = jnp.diagonal(result.covariance, axis1=-2, axis2=-1)
+    fitted = jnp.sum((variances > 0) & (variances < jnp.inf), axis=-1, dtype=result.fun.dtype)
     kept, total = (jnp.sum(each, axes, dtype=fitted.dtype) for each in (is_kept, jnp.ones_like(is_kept)))
     gain = (total - fitted) / jnp.maximum(kept - fitted, 0)
 

@@ -1,6 +1,7 @@
 """One run in one compiled loop."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -10,14 +11,15 @@ from jax import Array
 
 from qnvar_jax._core.method import Method
 from qnvar_jax._core.platform import as_compiled
+from qnvar_jax._core.present import present
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver, bind, with_shapes
 from qnvar_jax._core.state import Outcome
 from qnvar_jax._derivatives.implicit import with_derivatives
 from qnvar_jax._frontends.monitor import Monitor, attach_result
 from qnvar_jax._frontends.options import flat_start, solver_for
-from qnvar_jax._inputs.objective import Objective, trace_at
-from qnvar_jax._loops import host
+from qnvar_jax._host import compiled
+from qnvar_jax._inputs.objective import Objective, aux_at, trace_at
 from qnvar_jax._loops.single import solve
 from qnvar_jax._math.arrays import is_eager
 from qnvar_jax._methods.sweep import Sweep
@@ -60,7 +62,7 @@ def minimize(
         callback: Called on the host after each step with the `Result` so far, as NumPy arrays. A true return value
             or ``StopIteration`` ends the run with status ``STOPPED``.
         progress: Whether to show a progress bar. With this or a callback, Ctrl-C ends the run as ``STOPPED``.
-        **options: ``loss``, ``constraints``, the tolerances, ``max_steps``, ``scale``, ``history`` and more; see `make_solver`.
+        **options: ``loss``, ``constraints``, ``fixed``, the tolerances, ``history`` and more; see `make_solver`.
 
     Returns:
         The best point found, with the structure of ``x0``, its value and why the run ended.
@@ -70,12 +72,14 @@ def minimize(
     objective, x = trace_at(bind(solver, fun, args), solver.layout, flat_start(solver, x0), key, solver)
     solver = with_shapes(solver, objective.program.shapes)
     if monitor.is_active and is_eager((solver, objective, x, key)):
-        return _solve_on_host(solver, objective, x, key, monitor)
-    if not isinstance(callback, Hashable):  # The compiled loop is cached on the callback.
-        callback = functools.partial(callback)
-    with as_compiled():
-        outcome = _solve(solver, objective, x, key, callback, bool(progress))
-        return with_derivatives(outcome, solver, objective, x, key)
+        result = _solve_on_host(solver, objective, x, key, monitor)
+    else:
+        # The compiled loop is cached on the callback.
+        callback = callback if isinstance(callback, Hashable) else functools.partial(callback)
+        with as_compiled():
+            outcome = _solve(solver, objective, x, key, callback, bool(progress))
+            result = present(solver.chart, with_derivatives(outcome, solver, objective, x, key))
+    return dataclasses.replace(result, aux=aux_at(fun, result.x, args, key)) if solver.chart.has_aux else result
 
 
 @functools.partial(jax.jit, static_argnames=("callback", "progress"))
@@ -93,11 +97,11 @@ def _solve(
 def _solve_on_host(solver: Solver, objective: Objective, x0: Array, key: Array | None, monitor: Monitor) -> Result:
     """Come back to Python after each half round, where a callback runs as any function does and Ctrl-C is heard."""
     with as_compiled():
-        state, request = host.begin(solver, x0)
+        state, request = compiled.begin(solver, x0)
 
     def result(*, is_over: bool) -> Result:
         with as_compiled():
-            return host.result_of(solver, solver.stop(state) if is_over else state)
+            return present(solver.chart, compiled.result_of(solver, solver.stop(state) if is_over else state))
 
     try:
         with contextlib.suppress(KeyboardInterrupt):
@@ -105,8 +109,8 @@ def _solve_on_host(solver: Solver, objective: Objective, x0: Array, key: Array |
             while not should_stop and jax.device_get(request.wanted).any():
                 steps = int(state.num_steps)
                 with as_compiled():
-                    values = host.values_of(solver, objective, request, key, state.num_evals)
-                    state, request = host.exchange(solver, state, request, values)
+                    values = compiled.values_of(solver, objective, request, key, state.num_evals)
+                    state, request = compiled.exchange(solver, state, request, values)
                 should_stop = int(state.num_steps) > steps and monitor.report(jax.device_get(result(is_over=False)))
     except Exception as error:
         attach_result(error, result(is_over=True))

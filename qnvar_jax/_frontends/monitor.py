@@ -12,11 +12,13 @@ import numpy as np
 from jax import Array
 from tqdm import tqdm
 
+from qnvar_jax._core.present import present
 from qnvar_jax._core.report import conclude
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._core.state import State
 from qnvar_jax._frontends.interrupts import LISTENER
+from qnvar_jax._inputs.chart import Chart
 from qnvar_jax._loops.single import Watch
 from qnvar_jax._math.arrays import varying_like
 from qnvar_jax._math.branching import in_any_lane
@@ -47,6 +49,10 @@ class Monitor(_Display):
         self._callback = callback
         self._progress = bool(progress)
 
+    def closed(self) -> "Monitor":
+        """Return one like this that has yet to show anything."""
+        return Monitor(self._callback, self._progress)
+
     @property
     def is_active(self) -> bool:
         """Whether anybody is watching. If not, there is no need to build a result to report."""
@@ -74,12 +80,14 @@ class Monitor(_Display):
 
         def visit() -> Array:
             on_host = functools.partial(self._on_host, listens)
-            return varying_like(_ask_host(on_host, conclude(solver, state).result, has_stepped, has_ended), state)
+            return varying_like(
+                _ask_host(on_host, solver.chart, conclude(solver, state).result, has_stepped, has_ended), state
+            )
 
         answer = jax.lax.cond(has_stepped | has_ended, visit, lambda: jnp.full_like(state.status, _GO_ON))
         return solver.stop(state, (answer == _STOP) | in_any_lane(answer == _INTERRUPTED))
 
-    def _on_host(self, listens: bool, result: Result, has_stepped: Array, has_ended: Array) -> int:
+    def _on_host(self, listens: bool, chart: Chart, result: Result, has_stepped: Array, has_ended: Array) -> int:
         answer = _INTERRUPTED
         try:
             with contextlib.suppress(KeyboardInterrupt):
@@ -87,7 +95,9 @@ class Monitor(_Display):
                     return (answer := _GO_ON)
                 if listens and self._heard is None:
                     self._heard = LISTENER.count(self)
-                should_stop = (bool(has_stepped) and self.report(jax.tree.map(np.asarray, result))) or has_ended
+                should_stop = (
+                    bool(has_stepped) and self.report(present(*jax.tree.map(np.asarray, (chart, result))))
+                ) or has_ended
                 if self._heard is None or LISTENER.count(self) == self._heard:
                     answer = _STOP if should_stop else _GO_ON
         finally:

@@ -14,6 +14,7 @@ from jax import Array
 from qnvar_jax._core.method import Method
 from qnvar_jax._core.platform import as_compiled
 from qnvar_jax._core.points import objective_of
+from qnvar_jax._core.present import present_history
 from qnvar_jax._core.result import History, Result
 from qnvar_jax._core.rounds import by_platform
 from qnvar_jax._core.solver import Solver, bind, with_shapes
@@ -25,6 +26,8 @@ from qnvar_jax._frontends.monitor import Monitor
 from qnvar_jax._frontends.options import flat_start, make_solver
 from qnvar_jax._inputs.loss import Quantile
 from qnvar_jax._inputs.objective import Objective, trace_at
+from qnvar_jax._inputs.outputs import shapes_like
+from qnvar_jax._inputs.parameters import searched_start
 from qnvar_jax._inputs.settings import UNLIMITED
 from qnvar_jax._loops.single import Watch, run_rounds
 from qnvar_jax._math.arrays import scalar_like, varying_like
@@ -85,6 +88,10 @@ def as_optax(
     ctol: Any = None,
     residuals_like: Any = None,
     constraints_like: Any = None,
+    fixed: Any = None,
+    log_scale: Any = None,
+    maximize: bool = False,
+    has_aux: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Return an optax optimiser that needs the values of the loss and no gradient.
 
@@ -107,7 +114,7 @@ def as_optax(
     if fun is not None and not callable(fun):
         raise TypeError(f"fun must be the loss function, but got {fun!r}. as_optax takes no learning rate.")
 
-    def solver_and_point(params: Any) -> tuple[Solver, Array]:
+    def solver_and_point(params: Any) -> tuple[Solver, Array, Array]:
         # Strong types keep a list of scalars a list, as the updates must have the structure of the parameters.
         params = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), params)
         solver = make_solver(
@@ -131,16 +138,20 @@ def as_optax(
             ctol=ctol,
             residuals_like=residuals_like,
             constraints_like=constraints_like,
+            fixed=fixed,
+            log_scale=log_scale,
+            maximize=maximize,
+            has_aux=has_aux,
         )
-        return solver, flat_start(solver, params)
+        return solver, flat_start(solver, params), solver.chart.flatten(params)
 
     def init(params: Any) -> OptaxState:
-        solver, x = solver_and_point(params)
+        solver, x, flat = solver_and_point(params)
         is_debugging = jax.config.jax_debug_nans  # type: ignore[attr-defined]
         if solver.settings.constraints is None:  # A fit can do without its residuals from one update to the next.
-            solver = with_shapes(solver, solver.shapes or solver.reader.read(0.0, [], x.dtype)[1])
+            solver = with_shapes(solver, solver.shapes or shapes_like(solver.reader, 0.0, [], x.dtype))
         with as_compiled():
-            return _init(dataclasses.replace(solver, called=None), x, is_debugging)
+            return _init(dataclasses.replace(solver, called=None), x, flat, is_debugging)
 
     def update(
         updates: Any, state: Any, params: Any = None, *, value_fn: Callable[..., Any] | None = None, **extras: Any
@@ -153,13 +164,13 @@ def as_optax(
             )
         if params is None:
             raise ValueError("as_optax needs the parameters. Call update(zeros, state, params, value_fn=loss).")
-        solver, x = solver_and_point(params)
+        solver, x, flat = solver_and_point(params)
         call = bind(solver, _call, (function, _named_by(function, extras)))
         objective, x = trace_at(call, solver.layout, x, None, (solver, state), afresh=True)
         with as_compiled():
             return _update(
                 with_shapes(solver, objective.program.shapes),
-                x,
+                varying_like(flat, x),
                 objective,
                 varying_like(state, x),
                 callback,
@@ -181,29 +192,33 @@ def _call(params: Any, loss: Callable[..., Any], extras: dict[str, Any]) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _init(solver: Solver, x: Array, hides_nan: bool) -> OptaxState:
-    state = _pack(solver, solver.init_flat(x), x, scalar_like(x, jnp.nan), scalar_like(x, 0, jnp.uint32))
+def _init(solver: Solver, x: Array, flat: Array, hides_nan: bool) -> OptaxState:
+    state = _pack(solver, solver.init_flat(x), flat, scalar_like(x, jnp.nan), scalar_like(x, 0, jnp.uint32))
     return jax.tree.map(lambda leaf: jnp.nan_to_num(leaf, nan=jnp.inf), state) if hides_nan else state
 
 
 @functools.partial(jax.jit, static_argnames=("callback", "progress"))
 def _update(
     solver: Solver,
-    x: Array,
+    flat: Array,
     objective: Objective,
     old: OptaxState,
     callback: Callable[[Result], Any] | None,
     progress: bool,
 ) -> tuple[Any, OptaxState]:
     iterate = functools.partial(_iterate, Monitor(callback, progress).watch(listens=False))
-    step, new = by_platform(solver, iterate, lambda _, x, __, old: (x, old), objective)(solver, x, objective, old)
-    return solver.layout.unflatten(step), new
+    step, new = by_platform(solver, iterate, lambda _, x, __, old: (x, old), objective)(solver, flat, objective, old)
+    return solver.chart.layout.unflatten(step), new
 
 
 def _iterate(
-    watch: Watch | None, solver: Solver, x: Array, objective: Objective, old: OptaxState
+    watch: Watch | None, solver: Solver, flat: Array, objective: Objective, old: OptaxState
 ) -> tuple[Array, OptaxState]:
-    layout, box = solver.layout, solver.settings.box
+    chart, box = solver.chart, solver.settings.box
+    x, bounds = searched_start(chart, flat), box if chart.edges is None else chart.edges[1]
+
+    def step_to(target: Array) -> Array:
+        return chart.widen(_displacement(chart.narrow(flat), chart.narrow(chart.decode(target)), bounds), 0)
 
     def value_at(point: Array) -> Array:
         # The barriers keep XLA from rounding the two uses differently.
@@ -213,16 +228,18 @@ def _iterate(
     # The value alone cannot tell two batches apart: a count of errors is often the same on both.
     digest = fingerprint(str(objective.program.jaxpr), (objective, solver.settings))
     value = value_at(project(x, box))
-    is_unchanged = (digest == old.digest) & jnp.all(x == old.position) & (value == old.value)
-    state = when(~is_unchanged, lambda state: solver.restart(state, layout.unflatten(x)), _load(solver, x, old.machine))
+    is_unchanged = (digest == old.digest) & jnp.all(flat == old.position) & (chart.sign * value == old.value)
+    state = when(
+        ~is_unchanged, lambda state: solver.restart(state, chart.unflatten(flat)), _load(solver, x, old.machine)
+    )
     state = run_rounds(solver, objective, state, None, watch, lambda state: state.num_steps == old.num_steps)
 
-    step = _displacement(x, state.answer.x, box)
-    new_value = value_at(x + step)
+    step = step_to(state.answer.x)
+    new_value = value_at(project(searched_start(chart, flat + step), box))
     is_no_worse = (new_value <= value) | (jnp.isnan(value) & ~jnp.isnan(new_value))
     is_no_worse |= solver.settings.constraints is not None  # The way to a feasible point may lead uphill.
-    step = jnp.where(is_no_worse, step, _displacement(x, project(x, box), box))
-    new = _pack(solver, state, x + step, jnp.where(is_no_worse, new_value, value), digest)
+    step = jnp.where(is_no_worse, step, step_to(project(x, box)))
+    new = _pack(solver, state, flat + step, chart.sign * jnp.where(is_no_worse, new_value, value), digest)
     pairs = zip(new.machine, old.machine, strict=True)
     return step, new._replace(machine=tuple(leaf if leaf.shape == kept.shape else kept for leaf, kept in pairs))
 
@@ -251,7 +268,7 @@ def _pack(solver: Solver, state: State, position: Array, value: Array, digest: A
         status=state.status,
         num_evals=state.num_evals,
         num_steps=state.num_steps,
-        history=solver.summarize(state).history,
+        history=present_history(solver.chart, solver.summarize(state).history),
         position=position,
         digest=digest,
         machine=tuple(map(_bits, jax.tree.leaves(state))),

@@ -13,9 +13,9 @@ import numpy as np
 from qnvar_jax._core.method import Method
 from qnvar_jax._core.solver import Solver, with_shapes
 from qnvar_jax._inputs.constraints import Constraint, read_constraints
-from qnvar_jax._inputs.layout import Layout
 from qnvar_jax._inputs.loss import Quantile, make_loss
-from qnvar_jax._inputs.outputs import call_each
+from qnvar_jax._inputs.outputs import call_each, shapes_like
+from qnvar_jax._inputs.parameters import in_chart, make_chart, searched_start
 from qnvar_jax._inputs.program import Identity
 from qnvar_jax._inputs.settings import make_settings, static_count
 from qnvar_jax._math.arrays import is_traced
@@ -57,6 +57,10 @@ def make_solver(
     constraints: Any = None,
     ctol: Any = None,
     constraints_like: Any = None,
+    fixed: Any = None,
+    log_scale: Any = None,
+    maximize: bool = False,
+    has_aux: bool = False,
     **unknown: Any,
 ) -> Solver:
     """Check the options, and return the state machine for starts shaped like ``x0``.
@@ -66,9 +70,11 @@ def make_solver(
     than the error in ``f`` is raised to that error; ``eps`` is the dtype's.
 
     Args:
-        x0: A scalar, a list of numbers, an array or a pytree of arrays. Only its shapes and dtypes are read.
+        x0: A scalar, a list of numbers, an array or a pytree of arrays. Its shapes and dtypes are read, and the
+            values of any that are ``fixed``. Of an Equinox module, the arrays of floats are the parameters.
         method: `Sweep` (the default), `Subspace`, `FullModel` or `SimplifiedModel`.
-        bounds: ``(lower, upper)`` or `Bounds`. No point outside them is evaluated.
+        bounds: ``(lower, upper)``, `Bounds` or a dict of such pairs. They may name only some keys of ``x0``. No point
+            outside them is evaluated.
         max_evals: A hard limit on the points used; by default ``2000 (n + 10)``.
         max_steps: A limit on the iterations; by default none.
         ftol: The gap allowed, relative to ``|f|``; by default ``eps**0.8``.
@@ -76,7 +82,7 @@ def make_solver(
         xtol: The gap allowed, as the least change in ``f`` that moves a variable by this share of its size;
             by default 0.
         scale: A first guess at the distance over which each variable matters, a scalar or shaped like ``x0``.
-            By default ``|x0|``.
+            It may name only some keys. By default ``|x0|``.
         noise: The standard deviation of the error in each value, if known. Otherwise it is detected.
         history: The number of rows of `History` to record.
         chunk_size: Evaluate at most this many probes at once, to save memory on a heavy JAX objective.
@@ -93,18 +99,27 @@ def make_solver(
             ``eps**0.75`` of what the variables contribute to the constraint, and at most ``eps**0.5``.
         constraints_like: A list with an example of the values of each constraint that is not linear. Only a bare
             `Solver` needs it, and only if JAX cannot trace a function for each.
+        fixed: Which parameters keep their start: booleans shaped like ``x0`` or any part of it, or a list of its keys.
+        log_scale: Likewise, which are searched in their logarithm. Their ``scale`` is in that too, but not their bounds.
+        maximize: Whether to find a maximum. Values and slopes in the result keep the objective's sign.
+        has_aux: Whether the objective returns ``(value, aux)``. The result then has the ``aux`` of ``x``.
         **unknown: Any other name raises ``TypeError``.
     """
     for name in unknown:
         known = [option for option in inspect.signature(make_solver).parameters if option not in ("x0", "unknown")]
         guesses = [_OTHER_SPELLINGS[name]] if name in _OTHER_SPELLINGS else difflib.get_close_matches(name, known, 1)
         hint = f"Did you mean {guesses[0]!r}?" if guesses else f"The shared options are {', '.join(known)}."
+        if name in ("log", "points_per_round", "evaluated", "max_time"):
+            hint = "It belongs to minimize_blackbox, AskTell and scipy_method, whose loop is on the host."
         raise TypeError(f"Unknown option {name!r}. {hint}")
     method = Sweep() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as Sweep(), but got {method!r}.")
-    layout = Layout.of(x0)
-    method.check_size(layout.size)
+    chart = make_chart(x0, fixed, log_scale, maximize, has_aux)
+    layout = chart.layout
+    method.check_size(chart.searched.size)
+    if maximize and loss is not None:
+        raise ValueError("A loss is minimised, so maximize cannot go with it.")
     if given := read_constraints(constraints):
         if type(method) is not Sweep:
             raise ValueError(f"{type(method).__name__} takes no constraints. Leave method at its default, Sweep.")
@@ -131,7 +146,9 @@ def make_solver(
         )
     functions = [each for each in given if isinstance(each, Constraint) and each.fun is not None]
     called = Identity(functions) if functions else None
-    solver = Solver(settings, method, layout, history, chunk_size, trace, bool(branchless), called)
+    solver = Solver(
+        *in_chart(settings, chart), method, chart.searched, history, chunk_size, trace, bool(branchless), called
+    )
     return _shaped_like(solver, residuals_like, constraints_like)
 
 
@@ -142,28 +159,26 @@ solver_for = functools.partial(
 
 def _shaped_like(solver: Solver, residuals: Any, constraints: Any) -> Solver:
     """Give a solver the shapes of its outputs, if the examples or the constraints' functions show them all."""
-    is_returned, layout = solver.reader.is_returned, solver.layout
+    is_returned, layout = solver.reader.is_returned, solver.chart.layout
     if not is_returned:
         constraints = []
     elif constraints is None and not any(is_returned):
-        functions, arguments = zip(*((each.fun, each.args) for each in solver.functions), strict=True)
         x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
         with contextlib.suppress(TypeError):  # JAX's errors for a function that it cannot trace.
-            found = jax.eval_shape(lambda x: call_each(functions, arguments, lambda: layout.unflatten(x)), x)
+            found = jax.eval_shape(lambda x: call_each(solver.functions, lambda: solver.chart.unflatten(x)), x)
             constraints = jax.tree.map(lambda leaf: np.zeros(leaf.shape), found)
     if constraints is None or constraints is _LATER or (solver.reader.has_residuals and residuals is None):
         return solver
     if type(constraints) not in (list, tuple) or len(constraints) != len(is_returned or ()):
         raise ValueError("constraints_like must be a list with an entry for each constraint that is not linear.")
-    reader = dataclasses.replace(solver.reader, is_returned=is_returned and (False,) * len(is_returned))
-    _, shapes = reader.read(residuals if reader.has_residuals else 0.0, constraints, layout.dtype)
+    shapes = shapes_like(solver.reader, residuals, constraints, layout.dtype)
     return dataclasses.replace(with_shapes(solver, shapes), called=solver.called)
 
 
 def flat_start(solver: Solver, x0: Any) -> Any:
-    """Flatten a single start. If it is concrete, it must be finite."""
-    x = solver.layout.flatten(x0)
+    """Return the flat variables for a single start. If it is concrete, it must be finite."""
+    x = solver.chart.flatten(x0)
     if not is_traced(x):
         for index in np.flatnonzero(~np.isfinite(x))[:1]:
-            raise ValueError(f"x0 must be finite, but {solver.layout.describe(index)} is {x[index]}.")
-    return x
+            raise ValueError(f"x0 must be finite, but {solver.chart.layout.describe(index)} is {x[index]}.")
+    return searched_start(solver.chart, x)

@@ -20,7 +20,8 @@ if TYPE_CHECKING:  # SciPy's optimisers are slow to import, so they load on firs
     from scipy.optimize import OptimizeResult
 
 _STOPPED_BY_CALLBACK = 99
-_SHARED_OPTIONS = {*inspect.signature(make_solver).parameters, "progress"} - {"x0", "unknown"}
+_SHARED_OPTIONS = {*inspect.signature(make_solver).parameters, *inspect.signature(AskTell).parameters}
+_SHARED_OPTIONS -= {"x0", "unknown", "options", "callback"}
 
 
 def scipy_method(
@@ -55,7 +56,7 @@ def scipy_method(
         maxiter: A limit on the steps.
         disp: Whether to print the outcome.
         workers: As in `minimize_blackbox`; or -1 for a thread on each core, or a function like ``map``.
-        **options: ``progress`` and those of `make_solver`. COBYLA's ``catol`` and COBYQA's ``feasibility_tol`` set
+        **options: Those of `AskTell`. COBYLA's ``catol`` and COBYQA's ``feasibility_tol`` set
             ``ctol``. Others, such as ``jac``, are ignored, with a warning if they look like a misspelling.
 
     Returns:
@@ -125,7 +126,7 @@ def _known(options: dict[str, Any]) -> dict[str, Any]:
 def _to_scipy(result: Result) -> "OptimizeResult":
     from scipy.optimize import OptimizeResult
 
-    names = ("hess_inv", "history", "trace", "residuals", "covariance", "stderr", "multipliers")
+    names = ("hess_inv", "history", "trace", "residuals", "covariance", "stderr", "multipliers", "aux")
     optional = {name: getattr(result, name) for name in names} | {"maxcv": result.violation}
     return OptimizeResult(
         x=result.x,

@@ -1,5 +1,6 @@
 """Reading and checking the user's box bounds."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ class Bounds(NamedTuple):
     """Box bounds by name.
 
     Attributes:
-        lower: A scalar, or shaped like ``x0``. ``None`` or ``-inf`` means no bound.
+        lower: A scalar, or shaped like ``x0``, or a dict with some of its keys. ``None`` or ``-inf`` means no bound.
         upper: Likewise, with ``None`` or ``inf`` for no bound.
     """
 
@@ -25,6 +26,8 @@ def read_bounds(bounds: Any) -> Bounds:
     """Return any accepted spelling of the bounds as `Bounds`, and refuse SciPy's per-variable pairs."""
     if isinstance(bounds, Bounds):
         return bounds
+    if isinstance(bounds, Mapping):
+        return _by_key(bounds, "bounds")
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds, which pads scalars to one entry.
         return Bounds(*(np.reshape(side, ()) if np.size(side) == 1 else side for side in (bounds.lb, bounds.ub)))
     is_sequence = isinstance(bounds, list | tuple) or getattr(bounds, "ndim", 0) > 0
@@ -61,6 +64,16 @@ def make_box(bounds: Any, layout: Layout) -> Box | None:
             f"lower {box.lower[index]} and upper {box.upper[index]}."
         )
     return box if np.isfinite(box).any() else None
+
+
+def _by_key(bounds: Any, place: str) -> Bounds:
+    """Split a dict of pairs, which may be nested, into two."""
+    if isinstance(bounds, Mapping):
+        pairs = {key: _by_key(each, f"{place}[{key!r}]") for key, each in bounds.items()}
+        return Bounds(*({key: pair[side] for key, pair in pairs.items()} for side in (0, 1)))
+    if not (bounds is None or (np.iterable(bounds) and len(bounds) == 2)):
+        raise ValueError(f"{place} must be a pair (lower, upper), but is {bounds!r}.")
+    return Bounds() if bounds is None else Bounds(*bounds)
 
 
 def _could_be_per_variable(bounds: Any) -> bool:

@@ -1,7 +1,9 @@
 """The map between the user's variables and the flat vector that the methods work on."""
 
 import dataclasses
+import itertools
 import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,23 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnvar_jax._inputs.naming import by_label, labels_of, parts_for, paths_of
 from qnvar_jax._math.arrays import namespace
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The structure, shapes and float dtypes of a start."""
+    """The structure, shapes and float dtypes of a start, and the labels of any leaf that is a pandas Series."""
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
+    labels: tuple[tuple[Any, ...] | None, ...] = dataclasses.field(default=(), compare=False)
 
     @classmethod
     def of(cls, x0: Any, name: str = "x0", batch_dims: int = 0) -> "Layout":
         """Describe ``x0`` without its first ``batch_dims`` axes, or raise an error that calls it ``name``."""
-        leaves, structure = jax.tree.flatten(lists_to_arrays(x0, name))
-        dtypes = tuple(_float_dtype(leaf, name) for leaf in leaves)
-        layout = cls(structure, tuple(np.shape(leaf)[batch_dims:] for leaf in leaves), dtypes)
+        pairs, structure = jax.tree.flatten_with_path(lists_to_arrays(x0, name))
+        shapes = tuple(np.shape(leaf)[batch_dims:] for _, leaf in pairs)
+        dtypes = tuple(_float_dtype(leaf, name, path) for path, leaf in pairs)
+        labels = (labels_of(leaf) if len(shape) == 1 else None for (_, leaf), shape in zip(pairs, shapes, strict=True))
+        layout = cls(structure, shapes, dtypes, tuple(labels))
         if layout.size == 0:
             raise ValueError(f"{name} must hold at least one variable, but it is empty.")
         return layout
@@ -43,6 +49,9 @@ class Layout:
     def flatten(self, x: Any, batch_dims: int = 0) -> Array:
         """Join the leaves of ``x`` into one vector, or one vector a row."""
         leaves = self.structure.flatten_up_to(lists_to_arrays(x, "x"))
+        leaves = [
+            by_label(leaf, self._labels(index), "x") if batch_dims == 0 else leaf for index, leaf in enumerate(leaves)
+        ]
         xp = namespace(leaves)
         rows = [
             xp.asarray(leaf).astype(self.dtype).reshape(*np.shape(leaf)[:batch_dims], math.prod(shape))
@@ -60,42 +69,49 @@ class Layout:
         return self.structure.unflatten(leaves)
 
     def broadcast(self, value: Any, name: str, missing: float, like: str = "x0") -> Array:
-        """Flatten a per-variable option: a scalar, or shaped like the start, with ``missing`` for ``None``."""
-        parts = self._spread(value, name, like)
+        """Flatten a per-variable option: a scalar, or like the start or part of it. The rest gets ``missing``."""
+        parts, rows = parts_for(self.structure, value, name, like), []
         xp = namespace(parts)
-        rows = []
-        for part, shape in zip(parts, self.shapes, strict=True):
+        for index, (part, shape) in enumerate(zip(parts, self.shapes, strict=True)):
+            part = by_label(part, self._labels(index), name)
             filled = jax.tree.map(lambda entry: missing if entry is None else entry, part, is_leaf=_is_none)
             try:
                 row = xp.asarray(filled)
             except (TypeError, ValueError) as error:
-                raise ValueError(f"{name} must be a scalar or shaped like {like}, but got {value!r}.") from error
+                raise ValueError(
+                    f"{name} must be a scalar or shaped like {like}, but{self._at(index)} is {part!r}."
+                ) from error
             if row.dtype.kind not in "biuf":
-                raise TypeError(f"{name} must hold real numbers, but got {part!r}.")
+                raise TypeError(f"{name} must hold real numbers, but{self._at(index)} is {part!r}.")
             if row.shape not in ((), shape):
-                raise ValueError(f"{name} must be a scalar or shaped like {like}, {shape}, but has shape {row.shape}.")
+                raise ValueError(
+                    f"{name} must be a scalar or shaped like {like}, {shape}, but{self._at(index)} has shape {row.shape}."
+                )
             rows.append(xp.broadcast_to(row.astype(self.dtype), shape).reshape(-1))
         return xp.concatenate(rows)
 
     def describe(self, index: int) -> str:
         """Name a variable as the user would index it, such as ``x['weights'][2]``."""
-        for path, leaf in jax.tree.leaves_with_path(self.unflatten(np.arange(self.size))):
-            if index in leaf:
-                position = ", ".join(str(axis) for axis in np.argwhere(leaf == index)[0])
-                return "x" + jax.tree_util.keystr(path) + (f"[{position}]" if position else "")
-        raise IndexError(index)
+        return next(itertools.islice(self._each_name(lambda path: "x" + jax.tree_util.keystr(path)), index, None))
 
-    def _spread(self, value: Any, name: str, like: str) -> list[Any]:
-        """Return the part of ``value`` that belongs to each leaf."""
-        try:
-            return self.structure.flatten_up_to(value)
-        except (TypeError, ValueError):
-            pass
-        try:
-            full = jax.tree.broadcast(value, self.structure.unflatten(range(len(self.shapes))), is_leaf=_is_none)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must be a scalar or have the structure of {like}, {self.structure}.") from error
-        return self.structure.flatten_up_to(full)
+    def names(self) -> list[str]:
+        """Name each variable as a table would, such as ``weights[2]``."""
+        return list(self._each_name(lambda path: jax.tree_util.keystr(path, simple=True, separator=".") or "x"))
+
+    def _each_name(self, spell: Callable[[Any], str]) -> Iterator[str]:
+        for index, (path, shape) in enumerate(zip(paths_of(self.structure), self.shapes, strict=True)):
+            labels = self._labels(index)
+            places = (
+                (", ".join(map(str, place)) for place in np.ndindex(shape)) if labels is None else map(repr, labels)
+            )
+            yield from (spell(path) + (f"[{place}]" if place else "") for place in places)
+
+    def _labels(self, index: int) -> tuple[Any, ...] | None:
+        return self.labels[index] if self.labels else None
+
+    def _at(self, index: int) -> str:
+        path = paths_of(self.structure)[index]
+        return f" for x{jax.tree_util.keystr(path)}" if path else ""
 
 
 def lists_to_arrays(x: Any, name: str) -> Any:
@@ -124,17 +140,28 @@ def _is_list_of_numbers(value: Any) -> bool:
     return type(value) is list and is_row(value)
 
 
-def _float_dtype(leaf: Any, name: str) -> np.dtype:
-    dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
+def _float_dtype(leaf: Any, name: str, path: Any) -> np.dtype:
+    dtype, name = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype, name + jax.tree_util.keystr(path)
+    dtype = dtype if isinstance(dtype, np.dtype) or isinstance(leaf, Array) else np.asarray(leaf).dtype
     if jnp.issubdtype(dtype, jnp.integer) or dtype == np.bool_:
         return jax.dtypes.canonicalize_dtype(float)
     if jnp.issubdtype(dtype, jnp.complexfloating):
         raise TypeError(f"{name} must be real, but is complex. Pass the real and imaginary parts as two variables.")
     if not jnp.issubdtype(dtype, jnp.floating):
-        raise TypeError(f"{name} must hold real numbers, but holds {type(leaf).__name__} of dtype {dtype}.")
+        raise TypeError(
+            f"{name} must hold real numbers, but holds {type(leaf).__name__} of dtype {dtype}. {_remedy(leaf)}"
+        )
     if dtype.itemsize < 4:
         raise TypeError(
             f"{name} must be float32 or float64, but is {dtype}: half precision cannot resolve the probes. "
             "Cast it to float32, and cast back inside the objective if you need to."
         )
     return jax.dtypes.canonicalize_dtype(dtype)
+
+
+def _remedy(leaf: Any) -> str:
+    if dataclasses.is_dataclass(leaf):
+        return "Decorate its class with jax.tree_util.register_dataclass, or pass dataclasses.asdict of it."
+    if isinstance(leaf, Array):
+        return "Start from the parameters alone: for an nnx module, nnx.state(model, nnx.Param)."
+    return "Pass whatever is no parameter through args."

@@ -11,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnvar_jax._inputs.chart import Chart
 from qnvar_jax._inputs.constraints import Constraint
 from qnvar_jax._inputs.layout import Layout
-from qnvar_jax._inputs.outputs import Reader, Shapes, as_arguments, call_each, is_numeric
+from qnvar_jax._inputs.outputs import Reader, Shapes, as_arguments, call_each, check_callable, is_numeric
 from qnvar_jax._inputs.program import Program, by_value
 from qnvar_jax._inputs.snapshot import Snapshot
 from qnvar_jax._math.arrays import is_traced, varying_axes, varying_like
 
+_PLAIN = Reader()
 _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
@@ -48,13 +50,18 @@ class Call(NamedTuple):
 
     @classmethod
     def of(
-        cls, fun: Callable[..., Any], args: Any = (), reader: Reader = Reader(), constraints: Sequence[Constraint] = ()
+        cls,
+        fun: Callable[..., Any],
+        args: Any = (),
+        reader: Reader = _PLAIN,
+        constraints: Sequence[Constraint] = (),
+        chart: Chart | None = None,
     ) -> "Call":
-        """Bind ``fun`` to ``args``, whose arrays come last. The ``constraints`` have functions of their own."""
-        if not callable(fun):
-            raise TypeError(f"fun must be callable, but got {type(fun).__name__}. The order is (fun, x0).")
+        """Bind ``fun`` to ``args``. The last arrays are any fixed parameters, and then those of ``args``."""
+        check_callable(fun)
         functions, arguments = [each.fun for each in constraints], [each.args for each in constraints]
-        leaves, structure = jax.tree.flatten(([*functions, fun], [*arguments, as_arguments(args)]))
+        held, chart = chart and chart.held, chart and dataclasses.replace(chart, held=None)
+        leaves, structure = jax.tree.flatten(([*functions, fun], [*arguments, chart, held, as_arguments(args)]))
         others = [None if is_numeric(leaf) else leaf for leaf in leaves]
         return cls([leaf for leaf in leaves if is_numeric(leaf)], others, structure, reader)
 
@@ -84,16 +91,19 @@ class Call(NamedTuple):
         def value(arrays: list[Any], point: Array, key: Array | None) -> Array:
             remaining = iter(arrays)
             leaves = (next(remaining) if other is None else other for other in self.others)
-            (*functions, fun), (*arguments, args) = self.structure.unflatten(leaves)
+            (*functions, fun), (*arguments, chart, held, args) = self.structure.unflatten(leaves)
+            chart = Chart(layout) if chart is None else dataclasses.replace(chart, held=held)
+            constraints = [Constraint(each, args=own) for each, own in zip(functions, arguments, strict=True)]
+            x = chart.decode(point)
             try:
-                value = fun(layout.unflatten(point), *args, **({} if key is None else {"key": key}))
-                called = call_each(functions, arguments, lambda: layout.unflatten(point))
+                value = fun(chart.unflatten(x), *args, **({} if key is None else {"key": key}))
+                called = call_each(constraints, lambda: chart.unflatten(x))
             except Exception as error:
                 if not getattr(getattr(error, "__dataclass_params__", None), "frozen", False):
                     raise
                 failures.append(error)  # JAX would write to it on its way out.
                 return point[0]
-            outputs, shapes[0] = self.reader.read(value, called, layout.dtype)
+            outputs, shapes[0] = self.reader.read(self.reader.without_aux(value)[0], called, layout.dtype)
             return varying_like(jnp.asarray(outputs), point)
 
         try:
@@ -101,8 +111,8 @@ class Call(NamedTuple):
                 traced = jax.make_jaxpr(value)(*inputs)
         except _UNTRACEABLE as error:
             raise TypeError(
-                "fun or a constraint cannot be traced by JAX: it passes x or args to NumPy, to math or to a Python `if`. "
-                "Write it with jax.numpy, or call minimize_blackbox, which takes any Python function."
+                "fun or a constraint cannot be traced by JAX: it passes x or args to NumPy, to math or to a Python "
+                "`if`. Write it with jax.numpy, or call minimize_blackbox, which takes any Python function."
             ) from error
         if failures:
             raise failures[0]
@@ -119,6 +129,11 @@ def trace_at(
     if varying_axes(value) <= varying_axes(x):
         return objective, x
     return trace_at(call, layout, varying_like(x, value), key, settings, afresh=afresh)
+
+
+def aux_at(fun: Callable[..., Any], x: Any, args: Any, key: Array | None) -> Any:
+    """Call the objective once more, for what it returns beside its value."""
+    return fun(x, *as_arguments(args), **({} if key is None else {"key": key}))[1]
 
 
 @functools.lru_cache(maxsize=64)

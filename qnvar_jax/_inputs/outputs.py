@@ -26,6 +26,19 @@ class Shapes(NamedTuple):
         return 1 if self.residuals is None else self.residuals.size
 
     @property
+    def leaves(self) -> list[Any]:
+        """The shapes of the leaves of each part."""
+        return [layout.shapes for layout in (self.residuals, *(self.constraints or ())) if layout is not None]
+
+    @property
+    def examples(self) -> tuple[Any, list[Any]]:
+        """Zeros like the residuals, and like each constraint."""
+        first, *others = (
+            each and each.unflatten(np.zeros(each.size)) for each in (self.residuals, *(self.constraints or ()))
+        )
+        return first, others
+
+    @property
     def flat(self) -> tuple[int, ...]:
         """The shape of the flat outputs."""
         if self == (None, None):
@@ -40,10 +53,22 @@ class Reader:
     Attributes:
         has_residuals: Whether the objective returns residuals.
         is_returned: For each constraint that is not linear, whether the objective returns it. None without constraints.
+        sign: -1 to maximise.
+        has_aux: Whether the objective returns a pair, whose second part is only passed on.
     """
 
     has_residuals: bool = False
     is_returned: tuple[bool, ...] | None = None
+    sign: int = 1
+    has_aux: bool = False
+
+    def without_aux(self, returned: Any) -> tuple[Any, Any]:
+        """Return what `read` takes, and any aux."""
+        if not self.has_aux:
+            return returned, None
+        if type(returned) not in (tuple, list) or len(returned) != 2:
+            raise TypeError(f"With has_aux, fun must return (value, aux), but returned {type(returned).__name__}.")
+        return returned[0], returned[1]
 
     def read(self, returned: Any, called: Sequence[Any], dtype: np.dtype) -> tuple[Array, Shapes]:
         """Join what the objective returned and what the constraints' own functions did."""
@@ -58,6 +83,7 @@ class Reader:
             called = [next(sources[is_returned]) for is_returned in self.is_returned or ()]
         residuals = layout_of_outputs(returned, dtype, "The residuals") if self.has_residuals else None
         first = _scalar(returned, dtype) if residuals is None else residuals.flatten(returned)
+        first = first if self.sign > 0 else -first
         if self.is_returned is None:
             return first, Shapes(residuals)
         layouts = tuple(layout_of_outputs(each, dtype, "A constraint's values") for each in called)
@@ -65,9 +91,20 @@ class Reader:
         return namespace(parts).concatenate(parts), Shapes(residuals, layouts)
 
 
-def call_each(functions: Sequence[Callable[..., Any]], arguments: Sequence[Any], x: Callable[[], Any]) -> list[Any]:
+def shapes_like(reader: Reader, residuals: Any, constraints: Sequence[Any], dtype: np.dtype) -> Shapes:
+    """Return the shapes of outputs like these examples."""
+    called = None if reader.is_returned is None else (False,) * len(reader.is_returned)
+    return Reader(reader.has_residuals, called).read(residuals if reader.has_residuals else 0.0, constraints, dtype)[1]
+
+
+def call_each(constraints: Sequence[Any], x: Callable[[], Any]) -> list[Any]:
     """Call the constraints' own functions, each with a copy of the point."""
-    return [function(x(), *as_arguments(args)) for function, args in zip(functions, arguments, strict=True)]
+    return [each.fun(x(), *as_arguments(each.args)) for each in constraints]
+
+
+def check_callable(fun: Any) -> None:
+    if not callable(fun):
+        raise TypeError(f"fun must be callable, but got {type(fun).__name__}. The order is (fun, x0).")
 
 
 def as_arguments(args: Any) -> tuple[Any, ...]:
@@ -98,10 +135,13 @@ def _scalar(value: Any, dtype: np.dtype) -> Array:
     """Raise an error unless the objective returned one real number."""
     if isinstance(value, numbers.Real):
         return np.array(float(value)).astype(dtype)  # type: ignore[return-value]
-    if not is_traced(value) and (hasattr(value, "__array__") or isinstance(value, list | tuple)):
+    if not is_traced(value) and (
+        hasattr(value, "__array__") or type(value) is list or (type(value) is tuple and len(value) == 1)
+    ):
         value = np.asarray(value)
     if not is_numeric(value):
-        raise TypeError(f"fun must return a real scalar, but returned {type(value).__name__}.")
+        hint = " To pass something on beside it, set has_aux=True." if isinstance(value, tuple) else ""
+        raise TypeError(f"fun must return a real scalar, but returned {type(value).__name__}.{hint}")
     if np.size(value) != 1:
         raise ValueError(
             f"fun must return a scalar, but returned shape {np.shape(value)}. "

@@ -97,7 +97,8 @@ def _level(value: Any, name: str, layout: Layout, least: float = 0) -> Array:
 
 
 def _scale(value: Any, layout: Layout) -> Array:
-    scale = layout.broadcast(value, "scale", missing=np.nan)
-    if not is_traced(scale) and not np.all((scale > 0) & np.isfinite(scale)):
-        raise ValueError(f"scale must be positive and finite for every variable, but got {value!r}.")
-    return scale
+    """Return the scales, with NaN for those not given."""
+    given = layout.broadcast(value, "scale", missing=1)
+    for index in () if is_traced(given) else np.flatnonzero(~((given > 0) & np.isfinite(given)))[:1]:
+        raise ValueError(f"scale must be positive and finite, but is {given[index]} for {layout.describe(index)}.")
+    return layout.broadcast(value, "scale", missing=np.nan)

@@ -36,6 +36,11 @@ def is_finite(array: Array) -> Array:
     return jnp.abs(array) < jnp.finfo(array.dtype).max
 
 
+def on_grid(value: Array, steps: int) -> Array:
+    """Round a positive number to one of so many in each octave. With 0 steps, leave it."""
+    return jnp.exp2(jnp.round(steps * jnp.log2(value)) / steps) if steps else value
+
+
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     """Choose between two pytrees, at no cost for the leaves that they share."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

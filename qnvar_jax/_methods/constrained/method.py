@@ -16,12 +16,12 @@ from qnvar_jax._methods.constrained import machine
 from qnvar_jax._methods.constrained.given import Given, Policy
 from qnvar_jax._methods.constrained.state import Audit, Bend, Errors, Local, Phase, Progress, Search, Sweeps
 from qnvar_jax._methods.descent.parts.line_search import Line
-from qnvar_jax._methods.descent.parts.scales import Scales
+from qnvar_jax._methods.descent.parts.scales import Scales, unless_given
 
 
 @dataclasses.dataclass(frozen=True)
 class Constrained(Method):
-    """What `Sweep` becomes under constraints: the factor models the Lagrangian, and a quadratic program gives the step."""
+    """What `Sweep` becomes under constraints: its factor models the Lagrangian, and its step solves a program."""
 
     can_fit: ClassVar[bool] = True
     is_plain: ClassVar[bool] = True
@@ -41,7 +41,7 @@ class Constrained(Method):
             even = jnp.where(even > 0, 1 / even, 1)
             moved = nearest_inside(x, region, jnp.stack([size, size, even, even, even]))
             x, is_inside = moved, region.holds(moved, 2 * jnp.maximum(jnp.abs(moved), jnp.abs(x) * 1e-3))
-        size = jnp.maximum(size, jnp.abs(x)) if settings.scale is None else size
+        size = unless_given(jnp.maximum(size, jnp.abs(x)), size, settings)
 
         unknown, zeros, zero = unknown_point(x, jnp.nan, settings), jnp.zeros_like(x), scalar_like(x, 0)
         count, no, each = scalar_like(x, 0, jnp.int32), scalar_like(x, False, bool), jnp.zeros_like(unknown.outputs)

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core.method import Method, Point, unknown_point
+from qnvar_jax._core.method import Method, Point, Primer, unknown_point
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import scalar_like, select
 from qnvar_jax._math.box import displace
@@ -18,7 +18,7 @@ from qnvar_jax._methods.descent import machine
 from qnvar_jax._methods.descent.parts.fit import Fit
 from qnvar_jax._methods.descent.parts.line_search import Line
 from qnvar_jax._methods.descent.parts.noise import Errors, Gauge
-from qnvar_jax._methods.descent.parts.probing import Probes
+from qnvar_jax._methods.descent.parts.probing import Probes, balanced_radius
 from qnvar_jax._methods.descent.parts.progress import Progress
 from qnvar_jax._methods.descent.parts.ranking import Ranking
 from qnvar_jax._methods.descent.parts.scales import Scales
@@ -46,6 +46,7 @@ class Descent(Recipe, Method):
             phase=count + int(Phase.START),
             event=count,
             num_steps=count,
+            first_step=count,
             base=unknown,
             model=model,
             origin=x,
@@ -82,6 +83,25 @@ class Descent(Recipe, Method):
         is_descending = (search.phase >= int(Phase.START)) & ~is_confirming
         is_trusted = search.is_calibrated & is_descending & (search.progress.failures == 0)
         return select(is_trusted & jnp.all(search.is_free == fresh.is_free), kept, fresh)
+
+    def primed(self, primer: Primer, settings: Settings) -> Search:
+        """Begin where another search has ended. Unless its model is trusted, that only serves until the calibration."""
+        fresh, eps = self.init(primer.x, settings), jnp.finfo(primer.x.dtype).eps
+        scales = fresh.scales._replace(size=primer.size, span=primer.span, height=primer.value)
+        return fresh._replace(
+            num_steps=primer.num_steps,
+            first_step=jnp.where(primer.is_trusted, -1, primer.num_steps),
+            model=primer.model,
+            memory=self.first_memory(primer.model),
+            scales=scales._replace(snap_level=eps**0.7 * jnp.minimum(primer.span, 1)),
+            is_calibrated=primer.is_trusted,
+            probes=fresh.probes._replace(radius=balanced_radius(eps * jnp.abs(primer.value))),
+        )
+
+    def foreseeable(self) -> "Descent":
+        """Return the same method with rounded lengths, so that its next points can be evaluated ahead of time."""
+        line_search = dataclasses.replace(self.policy.line_search, grid=2)
+        return dataclasses.replace(self, policy=dataclasses.replace(self.policy, line_search=line_search))
 
     def without_residuals(self, search: Search) -> Search:
         """A fit whose slopes lead evaluates its base again. The descent of the loss alone needs no residuals."""

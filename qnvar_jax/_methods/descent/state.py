@@ -91,6 +91,7 @@ class Search(NamedTuple):
 
     Attributes:
         event: The last `Event` of this half round.
+        first_step: The count of steps at the first calibration.
         base: The point from which it probes and steps.
         model: The gradient and the factor.
         origin: The point at which the gradient was measured.
@@ -106,6 +107,7 @@ class Search(NamedTuple):
     phase: Array
     event: Array
     num_steps: Array
+    first_step: Array
     base: Point
     model: Model
     origin: Array
@@ -180,6 +182,11 @@ class Search(NamedTuple):
     def row(self) -> tuple[Array, Array, Array, Array]:
         """What a trace shows: the last event, the value, the promise and the error."""
         return self.event, self.base.value, self.line.linear_fall, self.error
+
+    @property
+    def outlook(self) -> tuple[Array, Array]:
+        """The value at the base, and the fall that the slope promises at the next trial of a search."""
+        return self.base.value, jnp.where(self.is_in(Phase.LINE), self.line.length * self.line.linear_fall, 0)
 
     @property
     def seed(self) -> Array:

@@ -38,7 +38,12 @@ def test_a_batch_with_data_for_each_start_and_the_best_feasible_run():
 
 
 def test_a_feasible_run_beats_a_lower_one_that_is_not():
-    runs = qnvar.Result(*[np.arange(3.0)] * 8, violation=np.array([1.0, 0, 0]), feasible=np.array([False, True, True]))
+    runs = qnvar.Result(
+        *[np.arange(3.0)] * 2,
+        *[np.zeros(3, int)] * 6,
+        violation=np.array([1.0, 0, 0]),
+        feasible=np.array([False, True, True]),
+    )
     assert qnvar._frontends.multistart._best(runs).fun == 1
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.method import Point
-from qnvar_jax._math.arrays import scalar_like, select
+from qnvar_jax._math.arrays import on_grid, scalar_like, select
 from qnvar_jax._math.products import add_rounded
 
 
@@ -81,6 +81,7 @@ class LineSearch:
         uphill: A step over a ridge may give back this share of the recent pace.
         near_error: Within this many errors of the minimum, probes are nearly as long as steps.
         max_tries: Enough to shorten or lengthen a step by 1e15.
+        grid: If not 0, lengths are rounded to so many in an octave, so that they can be foreseen.
     """
 
     first_reach: float = 0.5
@@ -90,6 +91,7 @@ class LineSearch:
     uphill: float = 0.3
     near_error: float = 1e5
     max_tries: int = 12
+    grid: int = 0
 
     def first_length(self, share_of_size: Array, noisy_failures: Array) -> Array:
         """Return the first length for a step that moves some variable by this share of its size."""
@@ -110,6 +112,7 @@ class LineSearch:
 
         lowest, rise = select(is_taken, (point, line.rise), (line.lowest, rise))
         length = _next_length(line, ratio, low, high)
+        length = line.length * on_grid(length / line.length, self.grid) if self.grid else length
         advanced = line._replace(length=length, lowest=lowest, low=low, high=high, rise=rise, tries=line.tries + 1)
         return advanced, is_over
 

@@ -1,12 +1,17 @@
 """The distance over which each variable matters."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import scalar_like
+
+
+def unless_given(guess: Array, given: Any, settings: Settings) -> Array:
+    """Choose for each variable, by whether the user gave its scale."""
+    return guess if settings.scale is None else jnp.where(jnp.isnan(settings.scale), guess, given)
 
 
 class Scales(NamedTuple):
@@ -30,7 +35,7 @@ class Scales(NamedTuple):
     def guess(cls, x: Array, settings: Settings) -> "Scales":
         """Take the user's scale, else ``|x|``, else 1; never more than the box is wide."""
         has_size = jnp.abs(x) > jnp.finfo(x.dtype).tiny ** 0.5
-        size = jnp.where(has_size, jnp.abs(x), 1) if settings.scale is None else jnp.zeros_like(x) + settings.scale
+        size = unless_given(jnp.where(has_size, jnp.abs(x), 1), settings.scale, settings)
         zero = scalar_like(x, 0)
         if settings.box is None:
             return cls(size, zero, zero, zero, None)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._math.arrays import is_finite, select
+from qnvar_jax._math.arrays import is_finite, on_grid, select
 from qnvar_jax._math.products import dot, norm
 from qnvar_jax._methods.descent.parts.line_search import Ground, Line
 from qnvar_jax._methods.descent.parts.probing import balanced_radius, read_ahead, read_behind
@@ -55,7 +55,7 @@ def aim(search: Search, given: Given) -> tuple[Search, Facts]:
         progress=progress._replace(has_moved=jnp.bool_(False)),
     )
     is_routine = (aimed.num_steps % given.policy.patience.gauge_every == 0) | (progress.failures > 1)
-    is_first = (aimed.num_steps == 0) & ~search.audit.is_open
+    is_first = (aimed.num_steps == search.first_step) & ~search.audit.is_open
     wants_gauge = is_first | (is_routine & ~is_noisy) | is_spent(aimed, given)
     return aimed, {
         "is_surveyed": search.sizing.is_for(Purpose.SURVEY),
@@ -127,5 +127,5 @@ def with_radius(search: Search, given: Given) -> Search:
     exact = prober.radius(stride, search.model.gradient, error)
     wide = prober.wide_radius(stride, error, search.is_random, progress.failures)
     narrow = jnp.where(search.errors.is_noisy, balanced_radius(error), exact)
-    radius = jnp.where(given.method.is_swamped(search), wide, narrow)
+    radius = on_grid(jnp.where(given.method.is_swamped(search), wide, narrow), given.policy.line_search.grid // 2)
     return search._replace(probes=search.probes._replace(radius=radius))

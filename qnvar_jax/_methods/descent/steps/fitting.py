@@ -19,6 +19,7 @@ from qnvar_jax._math.scatter import scatter
 from qnvar_jax._methods.descent.parts.fit import Fit, rounding_of
 from qnvar_jax._methods.descent.parts.line_search import Line
 from qnvar_jax._methods.descent.parts.progress import Progress
+from qnvar_jax._methods.descent.parts.scales import unless_given
 from qnvar_jax._methods.descent.recipe import Given, Recipe
 from qnvar_jax._methods.descent.state import Phase, Search
 from qnvar_jax._methods.descent.steps import gauging
@@ -255,7 +256,7 @@ def _followed(search: Search, method: Recipe, settings: Settings) -> Array:
     (fit, base), fitter, box = _parts(search), method.policy.fitter, settings.box
     faded = jnp.where(fit.has_swept, fitter.fade * fit.size, fit.size)
     size = jnp.maximum(faded, fitter.least_size * search.scales.size)
-    size = jnp.maximum(size, jnp.abs(base.x if settings.scale is None else base.x - search.origin))
+    size = jnp.maximum(size, jnp.abs(unless_given(base.x, base.x - search.origin, settings)))
     return size if box is None else jnp.minimum(size, box.upper - box.lower)
 
 

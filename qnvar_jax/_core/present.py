@@ -1,0 +1,64 @@
+"""From a result in the searched variables to one in the user's parameters and sign."""
+
+import dataclasses
+import operator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from qnvar_jax._core.result import History, Result
+from qnvar_jax._inputs.chart import Chart
+from qnvar_jax._math.arrays import namespace
+
+
+def present(chart: Chart, result: Result) -> Result:
+    """Restate a result or a batch of them. This stays outside the compiled loop, as ``x`` may hold functions."""
+    if not chart.is_identity:
+        is_on_host = isinstance(result.fun, np.ndarray | np.generic)
+        result = (_in_parameters if is_on_host else _compiled_in_parameters)(chart, result)
+    if chart.sign < 0:
+        result = dataclasses.replace(
+            result,
+            fun=-result.fun,
+            grad=jax.tree.map(operator.neg, result.grad),
+            trace=result.trace and result.trace._replace(fun=-result.trace.fun),
+            multipliers=None if result.multipliers is None else 0 - result.multipliers,
+            is_maximum=True,
+        )
+    return dataclasses.replace(result, x=chart.restore(result.x), history=present_history(chart, result.history))
+
+
+def present_history(chart: Chart, history: History | None) -> History | None:
+    """Restate a history or a batch of them."""
+    if history is None:
+        return None
+    each_row = chart if chart.held is None else dataclasses.replace(chart, held=chart.held[..., None, :])
+    x = chart.restore(history.x) if chart.is_identity else chart.unflatten(each_row.decode(history.x))
+    return history._replace(x=x, fun=history.fun if chart.sign > 0 else -history.fun)
+
+
+def _in_parameters(chart: Chart, result: Result) -> Result:
+    """A fixed parameter has no measured slope, and no error."""
+    unflatten, stretch = chart.layout.unflatten, chart.stretch(result.x)
+
+    def matrix(each: Array | None) -> Any:
+        if each is None:
+            return None
+        with np.errstate(invalid="ignore"):
+            rows = chart.widen(each * stretch[..., :, None] * stretch[..., None, :], 0)
+        return chart.widen(namespace(rows).swapaxes(rows, -1, -2), 0)
+
+    return dataclasses.replace(
+        result,
+        x=unflatten(chart.decode(result.x)),
+        grad=unflatten(chart.widen(result.grad / stretch, np.nan)),
+        hess_inv=matrix(result.hess_inv),
+        active_bounds=unflatten(chart.widen(result.active_bounds, 0)),
+        covariance=matrix(result.covariance),
+        stderr=None if result.stderr is None else unflatten(chart.widen(result.stderr * stretch, 0)),
+    )
+
+
+_compiled_in_parameters = jax.jit(_in_parameters)

@@ -1,0 +1,1 @@
+"""What only a run on the host does, where evaluations are dear: its opening, spare points and its log."""

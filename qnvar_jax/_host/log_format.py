@@ -1,0 +1,181 @@
+"""Format 1 of the evaluation log, which docs/log.md describes: reading it, and the text of each line."""
+
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+NAME, VERSION = "qnvar_jax evaluation log", 1
+_WORDS = {"nan": math.nan, "inf": math.inf, "-inf": -math.inf}
+
+
+class Entry(NamedTuple):
+    """One evaluation, in the user's variables and sign. One that failed has only a value."""
+
+    x: np.ndarray
+    value: float
+    residuals: np.ndarray | None = None
+    constraints: np.ndarray | None = None
+    aux: Any = None
+
+
+class Contents(NamedTuple):
+    """What a file holds.
+
+    Attributes:
+        problem: Its description, or None if the file is empty.
+        outputs: An example of the residuals and a list with one for each constraint, once those are known.
+        restart: How many entries come before the last restart.
+        end: The byte after the last whole line.
+        is_open: Whether that line lacks its newline.
+    """
+
+    problem: dict[str, Any] | None
+    entries: list[Entry]
+    outputs: Any
+    restart: int
+    end: int
+    is_open: bool
+    encoding: str
+
+
+def plain(value: Any) -> Any:
+    """Return a value as strict JSON holds it. NaN and the infinities become words."""
+    if isinstance(value, dict):
+        return {key: plain(each) for key, each in value.items()}
+    value = np.asarray(value).tolist() if hasattr(value, "__array__") else value
+    if isinstance(value, list | tuple):
+        return list(map(plain, value))
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def header_line(problem: dict[str, Any]) -> str:
+    return json.dumps({"format": NAME, "version": VERSION, "problem": plain(problem)})
+
+
+def entry_line(entry: Entry) -> str:
+    fields = {name: plain(each) for name, each in entry._asdict().items() if each is not None}
+    try:
+        return json.dumps(fields)
+    except TypeError:  # JSON cannot hold this aux.
+        return entry_line(entry._replace(aux=None))
+
+
+def outputs_line(residuals: Any, constraints: list[Any]) -> str:
+    return json.dumps({"outputs": {"residuals": _outline(residuals), "constraints": list(map(_outline, constraints))}})
+
+
+RESTART_LINE = json.dumps({"restart": True})
+
+
+def parse(data: bytes, path: Path) -> Contents:
+    """Read a whole file. A last line that is not JSON is dropped, and any other fault raises ``ValueError``."""
+    encoding = {b"\xff\xfe": "utf-16-le", b"\xfe\xff": "utf-16-be"}.get(data[:2], "utf-8")
+    errors = "surrogateescape" if encoding == "utf-8" else "ignore"
+    lines = data.decode(encoding, errors).split("\n")
+    used = [index for index, line in enumerate(lines) if line.strip("\ufeff \t\r\0")]
+    contents, kept = Contents(None, [], None, 0, 0, False, encoding), 0
+    for index in used:
+        text = lines[index].lstrip("\ufeff")
+        try:
+            record = json.loads(text)
+        except (ValueError, RecursionError):
+            is_ours = contents.problem is not None or header_line({})[:40].startswith(text.strip()[:40])
+            if index == used[-1] and is_ours:
+                break
+            record = None
+        if contents.problem is None:
+            contents = contents._replace(problem=_problem_of(record, path))
+        else:
+            try:
+                contents = _with_record(contents, record)
+            except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
+                raise ValueError(f"Line {index + 1} of the log {path} is damaged. Mend it or delete it.") from None
+        kept = index + 1
+    is_open = kept == len(lines)
+    text = "\n".join(lines[:kept]) + "\n" * (0 < kept < len(lines))
+    return contents._replace(
+        end=len(text.encode(encoding, errors)), is_open=is_open, encoding=encoding if kept else "utf-8"
+    )
+
+
+def read_log(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
+    """Return an evaluation log as a table: a dict of columns, with a row for each evaluation. It may be in use.
+
+    The columns are each variable, ``value``, and any ``residuals[i]`` and ``constraints[i]``, which are NaN where an
+    evaluation failed. ``pandas.DataFrame(read_log(path))`` takes them as they are.
+    """
+    problem, entries, *_ = parse(Path(path).read_bytes(), Path(path))
+    names = [] if problem is None else problem["variables"]
+    table = dict(zip(names, np.reshape([entry.x for entry in entries], (len(entries), len(names))).T, strict=True))
+    table["value"] = np.array([entry.value for entry in entries])
+    for field in ("residuals", "constraints"):
+        rows = [getattr(entry, field) for entry in entries]
+        blank = np.full(max((len(row) for row in rows if row is not None), default=0), np.nan)
+        columns = np.transpose([blank if row is None else row for row in rows])
+        table |= {f"{field}[{index}]": column for index, column in enumerate(columns)}
+    return table
+
+
+def _problem_of(record: Any, path: Path) -> dict[str, Any]:
+    if not (isinstance(record, dict) and record.get("format") == NAME):
+        raise ValueError(f"{path} is not an evaluation log, or its first line is damaged. Choose another file.")
+    if record.get("version") != VERSION:
+        raise ValueError(
+            f"The log {path} has format version {record.get('version')!r}, and this release reads only {VERSION}. "
+            "Upgrade qnvar_jax."
+        )
+    problem = record.get("problem")
+    if not (isinstance(problem, dict) and isinstance(problem.get("variables"), list)):
+        raise ValueError(f"The first line of the log {path} is damaged.")
+    return problem
+
+
+def _with_record(contents: Contents, record: Any) -> Contents:
+    if "outputs" in record:
+        outputs = record["outputs"]
+        return contents._replace(outputs=(_example(outputs["residuals"]), list(map(_example, outputs["constraints"]))))
+    if "restart" in record:
+        return contents._replace(restart=len(contents.entries))
+    assert contents.problem is not None
+    is_whole = contents.outputs is not None and ("residuals" in record or "constraints" in record)
+    sizes = [sum(map(np.size, jax.tree.leaves(part))) for part in contents.outputs] if is_whole else [0, 0]
+    parts = (_numbers(record.get(field, []), size) for field, size in zip(Entry._fields[2:4], sizes, strict=True))
+    x, value = _numbers(record["x"], len(contents.problem["variables"])), _number(record["value"])
+    contents.entries.append(Entry(x, value, *(part if part.size else None for part in parts), record.get("aux")))  # type: ignore[call-arg]
+    return contents
+
+
+def _number(value: Any) -> float:
+    return float(value) if type(value) in (int, float) else _WORDS[value]
+
+
+def _numbers(values: Any, size: int) -> np.ndarray:
+    if type(values) is not list or len(values) != size:
+        raise ValueError
+    return np.array(list(map(_number, values)))
+
+
+def _outline(tree: Any) -> Any:
+    """Describe the structure and shapes of some outputs. Any container but a dict of names counts as a tuple."""
+    if tree is None:
+        return None
+    if hasattr(tree, "shape"):
+        return {"shape": list(tree.shape)}
+    if type(tree) is dict and all(isinstance(key, str) for key in tree):
+        return {"dict": {key: _outline(each) for key, each in tree.items()}}
+    children = jax.tree.leaves(tree, is_leaf=lambda node: node is not tree)
+    return {"list" if type(tree) is list else "tuple": list(map(_outline, children))}
+
+
+def _example(outline: Any) -> Any:
+    if outline is None:
+        return None
+    ((kind, content),) = outline.items()
+    if kind == "dict":
+        return {key: _example(each) for key, each in content.items()}
+    return np.zeros(content) if kind == "shape" else {"list": list, "tuple": tuple}[kind](map(_example, content))

@@ -1,0 +1,224 @@
+"""A run in the user's terms. It learns the shapes of the outputs, writes each to the log, and goes on from one."""
+
+import collections
+import dataclasses
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from qnvar_jax._core.present import present
+from qnvar_jax._core.result import Result
+from qnvar_jax._core.solver import Solver, with_shapes
+from qnvar_jax._core.status import Status
+from qnvar_jax._host import compiled
+from qnvar_jax._host.log import Log
+from qnvar_jax._host.log_format import RESTART_LINE, Entry, outputs_line
+from qnvar_jax._host.run import Run
+from qnvar_jax._inputs.outputs import Shapes, shapes_like
+
+KEPT_AUX = 64  # Of the latest evaluations, beside the best: any of them may yet become the answer.
+
+
+class Evaluation(NamedTuple):
+    """What the objective returned at a point, and what the constraints' own functions did."""
+
+    returned: Any
+    called: list[Any]
+
+
+class Reading(NamedTuple):
+    """The flat outputs of an evaluation, or one number if it failed."""
+
+    outputs: Any
+    aux: Any = None
+
+
+class Session:
+    """Call its methods in 64-bit mode."""
+
+    def __init__(
+        self,
+        solver: Solver,
+        start: np.ndarray,
+        most_points: int | None,
+        evaluated: Sequence[tuple[np.ndarray, Evaluation]],
+        log: Log | None,
+    ) -> None:
+        self._solver, self._start, self._most_points = dataclasses.replace(solver, called=None), start, most_points
+        self._shapes, self._log, self._is_outlined = solver.shapes, log, solver.shapes == Shapes()
+        self._aux: dict[bytes, Any] = {}
+        self._logged: dict[bytes, collections.deque[Entry]] = {}
+        self._known = [self._pair(x, self.read(evaluation)) for x, evaluation in evaluated]
+        self.has_stepped = False
+        if log is None:
+            self._begin(0)
+            return
+        entries, restart = self._open(log)
+        try:
+            if not self._replay(entries, restart):  # This release, or these options, choose other points.
+                log.pending.append(RESTART_LINE)
+                self._replay(entries, len(entries))
+        except BaseException:
+            log.close()
+            raise
+
+    @property
+    def points(self) -> np.ndarray:
+        """Those of this round, as flat parameters."""
+        return self._solver.chart.decode(self.run.points)  # type: ignore[arg-type, return-value]
+
+    @property
+    def result(self) -> Result:
+        """The outcome so far, as NumPy values."""
+        chart, state = self._solver.chart, self.run.state
+        result = jax.tree.map(np.asarray, compiled.result_of(self.run.solver, state))
+        aux = self._aux.get(self.run.solver.layout.flatten(result.x).tobytes())
+        if result.residuals is not None and self._shapes is not None and self._shapes.residuals is not None:
+            flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result.residuals)])
+            result = dataclasses.replace(result, residuals=self._shapes.residuals.unflatten(flat))
+        return dataclasses.replace(as_numpy(present(chart, result)), aux=aux)
+
+    def read(self, evaluation: Evaluation) -> Reading:
+        """Check an evaluation and make it flat. The first that has outputs shows their shapes."""
+        reader, (returned, called) = self._solver.reader, evaluation
+        if isinstance(returned, numbers.Real) and reader.has_aux and not np.isfinite(float(returned)):
+            returned = returned, None
+        returned, aux = reader.without_aux(returned)
+        returned, called = (returned, called) if type(returned) is float else jax.device_get((returned, called))
+        parts = jax.tree.leaves(returned) if reader.has_residuals or any(reader.is_returned or ()) else []
+        if parts and all(isinstance(part, numbers.Real) and not np.isfinite(float(part)) for part in parts):
+            return Reading(
+                np.inf if len(parts) == 1 and reader.is_returned is None and np.isinf(parts[0]) else np.nan, aux
+            )
+        with np.errstate(over="ignore"):
+            outputs, shapes = reader.read(returned, called, self._solver.layout.dtype)
+        if self._shapes is None:
+            with_shapes(self._solver, shapes)  # Limits that do not fit raise their error here.
+        elif shapes != self._shapes and shapes.leaves != self._shapes.leaves:
+            raise ValueError(
+                f"The outputs must keep their structure and shapes, {self._shapes.leaves}, but got {shapes.leaves}."
+            )
+        self._shapes = shapes
+        return Reading(outputs, aux)
+
+    def tell(self, index: int, reading: Reading) -> None:
+        """Take the reading at one of the `points`. If the log cannot be written, it still counts."""
+        log, x, steps = self._log, self.points[index], self.run.num_steps
+        if log is not None and not log.is_open:  # This is a copy, and the run that it came from may have gone on.
+            count = log.count
+            self._logged = _by_point(self._open(log)[0][count:], x.dtype)
+        try:
+            if self._logged.get(x.tobytes()):
+                self._logged[x.tobytes()].popleft()
+            elif log is not None and index not in self.run.told:
+                if not self._is_outlined and self._shapes is not None:
+                    log.pending.append(outputs_line(*self._shapes.examples))
+                    self._is_outlined = True
+                log.append(self._entry(x, reading))
+        finally:
+            self._take(index, reading)
+            self.has_stepped = self.run.num_steps > steps
+
+    def end(self, status: Status) -> None:
+        """End the run, unless it has ended, and give up the log."""
+        self.run.end(status)
+        if self._log is not None:
+            self._log.close()
+
+    def _begin(self, paid: int, known: Sequence[tuple[np.ndarray, Any]] = ()) -> None:
+        """Until outputs arrive their shapes are unknown, and the run holds one of each, without limits."""
+        solver, constraints = self._solver, self._solver.settings.constraints
+        self._is_shaped, self._began = self._shapes is not None, (paid, known)
+        count = len(solver.reader.is_returned or ())
+        if self._shapes is None and constraints is not None:
+            constraints = dataclasses.replace(constraints, limits=((None, None),) * count)
+            solver = dataclasses.replace(solver, settings=solver.settings._replace(constraints=constraints))
+        shapes = solver.shapes or self._shapes or shapes_like(solver.reader, 0.0, [0.0] * count, solver.layout.dtype)
+        self.run = Run(with_shapes(solver, shapes), self._start, self._most_points, [*self._known, *known], paid)
+
+    def _take(self, index: int, reading: Reading) -> None:
+        if self._shapes is not None and not self._is_shaped:
+            failures = self.run.paid - self._began[0]
+            self._begin(*self._began)
+            for _ in range(failures):
+                self.run.tell(0, np.nan)
+        if self._solver.chart.has_aux:
+            self._keep_aux(self.run.points[index], reading.aux)
+        self.run.tell(index, reading.outputs)
+
+    def _keep_aux(self, z: np.ndarray, aux: Any) -> None:
+        self._aux.pop(z.tobytes(), None)
+        self._aux[z.tobytes()] = aux
+        if len(self._aux) > 2 * (kept := KEPT_AUX + 4 * len(self.run.points)):
+            state = self.run.state
+            keys = [np.asarray(x).tobytes() for x in (state.best.x, compiled.estimate(state))] + list(self._aux)[-kept:]
+            self._aux = {key: self._aux[key] for key in keys if key in self._aux}
+
+    def _pair(self, x: np.ndarray, reading: Reading) -> tuple[np.ndarray, Any]:
+        """Return a known point as the run takes one. If it has another value of a fixed parameter, it has no use."""
+        chart = self._solver.chart
+        z = np.asarray(chart.encode(x))  # type: ignore[arg-type]
+        if chart.has_aux:
+            self._aux[z.tobytes()] = reading.aux
+        return z if np.array_equal(chart.widen(chart.narrow(x), chart.held), x) else np.nan * z, reading.outputs  # type: ignore[arg-type]
+
+    def _open(self, log: Log) -> tuple[list[Entry], int]:
+        contents = log.open()
+        if contents.outputs is not None:
+            shapes = shapes_like(self._solver.reader, *contents.outputs, self._solver.layout.dtype)
+            self._shapes, self._is_outlined = self._shapes or shapes, True
+        return contents.entries, contents.restart
+
+    def _replay(self, entries: list[Entry], restart: int) -> bool:
+        """Answer from the entries after a restart. Return whether the run asked for them all before any other point."""
+        dtype = self._solver.layout.dtype
+        self._begin(restart, [self._pair(entry.x.astype(dtype), self._reading(entry)) for entry in entries[:restart]])
+        logged, left = _by_point(entries[restart:], dtype), len(entries) - restart
+        while left and len(points := self.points):
+            steps, missing = self.run.num_steps, len(points)
+            for index, point in enumerate(points):
+                if found := logged.get(point.tobytes()):
+                    self._take(index, self._reading(found.popleft()))
+                    left, missing = left - 1, missing - 1
+            self.has_stepped = self.run.num_steps > steps
+            if missing:
+                break
+        return not left
+
+    def _entry(self, x: np.ndarray, reading: Reading) -> Entry:
+        outputs, sign, shapes = reading.outputs, self._solver.chart.sign, self._shapes
+        if np.ndim(outputs) == 0 or shapes is None:
+            return Entry(x, sign * float(outputs), aux=reading.aux)
+        own, others = np.split(outputs, [shapes.num_objective])
+        loss, residuals = self._solver.settings.loss, None if shapes.residuals is None else own
+        value = sign * float(own[0] if loss is None else loss(own))
+        return Entry(x, value, residuals, others if others.size else None, reading.aux)
+
+    def _reading(self, entry: Entry) -> Reading:
+        value, dtype, shapes = self._solver.chart.sign * entry.value, self._solver.layout.dtype, self._shapes
+        parts = [
+            [value] if entry.residuals is None else entry.residuals,
+            [] if entry.constraints is None else entry.constraints,
+        ]
+        outputs = np.concatenate(parts).astype(dtype)
+        is_whole = (
+            shapes is not None
+            and shapes.flat == outputs.shape
+            and (entry.residuals is None) == (shapes.residuals is None)
+        )
+        return Reading(outputs if is_whole else dtype.type(value), entry.aux)
+
+
+def _by_point(entries: list[Entry], dtype: np.dtype) -> dict[bytes, collections.deque[Entry]]:
+    found = collections.defaultdict(collections.deque)  # type: dict[bytes, collections.deque[Entry]]
+    for entry in entries:
+        found[entry.x.astype(dtype).tobytes()].append(entry)
+    return found
+
+
+def as_numpy(tree: Any) -> Any:
+    """Copy each array to a writable one of NumPy's, or to a NumPy scalar if it has no axes."""
+    return jax.tree.map(lambda leaf: np.array(leaf)[()] if isinstance(leaf, np.ndarray | np.generic) else leaf, tree)
