@@ -13,6 +13,7 @@ BENCHMARKS = {
     "scaling": "Time and memory as the starts and the variables grow",
     "paper": "The tables and figures of the paper",
     "blackbox": "Plain Python objectives and parallel workers",
+    "rounds": "The rounds saved by spare points",
 }
 
 

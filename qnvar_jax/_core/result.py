@@ -138,15 +138,13 @@ class Result:
 
     def _flat(self, tree: Any) -> np.ndarray:
         """Join the leaves of a field that is like ``x``, without any that the start only carries."""
-        leaves = jax.tree.leaves(
-            jax.tree.map(
-                lambda side, leaf: leaf if side is not None else None,
-                self.active_bounds,
-                tree,
-                is_leaf=lambda side: side is None,
-            )
-        )
+        leaves = jax.tree.leaves(self._without_carried(tree))
         return np.concatenate([np.reshape(leaf, (*np.shape(self.status), -1)) for leaf in leaves], axis=-1)
+
+    def _without_carried(self, tree: Any) -> Any:
+        if self.active_bounds is None:
+            return tree
+        return jax.tree.map(lambda side, leaf: None if side is None else leaf, self.active_bounds, tree, is_leaf=_is_none)
 
     @property
     def _is_readable(self) -> bool:
@@ -154,7 +152,7 @@ class Result:
         return is_known and getattr(self.status, "is_fully_addressable", True)
 
     def _names(self) -> list[str]:
-        return Layout.of(self.active_bounds, batch_dims=np.ndim(self.status)).names()
+        return Layout.of(self._without_carried(self.x), batch_dims=np.ndim(self.status)).names()
 
     def __str__(self) -> str:
         """Show a single fit as a table."""
@@ -191,6 +189,10 @@ class Result:
 def has_rows(leaf: Any, status: Array) -> bool:
     """Return whether a leaf of a batch has a row for each run."""
     return hasattr(leaf, "shape") and leaf.shape[: status.ndim] == status.shape
+
+
+def _is_none(value: Any) -> bool:
+    return value is None
 
 
 def _mark(error: float, side: int) -> str:

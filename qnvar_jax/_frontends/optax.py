@@ -191,7 +191,7 @@ def _call(params: Any, loss: Callable[..., Any], extras: dict[str, Any]) -> Any:
     return loss(params, **extras)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(jax.jit, static_argnums=3)
 def _init(solver: Solver, x: Array, flat: Array, hides_nan: bool) -> OptaxState:
     state = _pack(solver, solver.init_flat(x), flat, scalar_like(x, jnp.nan), scalar_like(x, 0, jnp.uint32))
     return jax.tree.map(lambda leaf: jnp.nan_to_num(leaf, nan=jnp.inf), state) if hides_nan else state

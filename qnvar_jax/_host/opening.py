@@ -25,7 +25,9 @@ class Rhythm:
         blamed: ...and one further than this takes the blame, so that the region hardly shrinks.
         wild: A rise of this many times what the model knows of is kept out of it.
         length: The opening ends after this many (n + 1) evaluations...
-        least_share: ...or once the region is this share of the sizes.
+        least_share: ...or once the region is this share of the sizes...
+        least_gain: ...or once an accurate model promises this share of what has been gained.
+        most_tries: If f rises wildly at so many ever shorter probes, its scales are left to the descent.
     """
 
     first_probe: float = 0.3
@@ -37,6 +39,8 @@ class Rhythm:
     wild: float = 1e3
     length: int = 12
     least_share: float = 1e-3
+    least_gain: float = 1e-8
+    most_tries: int = 2
 
 
 class Opening(Stage):
@@ -50,29 +54,46 @@ class Opening(Stage):
         self.used += len(points)
         if len(self.axes):
             return self._after_probes(points, values)
-        self._after_step(points[0], values[0])
+        if self.step is None:
+            self._after_second_look(points, values)
+        else:
+            self._after_step(points[0], values[0])
         asked = self._aim()
+        if len(self.blind) and self.steps > 0 and asked is not None:
+            asked, self.step, self.blind = np.clip(self.x + self.blind, *self.bounds), None, self.blind[:0]
+            self.box, self.held = self.bounds, self.box
         return asked if self.used < self.rhythm.length * (self.x.size + 1) else None
 
     def _begin(self, value: float) -> np.ndarray | None:
         """Ask for a probe along each axis."""
-        self.value, self.window, self.values = value, self.x[None], np.array([value])
+        self.first = self.value = value
+        self.window, self.values = self.x[None], np.array([value])
         self.used, self.axes, self.tries, self.wants_spread = 1, np.arange(self.x.size), 0, False
+        self.is_accurate = False
         lengths = self.rhythm.first_probe * self.size
         self.factor = np.diag(np.where(self.x + lengths <= self.box[1], lengths, -lengths))
         return self.x + self.factor if np.isfinite(value) else None
 
     def _after_probes(self, points: np.ndarray, values: np.ndarray) -> np.ndarray | None:
         """Take the probes. One that raises f wildly is made again, shorter."""
-        first = self.values[0]
+        first = self.first
         is_wild = ~(values - first < (100 * abs(first) or np.inf))
         self.window, self.values = np.vstack([self.window, points[~is_wild]]), np.append(self.values, values[~is_wild])
         self.axes, self.tries = self.axes[is_wild], self.tries + 1
         self.factor[self.axes] *= 0.1
         if len(self.axes):
-            return self.window[0] + self.factor[self.axes] if self.tries < 4 else None
+            return self.window[0] + self.factor[self.axes] if self.tries < self.rhythm.most_tries else None
+        # A variable that f seems to ignore is held, and probed again once others have moved.
+        is_blind = np.any((self.window != self.window[0])[self.values == first], axis=0)
+        self.blind, self.bounds, self.box = self.factor[is_blind], self.box, np.where(is_blind, self.window[0], self.box)
         self.factor *= self.rhythm.first_radius
         return self._aim()
+
+    def _after_second_look(self, points: np.ndarray, values: np.ndarray) -> None:
+        """Free the variables that have shown an effect."""
+        self.box = np.where(np.any((points != self.x)[values == self.value], axis=0), self.held, self.box)
+        is_kept = (values != self.value) & (values - self.value < self.rhythm.wild * (self.first - self.value))
+        self.window, self.values = np.vstack([self.window, points[is_kept]]), np.append(self.values, values[is_kept])
 
     def _fit(self) -> None:
         """Make the least change in the Hessian with which the model has the window's values."""
@@ -104,6 +125,8 @@ class Opening(Stage):
                 self.step, end = max(sides, key=lambda side: abs(side[0] @ (gradient + hessian @ side[0] / 2)))
                 return end[None]
             self.step, end = boxed_step(self.gradient, self.hessian, 1, self.x, self.factor, self.box)
+            if self.is_accurate and self.fall(self.step) < max(self.rhythm.least_gain * (self.first - self.value), self.tolerance):
+                return None
             if np.linalg.norm(self.step) > 0.02:
                 return end[None]
             if np.max(np.abs(self.factor) / self.size[:, None]) < self.rhythm.least_share:
@@ -123,7 +146,7 @@ class Opening(Stage):
             if not ratio >= 0.1 and np.linalg.norm(self.places, axis=1).max() > rhythm.blamed:
                 growth = 0.9
         self.wants_spread = self.leaving is None and not ratio >= 0.1 and not is_wild
-        self.steps += int(gain > 0)
+        self.steps, self.is_accurate = self.steps + int(gain > 0), abs(ratio - 1) < 0.1
         if not is_wild:
             self._take(point, value, growth)
         values, vectors = np.linalg.eigh(self.hessian)

@@ -62,7 +62,7 @@ def _outcomes(solver: Solver, state: State, request: Request) -> Iterator[tuple[
         guesses = [(base - gain * fall, base - 1.001 * gain * fall, chance) for gain, chance in GAINS.items()]
     else:
         guesses = [(base + 2 * last_digit, base + 5 * last_digit, 0.6)]
-        guesses += [(base, base, 0.3)] * (np.sum(request.wanted) == 1)
+        guesses += [(base, base, 0.3)] * (len(wanted_points(request)) == 1)
     met = set()
     for *values, chance in guesses:
         (after, asked), (_, other) = (

@@ -29,7 +29,7 @@ def test_every_converged_sine_fit_has_no_slope():
 
 
 @pytest.mark.parametrize("method", EACH_METHOD)
-def test_a_run_goes_on_from_a_stray_probe_in_a_lower_basin(method):
+def test_a_run_goes_on_from_a_stray_probe_in_a_lower_basin(method, without_opening):
     def two_basins(x):  # The first probes land in a narrow, sloping trench.
         return 1 + (x[1] - 2) ** 2 + (-9 + 1e4 * (x[0] - 1.032) ** 2 if 1.029 < x[0] < 1.04 else x[0] ** 2)
 

@@ -30,7 +30,7 @@ def bowl(x):
         (lambda x: x[0], Event.STEP, Event.ESCAPED),
     ],
 )
-def test_the_last_event_names_the_evidence(fun, before, last):
+def test_the_last_event_names_the_evidence(fun, before, last, without_opening):
     events = events_of(solve(fun, START, trace=400))
     assert events[0] == Event.CALIBRATED
     assert before in events
