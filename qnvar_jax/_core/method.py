@@ -78,12 +78,14 @@ class Primer(NamedTuple):
     """What a search on the host hands to a descent.
 
     Attributes:
+        height: The value at which it began.
         span: The change in f over the sizes.
         is_trusted: Whether the model was measured at ``x``, so that no calibration is needed.
     """
 
     x: Array
     value: Array
+    height: Array
     model: Model
     size: Array
     span: Array

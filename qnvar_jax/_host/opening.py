@@ -66,8 +66,7 @@ class Opening(Stage):
 
     def _begin(self, value: float) -> np.ndarray | None:
         """Ask for a probe along each axis."""
-        self.first = self.value = value
-        self.window, self.values = self.x[None], np.array([value])
+        self.value, self.window, self.values = value, self.x[None], np.array([value])
         self.used, self.axes, self.tries, self.wants_spread = 1, np.arange(self.x.size), 0, False
         self.is_accurate = False
         lengths = self.rhythm.first_probe * self.size

@@ -177,10 +177,10 @@ class Run:
         stage.tell(self._needed[:, free].astype(float), np.where(np.isnan(values), np.inf, values))
         gradient, factor, size = np.zeros(free.size), np.zeros((free.size,) * 2), np.zeros(free.size)
         gradient[free], factor[np.ix_(free, free)] = stage.conjugate()
-        size[free], value = stage.size, best.value if np.isfinite(best.value) else 0
+        size[free], values = stage.size, np.nan_to_num([best.value, stage.first], posinf=0, neginf=0)
         with np.errstate(all="ignore"):
             numbers = jax.tree.map(
-                lambda each: np.asarray(each, best.x.dtype), (value, Model(gradient, factor), size, stage.span)
+                lambda each: np.asarray(each, best.x.dtype), (*values, Model(gradient, factor), size, stage.span)
             )
         is_trusted = np.bool_(stage.is_trusted and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(numbers)))
         primer = Primer(best.x, *numbers, np.int32(stage.steps), is_trusted)  # type: ignore[arg-type, call-arg]

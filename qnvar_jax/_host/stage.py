@@ -12,6 +12,7 @@ class Stage(abc.ABC):
         points: Those to evaluate next, a row each. None are left once it has ended.
         x: The lowest point...
         value: ...and its value.
+        first: The value at the start.
         factor: The model is ``value + gradient.z + z' hessian z / 2`` at ``x + factor z``.
         size: The distance over which each variable matters.
         steps: How many have lowered f.
@@ -22,10 +23,11 @@ class Stage(abc.ABC):
         self.x, self.value, self.size, self.box, self.gaps, self.eps = x, np.inf, size, box, gaps, eps
         self.factor, self.gradient, self.hessian = np.diag(size), np.zeros_like(x), np.zeros((x.size, x.size))
         self.points, self.steps, self.is_trusted = x[None], 0, False
+        self.first = np.inf
 
     def tell(self, points: np.ndarray, values: np.ndarray) -> None:
         """Take the points as they were rounded, and their values with NaN read as +inf."""
-        self.points = points[:0]
+        self.points, self.first = points[:0], values[0] if self.value == np.inf else self.first
         with np.errstate(all="ignore"):
             try:
                 asked = self._next(points, values)

@@ -87,7 +87,7 @@ class Descent(Recipe, Method):
     def primed(self, primer: Primer, settings: Settings) -> Search:
         """Begin where another search has ended. Unless its model is trusted, that only serves until the calibration."""
         fresh, eps = self.init(primer.x, settings), jnp.finfo(primer.x.dtype).eps
-        scales = fresh.scales._replace(size=primer.size, span=primer.span, height=primer.value)
+        scales = fresh.scales._replace(size=primer.size, span=primer.span, height=primer.height)
         return fresh._replace(
             num_steps=primer.num_steps,
             first_step=jnp.where(primer.is_trusted, -1, primer.num_steps),

@@ -41,10 +41,17 @@ def start(search: Search, given: Given) -> tuple[Search, Facts]:
 def open_calibration(search: Search, given: Given) -> tuple[Search, Facts]:
     """Begin to size the axes at the base."""
     calibrator, value, noise = given.policy.calibrator, search.base.value, search.errors.noise
-    window = calibrator.window(value, noise, calibrator.most_bend * jnp.abs(value))
+    window = calibrator.window(value, noise, calibrator.most_bend * jnp.abs(_height(search)))
     radius = calibrator.first_radius(value, noise)
     opened = along_axes(search, given, Purpose.CALIBRATION, window, search.scales.size, radius)
     return opened._replace(progress=Progress.begin(search.base.x, value)), {}
+
+
+def _height(search: Search) -> Array:
+    """Return the value by which sizes are judged. After an opening it is that at the start, as on a valley's floor
+    every probe would look too long."""
+    is_opened = (search.num_steps == search.first_step) & (jnp.abs(search.scales.height) > jnp.abs(search.base.value))
+    return jnp.where(is_opened, search.scales.height, search.base.value)
 
 
 def along_axes(
@@ -102,7 +109,7 @@ def calibrate(search: Search, given: Given) -> tuple[Search, Facts]:
     )
     snap_level = jnp.finfo(x.dtype).eps ** 0.7 * jnp.minimum(span, 1)
     measured = scales._replace(
-        size=jnp.where(is_faint, scales.size, length), span=span, snap_level=snap_level, height=search.base.value
+        size=jnp.where(is_faint, scales.size, length), span=span, snap_level=snap_level, height=_height(search)
     )
     calibrated = search._replace(
         model=model,
