@@ -45,7 +45,7 @@ PROBLEMS: dict[str, tuple[Callable[[np.ndarray], float], list[float]]] = {
 
 
 def count_rounds(**options: int) -> list[tuple[int, int, bool]]:
-    """Return, for each problem, the rounds to 1e-7 of the starting gap and to the end, and whether that is a success."""
+    """For each problem, count the rounds to 1e-7 of the starting gap and to the end, and whether that is a success."""
     import qnvar_jax as qnvar
 
     counts = []
@@ -83,6 +83,11 @@ def main(argv: list[str]) -> None:
         for name, *counts in zip(PROBLEMS, *columns.values(), strict=True)
     ]
     gains = (np.divide(columns["Release 0.1.0"], counts)[:, :2].T for counts in columns.values())
-    rows.append(["Times fewer, geometric mean", *(" / ".join(f"{report.geometric_mean(each):.2f}" for each in pair) for pair in gains)])
+    rows.append(
+        [
+            "Times fewer, geometric mean",
+            *(" / ".join(f"{report.geometric_mean(each):.2f}" for each in pair) for pair in gains),
+        ]
+    )
     print(report.describe_machine(), end="\n\n")
     print(report.markdown_table(["Rounds to 1e-7 of the gap / to the end", *columns], rows))

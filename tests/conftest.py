@@ -21,7 +21,7 @@ if jax.__version_info__ < (0, 11):
 @pytest.fixture
 def without_opening(monkeypatch):
     """Let a black box begin with the descent, as a compiled run does."""
-    monkeypatch.setattr("qnvar_jax._host.run.MOST_OPENED", 0)
+    monkeypatch.setattr("qnvar_jax._host.lead.MOST_OPENED", 0)
 
 
 @pytest.fixture

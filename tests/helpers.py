@@ -58,3 +58,8 @@ def solve(fun, x0, bounds=None, **options):
     np.testing.assert_equal(float(result.fun), np.fmin.reduce(values))
     np.testing.assert_equal(float(result.fun), watched(np.asarray(result.x)))
     return result
+
+
+def assert_same_run(result, expected):
+    np.testing.assert_array_equal(result.x, expected.x)
+    assert (result.fun, result.num_evals, result.status) == (expected.fun, expected.num_evals, expected.status)

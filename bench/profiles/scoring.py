@@ -8,8 +8,8 @@ import numpy as np
 from bench.profiles.runs import MAX_BUDGET, Run
 from bench.sets import Problem
 
-TOLERANCES = (1e-3, 1e-5, 1e-7)
-BUDGETS = (25, 100, MAX_BUDGET)  # In units of n + 1 evaluations.
+TOLERANCES = (1e-1, 1e-3, 1e-5, 1e-7)
+BUDGETS = (3, 5, 10, 25, 100, MAX_BUDGET)  # In units of n + 1 evaluations.
 
 
 @dataclass(frozen=True)

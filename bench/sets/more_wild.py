@@ -38,7 +38,7 @@ def _at_nonnegative_part(residuals: Residuals, x: np.ndarray) -> np.ndarray:
 
 
 def problems(form: Form, **errors: Any) -> list[Problem]:
-    """Build the set in one form, with any noise or rounding. A name holds the published row number, the function and n."""
+    """Build the set in one form, with any noise or rounding. A name holds the published row, the function and n."""
     rows = np.loadtxt(DATA / "more-wild" / "dfo.dat", dtype=int).tolist()
     built = []
     for index, (number, n, m, exponent) in enumerate(rows):

@@ -144,7 +144,9 @@ class Result:
     def _without_carried(self, tree: Any) -> Any:
         if self.active_bounds is None:
             return tree
-        return jax.tree.map(lambda side, leaf: None if side is None else leaf, self.active_bounds, tree, is_leaf=_is_none)
+        return jax.tree.map(
+            lambda side, leaf: None if side is None else leaf, self.active_bounds, tree, is_leaf=_is_none
+        )
 
     @property
     def _is_readable(self) -> bool:

@@ -43,7 +43,7 @@ def at_active_rows(
     limits_dot: Constraints,
     box_dot: Box,
 ) -> Motion:
-    """Split the move into one that follows the active rows' limits, and one along them. All is in units of the sizes."""
+    """Split the move into one that follows the active rows' limits, and one along them. The units are the sizes."""
     constraints, size, eps = settings.constraints, precision.size, jnp.finfo(x.dtype).eps
     assert constraints is not None
     region, region_dot = with_bounds(constraints.linear, settings.box, x), with_bounds(limits_dot.linear, box_dot, x)
@@ -84,7 +84,7 @@ def at_active_rows(
 
 
 def _independent(normals: Array, is_active: Array) -> Array:
-    """Return a square matrix's worth of rows that each pick an active normal, and bring it to unit length, or pick none."""
+    """Return n rows that each pick an independent active normal and bring it to unit length, or pick none."""
     size, lengths = normals.shape[1], jnp.linalg.norm(normals, axis=1)
     gains, least = jnp.where(is_active & (lengths > 0), 1 / lengths, 0), jnp.finfo(normals.dtype).eps ** 0.4
     shares = conjugate(jnp.where(gains[:, None] > 0, normals * gains[:, None], 0), len(normals), size, least)[1]

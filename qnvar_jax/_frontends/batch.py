@@ -115,12 +115,12 @@ def _solver_and_starts(x0s: Any, options: dict[str, Any]) -> tuple[Solver, Array
     first = jax.tree.map(lambda own, leaf: own.iloc[0] if hasattr(own, "columns") else leaf, rows, first)
     solver = solver_for(first if carried is None else carried.restore(first), **options)
     chart, constraints = solver.chart, solver.settings.constraints
-    if chart.held is not None and constraints is not None and constraints.linear is not None:
-        if not (is_known and np.all(chart.widen(0 * chart.narrow(flat), flat - flat[:1]) == 0)):
-            raise ValueError(
-                "With a LinearConstraint, the fixed parameters must be known and the same in every start. "
-                "Write it as a Constraint, or use jax.vmap over minimize."
-            )
+    shifts_limits = chart.held is not None and constraints is not None and constraints.linear is not None
+    if shifts_limits and not (is_known and np.all(chart.widen(0 * chart.narrow(flat), flat - flat[:1]) == 0)):
+        raise ValueError(
+            "With a LinearConstraint, the fixed parameters must be known and the same in every start. "
+            "Write it as a Constraint, or use jax.vmap over minimize."
+        )
     return solver, flat
 
 

@@ -100,7 +100,7 @@ def make_solver(
         constraints_like: A list with an example of the values of each constraint that is not linear. Only a bare
             `Solver` needs it, and only if JAX cannot trace a function for each.
         fixed: Which parameters keep their start: booleans shaped like ``x0`` or any part of it, or a list of its keys.
-        log_scale: Likewise, which are searched in their logarithm. Their ``scale`` is in that too, but not their bounds.
+        log_scale: Likewise, which are searched in their logarithm. So is their ``scale``, but not their bounds.
         maximize: Whether to find a maximum. Values and slopes in the result keep the objective's sign.
         has_aux: Whether the objective returns ``(value, aux)``. The result then has the ``aux`` of ``x``.
         **unknown: Any other name raises ``TypeError``.

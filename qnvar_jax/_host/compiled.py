@@ -8,7 +8,7 @@ from jax import Array
 
 from qnvar_jax._core import report, rounds
 from qnvar_jax._core.evaluation import evaluate
-from qnvar_jax._core.halves import last_row, status_of
+from qnvar_jax._core.halves import last_row, request_for, status_of
 from qnvar_jax._core.method import Primer, Request
 from qnvar_jax._core.packing import packed, packed_like, unpacked
 from qnvar_jax._core.points import as_points, best_of, better
@@ -76,7 +76,9 @@ def primed(solver: Solver, before: State, best: Any, num_evals: Array, primer: P
         state = state._replace(
             trace=append_row(state.trace, Trace(event, num_evals, best.value, *[0 * primer.span] * 2))
         )
-    return packed_like(state, before), rounds.padded(solver, primer.x, state.is_running)
+    return packed_like(state, before), rounds.padded(
+        solver, request_for(False, solver, state).points[0], state.is_running
+    )
 
 
 @jax.jit

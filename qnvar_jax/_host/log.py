@@ -93,8 +93,8 @@ class Log:
         for name in self._problem | problem:
             if problem.get(name) != self._problem.get(name):
                 raise ValueError(
-                    f"The log {self.path} is of another problem: its {name} is {str(problem.get(name))[:200]}, and this "
-                    f"run's is {str(self._problem.get(name))[:200]}. Choose another file."
+                    f"The log {self.path} is of another problem: its {name} is {str(problem.get(name))[:200]}, and "
+                    f"this run's is {str(self._problem.get(name))[:200]}. Choose another file."
                 )
 
     def _write(self, lines: list[str]) -> None:

@@ -168,7 +168,9 @@ class Session:
     def _open(self, log: Log) -> tuple[list[Entry], int]:
         contents = log.open()
         if contents.outputs is not None:
-            shapes = shapes_like(self._solver.reader, *contents.outputs, self._solver.layout.dtype)
+            shapes = shapes_like(
+                self._solver.reader, contents.outputs[0], contents.outputs[1], self._solver.layout.dtype
+            )
             self._shapes, self._is_outlined = self._shapes or shapes, True
         return contents.entries, contents.restart
 
@@ -194,7 +196,7 @@ class Session:
             return Entry(x, sign * float(outputs), aux=reading.aux)
         own, others = np.split(outputs, [shapes.num_objective])
         loss, residuals = self._solver.settings.loss, None if shapes.residuals is None else own
-        value = sign * float(own[0] if loss is None else loss(own))
+        value = sign * float(own[0] if loss is None else loss(jax.numpy.asarray(own)))
         return Entry(x, value, residuals, others if others.size else None, reading.aux)
 
     def _reading(self, entry: Entry) -> Reading:

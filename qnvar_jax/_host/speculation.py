@@ -31,7 +31,8 @@ def likely_points(
     solver: Solver, state: State, request: Request, known: Container[bytes], count: int
 ) -> list[np.ndarray]:
     """Return up to ``count`` points beyond the request and those that are known, the likeliest first."""
-    seen, found, order = {point.tobytes() for point in wanted_points(request)}, [], itertools.count(1)
+    seen, order = {point.tobytes() for point in wanted_points(request)}, itertools.count(1)
+    found: list[np.ndarray] = []
     waiting = [(-1.0, 0, state, request)]
     for _ in range(2 * count):
         if not waiting or len(found) == count:
@@ -43,8 +44,8 @@ def likely_points(
         if len(found) + len(new) <= count:
             seen |= new.keys()
             found += new.values()
-            for share, *after in _outcomes(solver, state, request):
-                heapq.heappush(waiting, (chance * share, next(order), *after))
+            for share, after, asked in _outcomes(solver, state, request):
+                heapq.heappush(waiting, (chance * share, next(order), after, asked))
     return found
 
 

@@ -5,6 +5,11 @@ import abc
 import numpy as np
 
 
+def stencil_size(size: int) -> int:
+    """Return how many points fix a quadratic."""
+    return (size + 1) * (size + 2) // 2
+
+
 class Stage(abc.ABC):
     """A search in NumPy, over the variables that the box leaves free, which ends by handing over to the descent.
 

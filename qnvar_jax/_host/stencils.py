@@ -5,17 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from qnvar_jax._host.stage import Stage
+from qnvar_jax._host.stage import Stage, stencil_size
 from qnvar_jax._host.trust_region import boxed_step
 
 MOST_STRIKES = 3  # Rounds in which the model was of little use.
 MOST_ROUNDS = 100
 LENGTHS = (0.6, 1.6, 0.2, 2.5, 0.1, 0.8, 1.25, 4, 0.03, 0.3, 8, 0.01, 0.003, 16, 1e-3, 1e-4)  # In order of use.
-
-
-def stencil_size(size: int) -> int:
-    """Return how many points fix a quadratic."""
-    return (size + 1) * (size + 2) // 2
 
 
 class Stencils(Stage):
@@ -24,6 +19,7 @@ class Stencils(Stage):
     def __init__(self, count: int, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.count, self.radius, self.strikes, self.rounds, self.share = count, 0.5, 0, 0, 1.0
+        self.full = 0.0  # The length of the last step, of which the lowest point took ``share``.
         self.pairs = np.array(list(itertools.combinations(range(self.x.size), 2)), int).reshape(-1, 2)
         # The start comes twice, to show noise.
         around = [self.x + share * np.diag(self.size) for share in (0.1, -0.1, 0.3, -0.3)]
@@ -51,8 +47,8 @@ class Stencils(Stage):
         if is_first and not (centres[0] < np.inf and values[each] == values[0]):
             return None
         if not is_first:
-            length = np.linalg.norm((points[lowest] - self.x) / self.size) if values[lowest] < before else 0
-            self.share = length / self.full
+            length = float(np.linalg.norm((points[lowest] - self.x) / self.size)) if values[lowest] < before else 0
+            self.share = float(length / self.full)
             self.radius = max(2 * length, 0.05 * self.full) if self.share < 0.9 else max(2.5 * length, self.radius)
             self.strikes += self.share < 0.05
         if centres[chosen] < before:
@@ -67,10 +63,10 @@ class Stencils(Stage):
             curvatures = np.linalg.eigvalsh(self.hessian[np.ix_(is_free, is_free)])
             self.is_trusted = bool(is_done and np.diag(self.hessian).all() and np.all(curvatures > 0))
             return None
-        return self._along(step, end, [points[lowest]] * int(values[lowest] < self.value - promise / 2))
+        return self._along(step, end, [points[lowest]] * int(values[lowest] < self.value - promise / 10))
 
     def _along(self, step: np.ndarray, end: np.ndarray, lower: list[np.ndarray]) -> np.ndarray:
-        """Ask for stencils at any point that is ``lower`` than the model's, and along the step, and for single points."""
+        """Ask for stencils at any ``lower`` point and along the step, and then for single points along it."""
         most = self.count // stencil_size(self.x.size)
 
         def at(share: float) -> np.ndarray:

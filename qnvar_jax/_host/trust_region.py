@@ -22,7 +22,7 @@ def ball_step(gradient: np.ndarray, hessian: np.ndarray, radius: float) -> np.nd
 def boxed_step(
     gradient: np.ndarray, hessian: np.ndarray, radius: float, x: np.ndarray, factor: np.ndarray, box: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return a step in z and its end ``x + factor z``. A variable that meets a bound on the way is held exactly there."""
+    """Return a step in z and its end ``x + factor z``. A variable that meets a bound is held exactly there."""
     step, held, free = np.zeros_like(x), np.full_like(x, np.nan), np.eye(x.size)
     while free.size:
         along = free @ (step @ free)

@@ -71,7 +71,7 @@ def _by_key(bounds: Any, place: str) -> Bounds:
     if isinstance(bounds, Mapping):
         pairs = {key: _by_key(each, f"{place}[{key!r}]") for key, each in bounds.items()}
         return Bounds(*({key: pair[side] for key, pair in pairs.items()} for side in (0, 1)))
-    if not (bounds is None or (np.iterable(bounds) and len(bounds) == 2)):
+    if not (bounds is None or (hasattr(bounds, "__len__") and len(bounds) == 2)):
         raise ValueError(f"{place} must be a pair (lower, upper), but is {bounds!r}.")
     return Bounds() if bounds is None else Bounds(*bounds)
 

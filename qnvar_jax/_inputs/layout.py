@@ -85,7 +85,8 @@ class Layout:
                 raise TypeError(f"{name} must hold real numbers, but{self._at(index)} is {part!r}.")
             if row.shape not in ((), shape):
                 raise ValueError(
-                    f"{name} must be a scalar or shaped like {like}, {shape}, but{self._at(index)} has shape {row.shape}."
+                    f"{name} must be a scalar or shaped like {like}, {shape}, "
+                    f"but{self._at(index)} has shape {row.shape}."
                 )
             rows.append(xp.broadcast_to(row.astype(self.dtype), shape).reshape(-1))
         return xp.concatenate(rows)

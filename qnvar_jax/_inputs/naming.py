@@ -33,7 +33,7 @@ def by_label(part: Any, labels: tuple[Any, ...] | None, name: str) -> Any:
     if len(set(labels)) < len(labels) or len(set(part.keys())) < len(part):
         raise ValueError(f"{name} cannot be matched to x0 by label, as a label stands twice.")
     _check_keys(part, labels, name, "x0", "")
-    return [part[label] if label in part else None for label in labels]
+    return [part.get(label) for label in labels]
 
 
 def keys_to_flags(value: Any) -> Any:
@@ -60,10 +60,7 @@ def _parts_along(paths: list[Any], value: Any, name: str, like: str, place: str)
             raise ValueError(
                 f"{name}{place} must be a scalar or have the structure of {like}, whose keys are {list(children)}."
             )
-    found = (
-        _parts_along(rest, value[key] if key in value else None, name, like, f"{place}[{key!r}]")
-        for key, rest in children.items()
-    )
+    found = (_parts_along(rest, value.get(key), name, like, f"{place}[{key!r}]") for key, rest in children.items())
     return [part for parts in found for part in parts]
 
 

@@ -44,16 +44,19 @@ def in_chart(settings: Settings, chart: Chart) -> tuple[Settings, Chart]:
     if chart.is_identity:
         return settings, chart
     box, scale, constraints = settings.box, settings.scale, settings.constraints
-    searched = box and Box(*map(chart.encode, box))
+    searched = None if box is None else Box(*map(chart.encode, box))
     scale = None if scale is None else chart.narrow(scale)
     if chart.is_log is not None:
         xp, is_log = namespace((box, scale)), np.array(chart.is_log)
-        width = np.zeros(is_log.size, chart.layout.dtype) if searched is None else searched.upper - searched.lower
+        width: Any = np.zeros(is_log.size, chart.layout.dtype)
+        if box is not None and searched is not None:
+            _refuse(chart, chart.widen(searched.upper, 0) == -np.inf, "its upper bound is not positive")
+            width, chart = (
+                searched.upper - searched.lower,
+                dataclasses.replace(chart, edges=(searched, Box(*map(chart.narrow, box)))),
+            )
         size = xp.where(is_log, xp.maximum(LOG_SHARE * xp.where(width < np.inf, width, 0), 1), np.nan)
         scale = size if scale is None else xp.where(xp.isnan(scale), size, scale)
-    if chart.is_log is not None and box is not None and searched is not None:
-        _refuse(chart, chart.widen(searched.upper, 0) == -np.inf, "its upper bound is not positive")
-        chart = dataclasses.replace(chart, edges=(searched, Box(*map(chart.narrow, box))))
     if constraints is not None and constraints.linear is not None:
         constraints = dataclasses.replace(constraints, linear=_region_in_chart(constraints.linear, chart))
     return settings._replace(box=searched, scale=scale, constraints=constraints), chart

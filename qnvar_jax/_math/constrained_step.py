@@ -74,5 +74,5 @@ def _largest(terms: Terms, loss: Loss, residuals: Array, shift: Array) -> Soluti
 
 def _with_first_rows(terms: Terms, *new: Array) -> Terms:
     """Replace their limits and slopes."""
-    changed = (jnp.concatenate([first, old[first.size :]]) for first, old in zip(new, terms[1:5], strict=True))
-    return Terms(terms.normals, *changed, *terms[5:])
+    pairs = zip(Terms._fields[1:5], new, terms[1:5], strict=True)
+    return terms._replace(**{name: jnp.concatenate([first, old[first.size :]]) for name, first, old in pairs})

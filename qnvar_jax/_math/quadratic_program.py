@@ -61,7 +61,7 @@ class _Pass(NamedTuple):
     is_open: Array
     row: Array
     sign: Array
-    count: Array
+    passes: Array
 
 
 def solve_program(terms: Terms, linear: Array, first: Array | None = None) -> Solution:
@@ -83,7 +83,7 @@ def solve_program(terms: Terms, linear: Array, first: Array | None = None) -> So
     slots = _Slots(jnp.repeat(none[None], size), zeros, zeros, zeros, jnp.diag(zeros), jnp.diag(zeros))
     most = 3 * length.size + 4 * size
     last = repeat_while(
-        lambda at: (at.row >= 0) & (at.count < most),
+        lambda at: (at.row >= 0) & (at.passes < most),
         lambda at: _choose(terms, _mend(terms, at)),
         _choose(terms, _Pass(z, multipliers, slots, is_used, none, zeros[0], none)),
         trips=most,
@@ -105,7 +105,7 @@ def _choose(terms: Terms, at: _Pass) -> _Pass:
     return at._replace(
         row=jnp.where(at.row >= 0, at.row, jnp.where(miss[worst] > 0, worst, -1)),
         sign=jnp.where(at.row >= 0, at.sign, sign),
-        count=at.count + 1,
+        passes=at.passes + 1,
     )
 
 

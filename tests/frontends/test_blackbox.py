@@ -13,13 +13,9 @@ import pytest
 from scipy.optimize import rosen
 
 import qnvar_jax as qnvar
+from tests.helpers import assert_same_run
 
 START = [-1.2, 1.0, 0.5]
-
-
-def assert_same_run(result, expected):
-    np.testing.assert_array_equal(result.x, expected.x)
-    assert (result.fun, result.num_evals, result.status) == (expected.fun, expected.num_evals, expected.status)
 
 
 @pytest.mark.parametrize(
@@ -55,7 +51,7 @@ def test_threads_run_at_once_and_change_nothing():
     barrier, calls = threading.Barrier(2, timeout=30), itertools.count()
 
     def fun(x):
-        if next(calls) in (2, 3):  # The start is measured twice, and then come the probes.
+        if next(calls) in (2, 3):  # The start is followed by a round of probes.
             barrier.wait()
         return rosen(x)
 
@@ -89,9 +85,13 @@ def test_dask_cluster():
         distributed.Client(cluster) as client,
     ):
         result = qnvar.minimize_blackbox(rosen, START, workers=client.get_executor(pure=False), max_evals=20)
+        spread = qnvar.minimize_blackbox(
+            rosen, START, workers=client.get_executor(pure=False), points_per_round=12, max_evals=48
+        )
         with pytest.raises(OSError) as caught:
             qnvar.minimize_blackbox(fail_beside_a_slow_call, START, workers=client.get_executor(pure=False))
     assert caught.value.partial_result.fun == -1
+    assert_same_run(spread, qnvar.minimize_blackbox(rosen, START, points_per_round=12, max_evals=48))
     assert_same_run(result, qnvar.minimize_blackbox(rosen, START, max_evals=20))
 
 

@@ -111,7 +111,7 @@ class Bend(NamedTuple):
     next_step: Array
     taken: Array
     margin: Array
-    count: Array
+    tries: Array
     ends_line: Array
 
 

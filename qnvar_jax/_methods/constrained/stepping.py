@@ -23,7 +23,7 @@ from qnvar_jax._methods.table import Facts
 
 def aim(search: Search, given: Given) -> tuple[Search, Facts]:
     """Find the step and its multipliers, and penalties under which it lowers the merit."""
-    (base, slopes, factor, *_), policy, progress = search.here, given.policy, search.progress
+    (base, slopes, *_), policy, progress = search.here, given.policy, search.progress
     terms, violations = given.terms(base.x, base.outputs, slopes), given.excess(base.outputs)
     weights = _weights(search)
     relaxed = when(
@@ -186,7 +186,7 @@ def search_line(search: Search, given: Given) -> tuple[Search, Facts]:
 
 
 def _updated(search: Search, slopes: Array, before: Any, after: Any, gain: float) -> Array:
-    """Make the least change in the constraints' slopes that explains a move. Exact slopes at its start need twice that."""
+    """Make the least change in the constraints' slopes that explains a move. Exact slopes need twice that."""
     move = after.x - before.x
     direction = move / search.size**2
     surprise = jnp.where(search.is_own, 0, after.outputs - before.outputs - matmul(slopes, move))
@@ -218,9 +218,9 @@ def bend(search: Search, given: Given) -> tuple[Search, Facts]:
         line,
     )
     slopes, taken = _updated(search, old.slopes, old.point, point, 1), jnp.where(is_lower, step, old.taken)
-    bent = Bend(point, step, slopes, step, taken, old.margin, old.count + 1, old.ends_line | is_lower)
+    bent = Bend(point, step, slopes, step, taken, old.margin, old.tries + 1, old.ends_line | is_lower)
     contraction = jnp.where(given.is_noisy(search), 0.7, jnp.full_like(merit, given.policy.contraction))
-    goes_on = (point.violation > 0) & (merit < jnp.inf) & (after < contraction * before) & (old.count < 8)
+    goes_on = (point.violation > 0) & (merit < jnp.inf) & (after < contraction * before) & (old.tries < 8)
     return search._replace(line=line, bend=bent, trial=line.trial(search.base)), {
         "goes_on": goes_on,
         "is_over": bent.ends_line,

@@ -85,10 +85,16 @@ class Descent(Recipe, Method):
         return select(is_trusted & jnp.all(search.is_free == fresh.is_free), kept, fresh)
 
     def primed(self, primer: Primer, settings: Settings) -> Search:
-        """Begin where another search has ended. Unless its model is trusted, that only serves until the calibration."""
+        """Begin where another search has ended: with the evidence of a minimum if its model is trusted.
+
+        Any other model only serves until the calibration.
+        """
         fresh, eps = self.init(primer.x, settings), jnp.finfo(primer.x.dtype).eps
         scales = fresh.scales._replace(size=primer.size, span=primer.span, height=primer.height)
         return fresh._replace(
+            phase=jnp.where(primer.is_trusted, int(Phase.GAUGE), fresh.phase),
+            base=Point(primer.x, jnp.where(primer.is_trusted, primer.value, jnp.inf)),
+            progress=Progress.begin(primer.x, primer.value)._replace(is_stuck=primer.is_trusted),
             num_steps=primer.num_steps,
             first_step=jnp.where(primer.is_trusted, -1, primer.num_steps),
             model=primer.model,

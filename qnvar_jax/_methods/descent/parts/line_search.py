@@ -5,7 +5,7 @@ then changed, at a kink too, so the secant update always has curvature to learn 
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -31,18 +31,18 @@ class Line(NamedTuple):
     end: Array
     linear_fall: Array
     length: Array
-    lowest: Point
+    lowest: Any
     low: Array
     high: Array
     rise: Array
     tries: Array
 
     @classmethod
-    def along(cls, base: Point, step: Array, end: Array, linear_fall: Array, length: Array) -> "Line":
+    def along(cls, base: Any, step: Array, end: Array, linear_fall: Array, length: Array) -> "Line":
         zero = jnp.zeros_like(length)
         return cls(step, end, linear_fall, length, base, zero, zero + jnp.inf, zero, scalar_like(end, 0, jnp.int32))
 
-    def trial(self, base: Point) -> Array:
+    def trial(self, base: Any) -> Array:
         """Return the point at the present length."""
         return jnp.where(self.length == 1, self.end, add_rounded(base.x, self.length * (self.end - base.x)))
 
@@ -61,7 +61,7 @@ class Ground(NamedTuple):
         pace: By how much that has lately fallen in an iteration.
     """
 
-    base: Point
+    base: Any
     error: Array
     allowance: Array
     record: Array

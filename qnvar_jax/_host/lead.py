@@ -1,0 +1,65 @@
+"""Which stage leads a run before the descent, and how its points and its model look to the state machine."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from qnvar_jax._core.method import Primer
+from qnvar_jax._core.solver import Solver
+from qnvar_jax._host.opening import Opening
+from qnvar_jax._host.stage import Stage, stencil_size
+from qnvar_jax._host.stencils import Stencils
+from qnvar_jax._math.model import Model
+from qnvar_jax._methods.descent.parts.scales import Scales
+from qnvar_jax._methods.sweep import Sweep
+
+MOST_OPENED = 50  # Variables. A step of the opening costs O(n^3).
+
+_guess_scales = jax.jit(Scales.guess)
+
+
+class Lead:
+    """A stage, which works in float64 and without the variables that the box fixes."""
+
+    def __init__(self, stage: Stage, start: np.ndarray, is_free: np.ndarray) -> None:
+        self._stage, self._start, self._is_free = stage, start, is_free
+
+    @classmethod
+    def of(cls, solver: Solver, start: np.ndarray, most_points: int | None) -> "Lead | None":
+        """Choose Newton's method if a round holds a stencil, an opening if it holds few points, and else none."""
+        settings = solver.settings
+        if solver.num_outputs or type(solver.method) is not Sweep:
+            return None
+        size = np.asarray(_guess_scales(start, settings).size, float)
+        is_free, count = size > 0, int(np.sum(size > 0))
+        box = np.array(settings.box or np.full((2, start.size), [[-np.inf], [np.inf]]), float)[:, is_free]
+        gaps, eps = (float(settings.ftol), float(settings.fatol)), float(np.finfo(start.dtype).eps)
+        arguments = start[is_free].astype(float), size[is_free], box, gaps, eps
+        if most_points is None or most_points <= 2:
+            return cls(Opening(*arguments), start, is_free) if 0 < count <= MOST_OPENED else None
+        has_room = count > 0 and stencil_size(count) < most_points
+        return cls(Stencils(most_points, *arguments), start, is_free) if has_room else None
+
+    @property
+    def points(self) -> np.ndarray:
+        """Those to evaluate next. None are left once the stage has ended, or has left the dtype's range."""
+        points = np.tile(self._start, (len(self._stage.points), 1))
+        with np.errstate(over="ignore"):
+            points[:, self._is_free] = self._stage.points
+        return points if np.isfinite(points).all() else points[:0]
+
+    def tell(self, points: np.ndarray, values: np.ndarray, best: Any) -> Primer:
+        """Pass on the values, and return what the descent would take over with."""
+        stage, is_free, count = self._stage, self._is_free, self._is_free.size
+        stage.tell(points[:, is_free].astype(float), np.where(np.isnan(values), np.inf, values))
+        gradient, factor, size = np.zeros(count), np.zeros((count, count)), np.zeros(count)
+        gradient[is_free], factor[np.ix_(is_free, is_free)] = stage.conjugate()
+        size[is_free], levels = stage.size, np.nan_to_num([best.value, stage.first], posinf=0, neginf=0)
+        with np.errstate(over="ignore"):
+            numbers: list[Any] = [
+                np.asarray(each, points.dtype) for each in (*levels, gradient, factor, size, stage.span)
+            ]
+        is_sound = stage.value - best.value <= stage.tolerance and all(np.isfinite(each).all() for each in numbers)
+        flags: Any = np.int32(stage.steps), np.bool_(stage.is_trusted and is_sound)
+        return Primer(best.x, numbers[0], numbers[1], Model(*numbers[2:4]), numbers[4], numbers[5], *flags)
