@@ -7,9 +7,9 @@ from tqdm import tqdm
 
 from bench import report
 from bench.constraints import problems, runs
+from bench.profiles.scoring import TOLERANCES
 from bench.sets import Problem, cutest
 
-TOLERANCES = (1e-1, 1e-3, 1e-5, 1e-7)
 BUDGETS = (5, 10, 25, runs.BUDGET)
 SOLVED = 1e-5  # The tolerance by which a success is judged.
 

@@ -9,8 +9,6 @@ from bench import report
 from bench.fits import runs
 from bench.profiles.scoring import Comparison
 
-TOLERANCES = (1e-1, 1e-3, 1e-5, 1e-7)
-
 
 def _table(solvers: dict[str, Callable], loss: str, noise: float, budgets: tuple[int, ...], is_quick: bool) -> str:
     rows = []
@@ -24,7 +22,7 @@ def _table(solvers: dict[str, Callable], loss: str, noise: float, budgets: tuple
         if title == "CUTEst":
             parts["CUTEst, held out"] = parts[title].subset(held_out=True)
         for name, part in parts.items():
-            costs = [part.costs(solver, TOLERANCES) for solver in solvers]
+            costs = [part.costs(solver) for solver in solvers]
             cells = [" / ".join(str(np.sum(cost <= budget)) for cost in costs) for budget in budgets]
             rows.append([f"{name} ({len(part.problems)})", *cells])
     return report.markdown_table([" / ".join(solvers), *(f"{budget} (n + 1)" for budget in budgets)], rows)

@@ -1,13 +1,14 @@
 """``python -m bench profiles``: run what is missing, then score and report."""
 
 import argparse
+import dataclasses
 import sys
 
 from bench import sets
 from bench.profiles import cache, ours, tables
 from bench.profiles.figure import draw_profiles
 from bench.profiles.peers import PEERS
-from bench.profiles.runs import record
+from bench.profiles.runs import Run, budget_of, record
 from bench.profiles.scoring import TOLERANCES, Comparison
 from bench.report import document, image_folder, output_folder
 
@@ -62,8 +63,22 @@ def _compare(name: str, problems: list[sets.Problem], options: argparse.Namespac
     runs = {peer: found for peer, found in cache.cached_runs(name, problems).items() if peer in options.peers}
     if not options.peers_only:
         runs[ours.NAME] = [record(ours.solve, problem) for problem in problems]
+        problems = list(map(_with_reference, problems, runs[ours.NAME]))
         _note(f"Ran {ours.NAME} on {name}.")
     return Comparison(problems, runs)
+
+
+def _with_reference(problem: sets.Problem, run: Run) -> sets.Problem:
+    """Let a run of ours that is still falling go on for as long again, to lower the value to beat.
+
+    Otherwise, if it holds the record, it would meet every tolerance with its last evaluations by definition.
+    """
+    budget, start = budget_of(problem), problem.value(problem.x0)
+    is_falling = run.evals_to_reach(run.lowest + TOLERANCES[-1] * (start - run.lowest)) > budget / 2
+    if run.num_evals < budget or not is_falling:
+        return problem
+    lowest = record(ours.solve, problem, times=2).lowest
+    return dataclasses.replace(problem, minimum=lowest if problem.minimum is None else min(problem.minimum, lowest))
 
 
 def _missing_runs(comparisons: tables.Comparisons) -> list[str]:

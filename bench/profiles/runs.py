@@ -76,9 +76,9 @@ def watch(problem: Problem, report: Callable[[float], None]) -> Objective:
     return fun
 
 
-def record(solver: Solver, problem: Problem) -> Run:
-    """Run a solver in this process, with no time limit. Its errors propagate."""
-    budget = budget_of(problem)
+def record(solver: Solver, problem: Problem, times: int = 1) -> Run:
+    """Run a solver in this process, with no time limit and so many times the budget. Its errors propagate."""
+    budget = times * budget_of(problem)
     trace: list[float] = []
 
     def report(value: float) -> None:

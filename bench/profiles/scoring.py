@@ -25,17 +25,17 @@ class Comparison:
         known = problem.value(problem.x0) if problem.minimum is None else problem.minimum
         return min(known, *(runs[index].lowest for runs in self.runs.values()))
 
-    def costs(self, solver: str, tolerances: Sequence[float] = TOLERANCES) -> np.ndarray:
+    def costs(self, solver: str) -> np.ndarray:
         """Evaluations, in units of n + 1, to reach f <= f_L + tau (f(x0) - f_L).
 
         Returns:
             A row for each problem and a column for each tolerance tau, with infinity where the test is never met.
         """
-        costs = np.empty((len(self.problems), len(tolerances)))
+        costs = np.empty((len(self.problems), len(TOLERANCES)))
         for index, (problem, run) in enumerate(zip(self.problems, self.runs[solver], strict=True)):
             lowest = self.reference(index)
             gap = problem.value(problem.x0) - lowest
-            costs[index] = [run.evals_to_reach(lowest + tau * gap) / (problem.x0.size + 1) for tau in tolerances]
+            costs[index] = [run.evals_to_reach(lowest + tau * gap) / (problem.x0.size + 1) for tau in TOLERANCES]
         return costs
 
     def solved(self, solver: str, budget: float) -> int:

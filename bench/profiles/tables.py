@@ -83,9 +83,9 @@ def cut_short_table(comparisons: Comparisons) -> str:
             cut = [(run.ending, run.num_evals / (p.x0.size + 1)) for p, run in pairs if run.ending != "finished"]
             if cut:
                 num_capped = sum(ending == "capped" for ending, _ in cut)
-                before = [sum(reached < budget for _, reached in cut) for budget in BUDGETS[:-1]]
+                before = [sum(reached < budget for _, reached in cut) for budget in BUDGETS[2:-1]]
                 rows.append([solver, name, num_capped, len(cut) - num_capped, *before])
-    header = ["Peer", "Set", "Capped", "Crashed or hung", *(f"Ended before {budget}" for budget in BUDGETS[:-1])]
+    header = ["Peer", "Set", "Capped", "Crashed or hung", *(f"Ended before {budget}" for budget in BUDGETS[2:-1])]
     return markdown_table(header, rows) if rows else "None."
 
 

@@ -32,11 +32,11 @@ class Rhythm:
     """
 
     first_probe: float = 0.3
-    first_radius: float = 2.7
+    first_radius: float = 3
     window: int = 8
     bending: float = 0.15
-    far: float = 3
-    blamed: float = 4
+    far: float = 4
+    blamed: float = 5
     wild: float = 1e3
     length: int = 10
     least_share: float = 1e-3
