@@ -26,7 +26,14 @@ def main() -> list[qnvar.Result]:
     grid = np.array(np.meshgrid(*np.linspace(*BOX, 200).T))
     left.contour(*grid, camel(grid), levels=np.arange(-1, 6, 0.4), colors="0.75", linewidths=0.7)
     plot.minima(found, axes=left)
-    plot.convergence(found, axes=right)
+    budgets, history = np.arange(1, 61), found.runs.history
+    gaps = history.fun - found.runs.fun[:, None]
+    so_far = [np.where(history.num_evals <= budget, gaps, np.inf).min(axis=1) for budget in budgets]
+    low, middle, high = np.maximum(np.quantile(so_far, [0.1, 0.5, 0.9], axis=1), 1e-15)
+    right.fill_between(budgets, low, high, alpha=0.3, label="Middle 80% of the runs")
+    right.plot(budgets, middle, label="Median")
+    right.set(xlabel="Evaluations", ylabel="Gap to the run's own minimum", yscale="log")
+    right.legend()
     figure.savefig("all_minima.png")
     print("Saved all_minima.png")
     return found.minima()

@@ -1,12 +1,16 @@
-"""Tune a slow external program with parallel workers. It prints six digits, and fails on a layout that cannot stand.
+"""Tune a slow external program with parallel workers, be interrupted, go on from the log, and check the answer.
 
-The program stands in for a simulator: it reads the heights of a hanging chain's six joints, and prints its energy.
+The program stands in for a simulator: it reads the heights of a hanging chain's six joints, and prints its energy
+to six digits. It fails on a layout that cannot stand.
 """
 
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
+from scipy import optimize
 
 import qnvar_jax as qnvar
 
@@ -27,11 +31,37 @@ def energy(heights: np.ndarray, delay: float) -> float:
     return float(finished.stdout) if finished.returncode == 0 else np.nan  # NaN makes the search retreat.
 
 
-def main(quick: bool = False) -> qnvar.Result:
-    delay, budget = (0.0, 150) if quick else (0.05, 300)
-    result = qnvar.minimize_blackbox(energy, np.full(6, 2.5), args=(delay,), workers=6, max_evals=budget, progress=True)
-    print(result)
-    return result
+def exact_heights() -> np.ndarray:
+    """Solve the chain's balance of forces, to which the program's user would have no access."""
+
+    def forces(heights: np.ndarray) -> np.ndarray:
+        rises = np.diff([2.0, *heights, 3.0])
+        return 1 - np.diff(80 * rises * (1 - 1 / np.hypot(1, rises)))
+
+    return optimize.root(forces, np.full(6, 1.5), tol=1e-12).x
+
+
+def main(quick: bool = False) -> tuple[qnvar.Result, int, float]:
+    delay, calls = 0.0 if quick else 0.05, []
+
+    def simulate(heights: np.ndarray) -> float:
+        calls.append(heights)
+        if len(calls) == 40:
+            raise KeyboardInterrupt  # As Ctrl-C would. After a kill or a power cut, the log would hold as much.
+        return energy(heights, delay)
+
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"log": Path(folder, "chain.jsonl"), "workers": 6, "max_evals": 1000}
+        print("Interrupted:", qnvar.minimize_blackbox(simulate, np.full(6, 2.5), **options))
+        result = qnvar.minimize_blackbox(simulate, np.full(6, 2.5), progress=True, **options)
+        print("Resumed:", result)
+        print(f"The log holds {len(qnvar.read_log(options['log'])['value'])} evaluations, from {len(calls)} calls.")
+
+    error = np.abs(result.x - exact_heights()).max()
+    print(
+        f"The exact shape has the energy {energy(exact_heights(), 0)}. Ours has {result.fun}, and is within {error:.1g} of it."
+    )
+    return result, len(calls), error
 
 
 if __name__ == "__main__":

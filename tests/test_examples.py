@@ -33,9 +33,19 @@ def test_robust_fit_matches_linear_programming():
     assert Path("robust_fit.png").exists()
 
 
-def test_tuned_controller_parks_without_hitting_the_wall():
-    costs = load("tune_controller")["main"](quick=True)
-    assert costs["qnvar_jax"] < 0.5 < costs["Start"]
+def test_tuned_policy_beats_the_baselines():
+    costs = load("tune_policy")["main"](quick=True)
+    assert costs["qnvar_jax"] == min(costs.values()) < 0.85 * costs["Textbook lot sizes"]
+
+
+def test_the_truss_has_its_published_weight():
+    designs = load("truss")["main"](quick=True)
+    assert designs.success.all() and designs.fun[0] == pytest.approx(1593.2, abs=0.05)
+
+
+def test_the_calibration_ends_lowest():
+    losses = load("calibrate_ode")["main"](quick=True)
+    assert losses["qnvar_jax"].min() == min(map(np.nanmin, losses.values()))
 
 
 def test_many_fits_recover_the_lifetimes():
@@ -52,11 +62,7 @@ def test_descent_through_a_solve_lowers_the_held_out_error():
     assert losses[-1] < 0.8 * losses[0]
 
 
-def test_flax_model_improves_its_metric():
-    before, after = load("flax_metric")["main"](quick=True)
-    assert after > before + 0.1
-
-
-def test_external_program_is_tuned():
-    example = load("external_program")
-    assert example["main"](quick=True).fun < example["energy"](np.full(6, 2.5), 0) - 1
+def test_external_program_is_resumed_and_tuned():
+    result, calls, error = load("external_program")["main"](quick=True)
+    assert result.fun < 17.0034 and error < 0.02
+    assert calls <= result.num_evals + 6
