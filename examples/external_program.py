@@ -58,9 +58,7 @@ def main(quick: bool = False) -> tuple[qnvar.Result, int, float]:
         print(f"The log holds {len(qnvar.read_log(options['log'])['value'])} evaluations, from {len(calls)} calls.")
 
     error = np.abs(result.x - exact_heights()).max()
-    print(
-        f"The exact shape has the energy {energy(exact_heights(), 0)}. Ours has {result.fun}, and is within {error:.1g} of it."
-    )
+    print(f"Energy {result.fun}; the exact shape has {energy(exact_heights(), 0)}, and lies within {error:.1g}.")
     return result, len(calls), error
 
 

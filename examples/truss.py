@@ -43,9 +43,8 @@ def main(quick: bool = False) -> qnvar.Result:
         constraints=qnvar.Constraint(lower=-MOST_STRESS, upper=MOST_STRESS),
     )
     print(designs)
-    print(
-        f"Straight down: {designs.fun[0]:.1f} pounds (published: 1593.2). Worst violation: {designs.violation.max():.1e}"
-    )
+    print(f"Straight down: {designs.fun[0]:.1f} pounds, against the published 1593.2.")
+    print(f"The worst violation of a stress limit is {designs.violation.max():.1e}.")
 
     figure, panels = pyplot.subplots(1, 4, figsize=(13, 2.9), layout="constrained")
     panels[0].plot(degrees, designs.fun)

@@ -1,8 +1,8 @@
 """Tune the ordering policy of a warehouse on a simulation, beside Adam, Nelder-Mead and random search.
 
 A lorry is ordered when any of four items falls to its "must" level. Each item that is below its "may" level then joins
-the order, and is filled up. The decisions are yes or no, so JAX's gradient is exact and yet blind to eight of the twelve
-levels. Each simulation draws new demands, so the cost is noisy too. Every solver gets the same number of them.
+the order, and is filled up. The decisions are yes or no, so JAX's gradient is exact and yet blind to when orders are
+placed. Each simulation draws new demands, so the cost is noisy too. Every solver gets the same number of them.
 """
 
 import itertools

@@ -58,7 +58,8 @@ def draw_profiles(comparisons: Comparisons, path: Path) -> None:
     lines = [Line2D([], [], color=_COLORS[solver], linewidth=2.4 if solver == OURS else 1.1) for solver in solvers]
     figure.legend(lines, solvers, loc="outside upper center", ncols=5, frameon=False)
     figure.supxlabel(
-        "Evaluations / (n + 1)\nDotted: a time limit had cut off over a tenth of this peer's runs, so it is understated. "
+        "Evaluations / (n + 1)\n"
+        "Dotted: a time limit had cut off over a tenth of this peer's runs, so it is understated. "
         "Dashed: not run on the problems with bounds.",
         fontsize="medium",
     )

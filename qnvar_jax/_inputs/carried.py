@@ -19,11 +19,17 @@ class Carried:
 
     @classmethod
     def of(cls, x0: Any) -> "Carried | None":
-        """Find them. A start is taken for a module if it holds a function, or a string as an attribute."""
+        """Find them. A start is a module if it holds a function, or one of Equinox's layers with a setting in it."""
         pairs, structure = jax.tree.flatten_with_path(x0)
-        if not any(_is_function(leaf) or (_is_attribute(path) and isinstance(leaf, str)) for path, leaf in pairs):
+        layers = jax.tree.leaves(list(filter(_is_layer, jax.tree.leaves(x0, is_leaf=_is_layer))))
+        if not any(_is_function(leaf) for _, leaf in pairs) and all(hasattr(leaf, "dtype") for leaf in layers):
             return None
-        leaves = {index: leaf for index, (path, leaf) in enumerate(pairs) if _is_carried(path, leaf)}
+        has_arrays = any(_is_float_array(leaf) for _, leaf in pairs)
+        leaves = {
+            index: leaf
+            for index, (path, leaf) in enumerate(pairs)
+            if _is_function(leaf) or (has_arrays and _is_attribute(path) and not _is_float_array(leaf))
+        }
         return cls(structure, leaves, tuple((index, by_value(leaf)) for index, leaf in leaves.items()))
 
     def remove(self, tree: Any) -> Any:
@@ -45,7 +51,9 @@ def _is_attribute(path: Any) -> bool:
     return any(isinstance(key, jax.tree_util.GetAttrKey) for key in path)
 
 
-def _is_carried(path: Any, leaf: Any) -> bool:
-    """In a module, only arrays of floats are parameters."""
-    is_float_array = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
-    return _is_function(leaf) or (_is_attribute(path) and not is_float_array)
+def _is_layer(node: Any) -> bool:
+    return type(node).__module__.startswith("equinox.nn")
+
+
+def _is_float_array(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)

@@ -144,6 +144,12 @@ def test_modules_as_starts():
     np.testing.assert_allclose(result.x(inputs), 3 * inputs, atol=1e-3)
 
 
+def test_the_settings_of_an_equinox_layer_are_carried():
+    model = eqx.nn.Sequential([eqx.nn.Linear(3, 1, key=jax.random.key(0)), eqx.nn.Dropout(0.2, inference=True)])
+    (asked,) = qnvar.AskTell(model).ask()
+    assert asked.layers[1].inference is True and asked.layers[1].p == 0.2
+
+
 @pytest.mark.slow
 def test_through_optax_and_curve_fit():
     params = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), START)

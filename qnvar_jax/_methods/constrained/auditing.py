@@ -8,8 +8,10 @@ from jax import Array
 
 from qnvar_jax._math.arrays import select
 from qnvar_jax._math.box import displace
+from qnvar_jax._math.branching import when
 from qnvar_jax._math.gram_schmidt import conjugate
-from qnvar_jax._math.products import compose, dot, matmul
+from qnvar_jax._math.products import compose, dot, matmul, norm
+from qnvar_jax._math.quadratic_program import Terms, solve_program
 from qnvar_jax._math.scatter import scatter
 from qnvar_jax._methods.constrained.gauging import begin_gauge
 from qnvar_jax._methods.constrained.given import Given
@@ -64,6 +66,7 @@ def review(search: Search, given: Given) -> tuple[Search, Facts]:
     is_beaten &= ~is_random | (jnp.minimum(level, audit.level) == jnp.inf)
     is_lower = (level < audit.level - margin) & ~is_beaten
     support = _support(search, judge, level - audit.level, margin, left, given.is_noisy(search))
+    support = jnp.where(_critical_cone(search, given)[1], jnp.minimum(support, 0.5), support)
     support = jnp.where(support > 0, audit.support + support, jnp.where(has_feasible, 0, audit.support))
     setbacks = audit.setbacks + (is_beaten | (is_lower & audit.is_open)).astype(jnp.int32)
 
@@ -124,6 +127,21 @@ def _support(search: Search, judge: Judge, height: Array, margin: Array, left: A
     return jnp.where(agrees, jnp.where(is_sharp, 1, jnp.where(is_near, 0.5, jnp.full_like(left, 0.34))), 0)
 
 
+def _critical_cone(search: Search, given: Given) -> tuple[Terms, Array]:
+    """Return the moves from the anchor that keep to the limits that hold it, and whether it touches any other.
+
+    If it does, f may fall on one side of that limit only, and no slope shows it.
+    """
+    point, slopes, _, multipliers, _ = search.audit.anchor
+    terms, least = given.terms(point.x, point.outputs, slopes), jnp.finfo(point.x.dtype).eps ** 0.3
+    spans, is_own = matmul(jnp.abs(terms.normals), search.size), (terms.upper == jnp.inf) & (terms.lower == -jnp.inf)
+    is_holding = (jnp.abs(multipliers) * spans > least * jnp.max(jnp.abs(multipliers) * spans)) & ~is_own
+    is_touching = (jnp.minimum(-terms.lower, terms.upper) < least * spans) & (terms.lower < terms.upper)
+    lower, upper = jnp.minimum(terms.lower, 0), jnp.maximum(terms.upper, 0)
+    cone = terms._replace(lower=jnp.where(is_holding, 0, lower), upper=jnp.where(is_holding, 0, upper))
+    return cone, jnp.any(is_touching & ~is_holding) & (point.violation == 0)
+
+
 def _growth(search: Search, given: Given) -> Array:
     """Return how many times longer than the first the present kick is."""
     judge = given.policy.judge
@@ -173,14 +191,25 @@ def poll(search: Search, given: Given) -> tuple[Search, Facts]:
 
 
 def kick(search: Search, given: Given) -> tuple[Search, Facts]:
-    """Go away from the anchor, or from a start without a value. A later kick begins with a new model."""
+    """Go away from the anchor, or from a start without a value. Kicks come in opposite pairs.
+
+    All but the first begin with a new model.
+    """
     audit, retries = search.audit, search.audit.retries.astype(search.size.dtype)
     lost = jnp.minimum(given.policy.judge.first_kick * 3**retries, 2) * search.size
     reach = jnp.where(audit.is_open, _growth(search, given) * audit.kick * (-0.7) ** retries, lost)
-    seed = 64 * search.num_steps + 8 * audit.misses + jnp.where(audit.is_open, audit.retries // 2, audit.retries)
+    reach = jnp.where(audit.misses % 2 == 0, reach, -reach)
+    seed = 64 * audit.setbacks + 8 * (audit.misses // 2) + jnp.where(audit.is_open, audit.retries // 2, audit.retries)
     is_restoring = jnp.where(audit.is_open, audit.anchor.point.violation > 0, search.is_restoring)
     is_stale = (audit.misses > 0) | (is_restoring != search.is_restoring)
     kicked = search._replace(
         here=audit.anchor, is_restoring=is_restoring, age=jnp.where(is_stale | ~audit.is_open, -1, search.age + 1)
     )
-    return kicked._replace(trial=displace(kicked.base.x, reach * scatter(reach, seed), given.settings.box)), {}
+    (cone, is_degenerate), wish = _critical_cone(search, given), scatter(reach, seed)
+
+    def along_cone(wish: Array) -> Array:
+        z = solve_program(cone._replace(normals=cone.normals * reach[None, :]), -wish).z
+        return jnp.where(norm(z) > 0.05, z, wish)
+
+    move = reach * when(is_degenerate & (audit.misses < 2), along_cone, wish)
+    return kicked._replace(trial=displace(kicked.base.x, move, given.settings.box)), {}

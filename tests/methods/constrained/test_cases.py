@@ -101,6 +101,13 @@ def test_a_saddle_that_the_start_leads_to_is_left():
     assert result.success and result.fun == pytest.approx(-1)
 
 
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_saddle_that_falls_on_one_side_of_an_idle_limit_is_left(side):
+    rows = [([1, 0], 0, INF), ([0, side], 0, 1)]
+    result = solve(lambda x: 1 + x[0] - x[1] ** 2, [1, 0], linear=rows)
+    assert result.success and result.fun == pytest.approx(0, abs=1e-9)
+
+
 def test_a_linear_equality_saves_its_probe():
     seen = []
     result = solve(square, [3, 1], linear=[([1, 1], 4, 4)], seen=seen, max_steps=1)
