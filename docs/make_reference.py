@@ -36,7 +36,13 @@ def _markdown(docstring: str) -> str:
 
 
 def _entry(name: str, item: Any) -> str:
-    is_built_by_users = not inspect.isclass(item) or name == "AskTell" or name in ("Bounds", "Model")
+    is_built_by_users = not inspect.isclass(item) or name in (
+        "AskTell",
+        "Bounds",
+        "Constraint",
+        "LinearConstraint",
+        "Model",
+    )
     is_method = dataclasses.is_dataclass(item) and hasattr(item, "check_size")
     call = f"`{name}{_signature(item)}`\n\n" if is_built_by_users or is_method else ""
     entry = f"### {name}\n\n{call}{_markdown(inspect.getdoc(item) or '')}\n"

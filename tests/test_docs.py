@@ -18,6 +18,29 @@ def test_code_on_a_page_runs(page):
     exec("\n".join(BLOCK.findall(page.read_text())), {"__name__": "page"})
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("as_a_user")
+def test_lmfit_and_optuna_agree_with_their_translations():
+    import lmfit
+    import optuna
+
+    page = {}
+    blocks = BLOCK.findall((ROOT / "docs" / "coming-from.md").read_text())
+    exec("\n".join(["import qnvar_jax as qnvar", *blocks[1:3]]), page)
+    parameters = lmfit.create_params(height=1, rate={"value": 1, "min": 0}, floor={"value": 0.1, "vary": False})
+    theirs, fit = lmfit.minimize(page["residuals"], parameters).params, page["fit"]
+    for name, parameter in theirs.items():
+        assert (fit.x[name], fit.stderr[name]) == pytest.approx((parameter.value, parameter.stderr), rel=1e-4)
+
+    def objective(trial):
+        rate, dropout = trial.suggest_float("rate", 1e-6, 1, log=True), trial.suggest_float("dropout", 0, 0.9)
+        return page["accuracy"]({"rate": rate, "dropout": dropout})[0]
+
+    study = optuna.create_study(direction="maximize", sampler=optuna.samplers.TPESampler(seed=0))
+    study.optimize(objective, n_trials=30)
+    assert study.best_value <= page["study"].fun == pytest.approx(0.95)
+
+
 def test_links_lead_to_files():
     links = [(page, link) for page in PAGES for link in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text())]
     assert links

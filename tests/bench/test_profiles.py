@@ -7,7 +7,7 @@ import pytest
 
 from bench import __main__ as entry
 from bench import report, sets
-from bench.profiles import cache, isolation, tables
+from bench.profiles import cache, command, isolation, tables
 from bench.profiles.peers import PEERS, Peer, prepare
 from bench.profiles.runs import Run, budget_of, record
 from bench.profiles.scoring import Comparison
@@ -45,18 +45,29 @@ def test_recording_scores_true_values_inside_the_box_and_budget():
 def test_the_reference_is_the_lowest_value_found_or_known():
     runs = {"qnvar": [Run([50, 52], [0.5001, 0.5], 52)], "BFGS": [Run([10], [0.5001], 10)]}
     comparison = Comparison([BOWL], runs)
-    assert comparison.costs("qnvar").tolist() == [[25, 26, 26]]
-    assert comparison.costs("BFGS").tolist() == [[5, np.inf, np.inf]]
+    assert comparison.costs("qnvar").tolist() == [[25, 25, 26, 26]]
+    assert comparison.costs("BFGS").tolist() == [[5, 5, np.inf, np.inf]]
     assert Comparison([replace(BOWL, minimum=0.0)], runs).solved("qnvar", 500) == 0
     assert comparison.subset(held_out=True).solved("qnvar", 500) == 0
-    assert "|bowl(1)|100|3|1|BFGS|+2|" in tables.solved_table({"bowl": comparison}).replace(" ", "")
-    assert "|All|6|2|BFGS|3|" in tables.totals_table({"a": comparison, "b": comparison}).replace(" ", "")
+    assert "|bowl(1)|100|4|2|BFGS|+2|" in tables.solved_table({"bowl": comparison}).replace(" ", "")
+    assert "|All|8|4|BFGS|2|" in tables.totals_table({"a": comparison, "b": comparison}).replace(" ", "")
+
+
+def test_a_run_that_still_falls_does_not_set_the_value_to_beat(monkeypatch):
+    def creep(fun, x0, bounds, budget, seed):
+        for count in range(1, budget + 1):
+            fun(x0 / count)
+
+    monkeypatch.setattr(command.ours, "solve", creep)
+    run = record(creep, BOWL)
+    assert Comparison([BOWL], {"qnvar": [run]}).costs("qnvar").max() < np.inf
+    assert Comparison([command._with_reference(BOWL, run)], {"qnvar": [run]}).costs("qnvar").max() == np.inf
 
 
 def test_cut_runs_and_missed_fits_are_reported():
     runs = [Run([], [], 60, "capped"), Run([], [], 4, "crashed"), Run([], [], 4)]
     table = tables.cut_short_table({"bowl": Comparison([BOWL] * 3, {"NOMAD": runs})})
-    assert "|NOMAD|bowl|1|1|1|2|" in table.replace(" ", "")
+    assert "|NOMAD|bowl|1|1|1|1|2|" in table.replace(" ", "")
     assert tables.fits_summary({"a": 4.0, "b": 3.9, "c": np.nan}).startswith("1 of 3 ")
 
 
@@ -163,8 +174,8 @@ def test_a_peer_without_bounds_is_compared_on_the_rest_of_a_mixed_set(scratch, m
     assert runs == {"NEWUOA": [Run([], [], 0), run]}
     comparisons = {"bowl": Comparison([BOWL], {"NOMAD": [run]}), "cutest": Comparison(problems, runs)}
     totals = tables.totals_table(comparisons).replace(" ", "")
-    assert "|All|-|3|NOMAD|" in totals
-    assert "|cutest,nobounds|3|-|NEWUOA|" in totals
+    assert "|All|-|4|NOMAD|" in totals
+    assert "|cutest,nobounds|4|-|NEWUOA|" in totals
 
 
 @needs_cutest
@@ -172,7 +183,7 @@ def test_the_report_says_which_peer_is_not_run_on_cutest(scratch, capsys):
     entry.main(["profiles", "--quick", "--peers-only", "--sets", "cutest_moved", "--peers", "L-BFGS-B", "NOMAD"])
     printed = capsys.readouterr().out
     assert "| cutest_moved (3)" in printed
-    assert "Too slow to run: NOMAD on cutest and cutest_moved." in printed
+    assert "Too slow to run: NOMAD on cutest and cutest_moved and" in printed
     assert not (cache.FOLDER / "NOMAD").exists()
 
 

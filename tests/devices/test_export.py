@@ -17,10 +17,13 @@ def fun(x):
     return jnp.sum((MATRIX @ x - 1) ** 2)
 
 
-@pytest.mark.parametrize("method", METHODS, ids=name_of)
-def test_a_float32_batch_lowers_for_accelerators(method):
+CONSTRAINTS = [qnvar.Constraint(jnp.sin, upper=0.5), qnvar.LinearConstraint([1, 2, 3], 0)]
+
+
+@pytest.mark.parametrize("options", [*({"method": method} for method in METHODS), {"constraints": CONSTRAINTS}])
+def test_a_float32_batch_lowers_for_accelerators(options):
     def solve(starts):
-        return qnvar.multistart(fun, starts, method=method, bounds=(-2, 2), block_size=4, chunk_size=3).best.x
+        return qnvar.multistart(fun, starts, bounds=(-2, 2), block_size=4, chunk_size=3, **options).best.x
 
     text = jax.export.export(jax.jit(solve), platforms=["cuda", "tpu"])(np.ones((8, 3), np.float32)).mlir_module()
     assert "callback" not in text
