@@ -17,7 +17,8 @@ from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.monitor import Monitor
 from qnvar_jax._frontends.options import flat_start, solver_for
 from qnvar_jax._host.log import Log, describe
-from qnvar_jax._host.session import Evaluation, Reading, Session, as_numpy
+from qnvar_jax._host.readings import Evaluation, Reading
+from qnvar_jax._host.session import Session, as_numpy
 from qnvar_jax._inputs.outputs import call_each
 from qnvar_jax._inputs.settings import static_count
 
@@ -156,18 +157,19 @@ class AskTell:
 
     def _record(self, told: dict[int, Any]) -> None:
         readings = {self._rows[index]: self._read(self._rows[index], value) for index, value in told.items()}
-        paid = self._session.run.paid
+        paid, failure = self._session.run.paid, None
         for row in sorted(readings, key=lambda row: row not in self._session.run.told):
-            with _own_settings():
-                try:
+            try:
+                with _own_settings():
                     self._session.tell(row, readings[row])
-                except OSError:
-                    self.stop()
-                    raise
+            except OSError as error:  # The value counts all the same, and goes to the log with the next that can.
+                failure = error
         if self._session.run.paid > paid:
             self._after_round()
             if time.monotonic() > self._deadline:
                 self._end(Status.MAX_EVALS)
+        if failure is not None:
+            raise failure
 
     def _after_round(self) -> None:
         run = self._session.run

@@ -10,7 +10,7 @@ from typing import Any
 from qnvar_jax._core.result import Result
 from qnvar_jax._frontends.ask_tell import AskTell
 from qnvar_jax._frontends.monitor import attach_result
-from qnvar_jax._host.session import Evaluation
+from qnvar_jax._host.readings import Evaluation
 from qnvar_jax._inputs.outputs import as_arguments, call_each, check_callable
 from qnvar_jax._inputs.settings import static_count
 

@@ -36,7 +36,7 @@ class Log:
     """Holds the lock from `open` to `close`. A copy or a pickle of it is closed.
 
     Attributes:
-        count: How many entries the file is known to hold.
+        count: How many entries it is known to hold.
         pending: Lines to write before the next entry.
     """
 
@@ -77,9 +77,11 @@ class Log:
         return contents
 
     def append(self, entry: Entry) -> None:
-        """Return once the entry is on the disk."""
-        self._write([*self.pending, entry_line(entry)])
-        self.pending, self.count = [], self.count + 1
+        """Return once the entry is on the disk. If that fails, it stays pending."""
+        self.pending.append(entry_line(entry))
+        self.count += 1
+        self._write(self.pending)
+        self.pending = []
 
     def close(self) -> None:
         if self._lock is not None:

@@ -2,9 +2,9 @@
 
 import collections
 import dataclasses
-import numbers
+import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,24 +16,11 @@ from qnvar_jax._core.status import Status
 from qnvar_jax._host import compiled
 from qnvar_jax._host.log import Log
 from qnvar_jax._host.log_format import RESTART_LINE, Entry, outputs_line
+from qnvar_jax._host.readings import Evaluation, Reading, from_entry, read, to_entry
 from qnvar_jax._host.run import Run
 from qnvar_jax._inputs.outputs import Shapes, shapes_like
 
 KEPT_AUX = 64  # Of the latest evaluations, beside the best: any of them may yet become the answer.
-
-
-class Evaluation(NamedTuple):
-    """What the objective returned at a point, and what the constraints' own functions did."""
-
-    returned: Any
-    called: list[Any]
-
-
-class Reading(NamedTuple):
-    """The flat outputs of an evaluation, or one number if it failed."""
-
-    outputs: Any
-    aux: Any = None
 
 
 class Session:
@@ -83,18 +70,9 @@ class Session:
 
     def read(self, evaluation: Evaluation) -> Reading:
         """Check an evaluation and make it flat. The first that has outputs shows their shapes."""
-        reader, (returned, called) = self._solver.reader, evaluation
-        if isinstance(returned, numbers.Real) and reader.has_aux and not np.isfinite(float(returned)):
-            returned = returned, None
-        returned, aux = reader.without_aux(returned)
-        returned, called = (returned, called) if type(returned) is float else jax.device_get((returned, called))
-        parts = jax.tree.leaves(returned) if reader.has_residuals or any(reader.is_returned or ()) else []
-        if parts and all(isinstance(part, numbers.Real) and not np.isfinite(float(part)) for part in parts):
-            return Reading(
-                np.inf if len(parts) == 1 and reader.is_returned is None and np.isinf(parts[0]) else np.nan, aux
-            )
-        with np.errstate(over="ignore"):
-            outputs, shapes = reader.read(returned, called, self._solver.layout.dtype)
+        reading, shapes = read(self._solver, evaluation)
+        if shapes is None:
+            return reading
         if self._shapes is None:
             with_shapes(self._solver, shapes)  # Limits that do not fit raise their error here.
         elif shapes != self._shapes and shapes.leaves != self._shapes.leaves:
@@ -102,7 +80,7 @@ class Session:
                 f"The outputs must keep their structure and shapes, {self._shapes.leaves}, but got {shapes.leaves}."
             )
         self._shapes = shapes
-        return Reading(outputs, aux)
+        return reading
 
     def tell(self, index: int, reading: Reading) -> None:
         """Take the reading at one of the `points`. If the log cannot be written, it still counts."""
@@ -117,7 +95,7 @@ class Session:
                 if not self._is_outlined and self._shapes is not None:
                     log.pending.append(outputs_line(*self._shapes.examples))
                     self._is_outlined = True
-                log.append(self._entry(x, reading))
+                log.append(to_entry(self._solver, self._shapes, x, reading))
         finally:
             self._take(index, reading)
             self.has_stepped = self.run.num_steps > steps
@@ -157,13 +135,13 @@ class Session:
             keys = [np.asarray(x).tobytes() for x in (state.best.x, compiled.estimate(state))] + list(self._aux)[-kept:]
             self._aux = {key: self._aux[key] for key in keys if key in self._aux}
 
-    def _pair(self, x: np.ndarray, reading: Reading) -> tuple[np.ndarray, Any]:
+    def _pair(self, x: Any, reading: Reading) -> tuple[np.ndarray, Any]:
         """Return a known point as the run takes one. If it has another value of a fixed parameter, it has no use."""
         chart = self._solver.chart
-        z = np.asarray(chart.encode(x))  # type: ignore[arg-type]
+        z = np.asarray(chart.encode(x))
         if chart.has_aux:
             self._aux[z.tobytes()] = reading.aux
-        return z if np.array_equal(chart.widen(chart.narrow(x), chart.held), x) else np.nan * z, reading.outputs  # type: ignore[arg-type]
+        return z if np.array_equal(chart.widen(chart.narrow(x), chart.held), x) else np.nan * z, reading.outputs
 
     def _open(self, log: Log) -> tuple[list[Entry], int]:
         contents = log.open()
@@ -176,46 +154,23 @@ class Session:
 
     def _replay(self, entries: list[Entry], restart: int) -> bool:
         """Answer from the entries after a restart. Return whether the run asked for them all before any other point."""
-        dtype = self._solver.layout.dtype
-        self._begin(restart, [self._pair(entry.x.astype(dtype), self._reading(entry)) for entry in entries[:restart]])
+        dtype, reading_of = self._solver.layout.dtype, functools.partial(from_entry, self._solver, self._shapes)
+        self._begin(restart, [self._pair(entry.x.astype(dtype), reading_of(entry)) for entry in entries[:restart]])
         logged, left = _by_point(entries[restart:], dtype), len(entries) - restart
         while left and len(points := self.points):
             steps, missing = self.run.num_steps, len(points)
             for index, point in enumerate(points):
                 if found := logged.get(point.tobytes()):
-                    self._take(index, self._reading(found.popleft()))
+                    self._take(index, reading_of(found.popleft()))
                     left, missing = left - 1, missing - 1
             self.has_stepped = self.run.num_steps > steps
             if missing:
                 break
         return not left
 
-    def _entry(self, x: np.ndarray, reading: Reading) -> Entry:
-        outputs, sign, shapes = reading.outputs, self._solver.chart.sign, self._shapes
-        if np.ndim(outputs) == 0 or shapes is None:
-            return Entry(x, sign * float(outputs), aux=reading.aux)
-        own, others = np.split(outputs, [shapes.num_objective])
-        loss, residuals = self._solver.settings.loss, None if shapes.residuals is None else own
-        value = sign * float(own[0] if loss is None else loss(jax.numpy.asarray(own)))
-        return Entry(x, value, residuals, others if others.size else None, reading.aux)
-
-    def _reading(self, entry: Entry) -> Reading:
-        value, dtype, shapes = self._solver.chart.sign * entry.value, self._solver.layout.dtype, self._shapes
-        parts = [
-            [value] if entry.residuals is None else entry.residuals,
-            [] if entry.constraints is None else entry.constraints,
-        ]
-        outputs = np.concatenate(parts).astype(dtype)
-        is_whole = (
-            shapes is not None
-            and shapes.flat == outputs.shape
-            and (entry.residuals is None) == (shapes.residuals is None)
-        )
-        return Reading(outputs if is_whole else dtype.type(value), entry.aux)
-
 
 def _by_point(entries: list[Entry], dtype: np.dtype) -> dict[bytes, collections.deque[Entry]]:
-    found = collections.defaultdict(collections.deque)  # type: dict[bytes, collections.deque[Entry]]
+    found: dict[bytes, collections.deque[Entry]] = collections.defaultdict(collections.deque)
     for entry in entries:
         found[entry.x.astype(dtype).tobytes()].append(entry)
     return found

@@ -159,7 +159,13 @@ def test_a_full_disk_leaves_the_file_and_keeps_the_value(log, monkeypatch):
         patch.setattr(os, "fsync", full)
         solve(log)
     assert log.read_bytes() == before and caught.value.partial_result.num_evals == 9
-    assert solve(log, max_evals=9)[1] == 1
+    run = qnvar.AskTell(START, log=log)
+    with monkeypatch.context() as patch, pytest.raises(OSError):
+        patch.setattr(os, "fsync", full)
+        run.tell(map(rosen, run.ask()))
+    run.tell(map(rosen, run.ask()))
+    run.stop()
+    assert len(qnvar.read_log(log)["value"]) == run.result.num_evals > 9
 
 
 def test_a_second_writer_is_refused_until_the_first_stops(log):

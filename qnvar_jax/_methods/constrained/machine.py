@@ -1,7 +1,7 @@
 """The whole algorithm under constraints: what each phase does, and which phase follows on which of its facts."""
 
 from qnvar_jax._core.trace import Event
-from qnvar_jax._methods.constrained import auditing, gauging, stepping, sweeping
+from qnvar_jax._methods.constrained import aiming, auditing, correcting, gauging, probing, searching
 from qnvar_jax._methods.constrained.state import Phase
 from qnvar_jax._methods.table import Edge, Node, Table
 
@@ -17,14 +17,14 @@ NODES = {
     ),
     # The search along a step, and its corrections.
     Phase.LINE: Node(
-        stepping.search_line, Edge("wants_bend", Phase.REAIM), Edge("is_over", Phase.MOVE), Edge(None, Phase.LINE)
+        searching.search_line, Edge("wants_bend", Phase.REAIM), Edge("is_over", Phase.MOVE), Edge(None, Phase.LINE)
     ),
-    Phase.BEND: Node(stepping.bend, Edge("goes_on", Phase.REAIM), Edge("is_over", Phase.MOVE), Edge(None, Phase.LINE)),
+    Phase.BEND: Node(searching.bend, Edge("goes_on", Phase.REAIM), Edge("is_over", Phase.MOVE), Edge(None, Phase.LINE)),
     Phase.REAIM: Node(
-        stepping.reaim, Edge("is_sound", Phase.BEND), Edge("is_over", Phase.MOVE), Edge(None, Phase.LINE)
+        searching.reaim, Edge("is_sound", Phase.BEND), Edge("is_over", Phase.MOVE), Edge(None, Phase.LINE)
     ),
     Phase.MOVE: Node(
-        stepping.move,
+        searching.move,
         Edge("is_unbounded", Phase.UNBOUNDED, Event.ESCAPED),
         Edge("is_restored", Phase.SWITCH, Event.STEP),
         Edge("wants_gauge", Phase.GAUGE, Event.STEP),
@@ -39,11 +39,11 @@ NODES = {
         Edge(None, Phase.ARRANGE),
     ),
     # The sweep, and the next step.
-    Phase.AHEAD: Node(sweeping.probe_ahead, Edge("needs_both_sides", Phase.BEHIND), Edge(None, Phase.CORRECT)),
-    Phase.BEHIND: Node(sweeping.probe_behind, Edge(None, Phase.CORRECT)),
-    Phase.CORRECT: Node(sweeping.correct, Edge(None, Phase.AIM)),
+    Phase.AHEAD: Node(probing.probe_ahead, Edge("needs_both_sides", Phase.BEHIND), Edge(None, Phase.CORRECT)),
+    Phase.BEHIND: Node(probing.probe_behind, Edge(None, Phase.CORRECT)),
+    Phase.CORRECT: Node(correcting.correct, Edge(None, Phase.AIM)),
     Phase.AIM: Node(
-        stepping.aim, Edge("is_settled", Phase.GAUGE), Edge("is_spent", Phase.BEHIND), Edge(None, Phase.LINE)
+        aiming.aim, Edge("is_settled", Phase.GAUGE), Edge("is_spent", Phase.BEHIND), Edge(None, Phase.LINE)
     ),
     # The end of a descent.
     Phase.REVIEW: Node(
@@ -64,7 +64,8 @@ NODES = {
         auditing.switch, Edge("is_restoring", Phase.ARRANGE, Event.RESTORING), Edge(None, Phase.ARRANGE, Event.FEASIBLE)
     ),
     Phase.ARRANGE: Node(
-        sweeping.arrange,
+        probing.arrange,
+        Edge("is_worn", Phase.START),
         Edge("is_only_point", Phase.CONVERGED, Event.ALL_FIXED),
         Edge("is_held_outside", Phase.INFEASIBLE, Event.NO_WAY_IN),
         Edge("is_held", Phase.NONFINITE_START, Event.NO_VALUE),

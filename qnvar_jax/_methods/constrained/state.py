@@ -262,6 +262,11 @@ class Search(NamedTuple):
         return matmul(jnp.abs(self.here.slopes), self.size)
 
     @property
+    def per_span(self) -> Array:
+        """What turns the violation of each constraint into a share of its span."""
+        return jnp.where(self.is_own | (self.spans == 0), 0, 1 / self.spans)
+
+    @property
     def is_probing(self) -> Array:
         return self.phase >= int(Phase.AHEAD)
 

@@ -1,0 +1,63 @@
+"""One evaluation on the host: as it was returned, as a run takes it, and as a log holds it."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qnvar_jax._core.solver import Solver
+from qnvar_jax._host.log_format import Entry
+from qnvar_jax._inputs.outputs import Shapes
+
+
+class Evaluation(NamedTuple):
+    """What the objective returned at a point, and what the constraints' own functions did."""
+
+    returned: Any
+    called: list[Any]
+
+
+class Reading(NamedTuple):
+    """The flat outputs of an evaluation, or one number if it failed."""
+
+    outputs: Any
+    aux: Any = None
+
+
+def read(solver: Solver, evaluation: Evaluation) -> tuple[Reading, Shapes | None]:
+    """Check an evaluation and make it flat. Numbers that are not finite, in the place of arrays, mean a failure."""
+    reader, (returned, called) = solver.reader, evaluation
+    returned, aux = (returned, None) if _is_failure(returned) else reader.without_aux(returned)
+    returned, called = (returned, called) if type(returned) is float else jax.device_get((returned, called))
+    parts = jax.tree.leaves(returned) if reader.has_residuals or any(reader.is_returned or ()) else []
+    if parts and all(map(_is_failure, parts)):
+        return Reading(np.inf if reader.is_returned is None and np.isinf(parts).all() else np.nan, aux), None
+    with np.errstate(over="ignore"):
+        outputs, shapes = reader.read(returned, called, solver.layout.dtype)
+    return Reading(outputs, aux), shapes
+
+
+def to_entry(solver: Solver, shapes: Shapes | None, x: np.ndarray, reading: Reading) -> Entry:
+    """Return a reading in the user's sign, with its value, residuals and constraints apart."""
+    outputs, sign, loss = reading.outputs, solver.chart.sign, solver.settings.loss
+    if np.ndim(outputs) == 0 or shapes is None:
+        return Entry(x, sign * float(outputs), aux=reading.aux)
+    own, others = np.split(outputs, [shapes.num_objective])
+    value = sign * float(own[0] if loss is None else loss(jnp.asarray(own)))
+    return Entry(x, value, None if loss is None else own, others if others.size else None, reading.aux)
+
+
+def from_entry(solver: Solver, shapes: Shapes | None, entry: Entry) -> Reading:
+    """Undo `to_entry`."""
+    value, dtype = solver.chart.sign * entry.value, solver.layout.dtype
+    own = [value] if entry.residuals is None else entry.residuals
+    outputs = np.concatenate([own, [] if entry.constraints is None else entry.constraints]).astype(dtype)
+    lacks_residuals = solver.settings.loss is not None and entry.residuals is None
+    has_failed = shapes is None or shapes.flat != outputs.shape or lacks_residuals
+    return Reading(dtype.type(value) if has_failed else outputs, entry.aux)
+
+
+def _is_failure(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not np.isfinite(float(value))
