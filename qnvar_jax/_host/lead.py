@@ -49,10 +49,15 @@ class Lead:
             points[:, self._is_free] = self._stage.points
         return points if np.isfinite(points).all() else points[:0]
 
+    @property
+    def has_given_up(self) -> bool:
+        return self._stage.has_given_up
+
     def tell(self, points: np.ndarray, values: np.ndarray, best: Any) -> Primer:
         """Pass on the values, and return what the descent would take over with."""
         stage, is_free, count = self._stage, self._is_free, self._is_free.size
         stage.tell(points[:, is_free].astype(float), np.where(np.isnan(values), np.inf, values))
+        best = best._replace(x=self._start, value=stage.first) if stage.has_given_up else best
         gradient, factor, size = np.zeros(count), np.zeros((count, count)), np.zeros(count)
         gradient[is_free], factor[np.ix_(is_free, is_free)] = stage.conjugate()
         size[is_free], levels = stage.size, np.nan_to_num([best.value, stage.first], posinf=0, neginf=0)

@@ -28,7 +28,8 @@ class Rhythm:
         length: The opening ends after this many (n + 1) evaluations...
         least_share: ...or once the region is this share of the sizes...
         least_gain: ...or once an accurate model promises this share of what has been gained.
-        most_tries: If f rises wildly at so many ever shorter probes, its scales are left to the descent.
+        steep: It gives up if a wild probe rose this many times more than one a tenth as long: f is no polynomial...
+        most_wild: ...or after so many wild steps, as at a wall.
     """
 
     first_probe: float = 0.3
@@ -41,7 +42,8 @@ class Rhythm:
     length: int = 10
     least_share: float = 1e-3
     least_gain: float = 1e-8
-    most_tries: int = 2
+    steep: float = 1e3
+    most_wild: int = 3
 
 
 class Opening(Stage):
@@ -53,7 +55,7 @@ class Opening(Stage):
         super().__init__(*arguments)
         self._window, self._step = Window(self.x.copy(), np.inf), np.zeros_like(self.x)
         self._axes, self._blind, self._bounds = np.arange(self.x.size), self.points[:0], self.box
-        self._used, self._tries, self._leaving = 0, 0, -1
+        self._used, self._rises, self._wild_steps, self._leaving = 0, np.zeros(0), 0, -1
         self._wants_spread = self._is_accurate = self._is_looking = False
 
     def _next(self, points: np.ndarray, values: np.ndarray) -> np.ndarray | None:
@@ -66,12 +68,19 @@ class Opening(Stage):
             self._after_second_look(points, values)
         else:
             self._after_step(points[0], values[0])
+        if self._wild_steps >= self.rhythm.most_wild:
+            return self._give_up()
         asked = self._aim()
         self._is_looking = len(self._blind) > 0 and self.steps > 0 and asked is not None
         if self._is_looking:
             asked, self._blind = self.x + self._blind, self._blind[:0]
             self.box, self._bounds = self._bounds, self.box
         return asked if self._used < self.rhythm.length * (self.x.size + 1) else None
+
+    def _give_up(self) -> np.ndarray:
+        """Leave it to the descent to begin at the start, from where it is surer than from the foot of a wall."""
+        self.has_given_up = True
+        return self.points
 
     def _first_probes(self, value: float) -> np.ndarray | None:
         """Ask for a probe along each axis."""
@@ -82,12 +91,15 @@ class Opening(Stage):
 
     def _after_probes(self, points: np.ndarray, values: np.ndarray) -> np.ndarray | None:
         """Take the probes. One that raises f wildly is made again, shorter."""
-        window, is_wild = self._window, ~(values - self.first < (100 * abs(self.first) or np.inf))
+        window, rises = self._window, values - self.first
+        is_wild = ~(rises < (100 * abs(self.first) or np.inf))
+        if len(self._rises) and np.any(is_wild | ~(self._rises < self.rhythm.steep * rises)):
+            return self._give_up()
         window.add(points[~is_wild], values[~is_wild])
-        self._axes, self._tries = self._axes[is_wild], self._tries + 1
+        self._axes, self._rises = self._axes[is_wild], rises[is_wild]
         self.factor[self._axes] *= 0.1
         if len(self._axes):
-            return self.x + self.factor[self._axes] if self._tries < self.rhythm.most_tries else None
+            return self.x + self.factor[self._axes]
         # A variable that f seems to ignore is held, and probed again once others have moved.
         is_blind = np.any((window.points != self.x)[window.values == self.first], axis=0)
         self._blind, self.box = self.factor[is_blind], np.where(is_blind, self.x, self.box)
@@ -135,7 +147,7 @@ class Opening(Stage):
         self.steps, self._is_accurate = self.steps + int(gain > 0), abs(ratio - 1) < 0.1
         self._wants_spread = False
         if not -gain < rhythm.wild * max(abs(promise), np.median(window.values) - self.value):
-            growth = 0.3
+            growth, self._wild_steps = 0.3, self._wild_steps + 1
         elif self._leaving >= 0:
             window.replace(self._leaving, point, value)
         else:

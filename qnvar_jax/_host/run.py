@@ -47,6 +47,7 @@ class Run:
         self._rivals = [pair for pair in known if self._is_allowed(pair[0])]
         self._lowest: Any = Point(start, start.dtype.type(np.nan))
         self._spare: dict[bytes, Any] = {}
+        self._blind_until = 0  # The step before which the descent is not shown the lowest point, lest it leap there.
         self._begin(start)
         self._advance()
 
@@ -55,7 +56,8 @@ class Run:
         self.told[index] = outputs
         if len(self.told) < len(self.points):
             return
-        self._state, points, told = self.state, self.points, self.told
+        points, told = self.points, self.told
+        self._state = self.state if self._shape else self._state
         self.told, self.paid = {}, self.paid + len(told)
         self._lowest = self._lowest_with(points, told)
         for index, point in enumerate(points):
@@ -144,7 +146,8 @@ class Run:
         self._begin(start)
 
     def _tell_method(self) -> None:
-        state = self._before()._replace(best=self._lowest) if self._shape == () else self._before()
+        is_shown = self._shape == () and (not self._blind_until or self.num_steps >= self._blind_until)
+        state = self._before()._replace(best=self._lowest) if is_shown else self._before()
         self._state, self._request = compiled.exchange(self.solver, state, self._request, self._answered(self._got)[1])
         self._need(wanted_points(self._request))
 
@@ -155,7 +158,13 @@ class Run:
         self._state, self._request = compiled.primed(self.solver, self._before(), best, _count(self.paid), primer)
         if len(points := lead.points) and int(self._state.status) == Status.RUNNING:
             return self._need(points)
-        self._lead, self._spare[best.x.tobytes()] = None, best.value
+        self._lead, self._spare[np.asarray(primer.x).tobytes()] = (
+            None,
+            primer.value if lead.has_given_up else best.value,
+        )
+        if lead.has_given_up:
+            self._state = self._state._replace(best=best._replace(x=primer.x, value=primer.value))
+            self._blind_until = self.num_steps + 1
         self._need(wanted_points(self._request))
 
     def _before(self) -> State:

@@ -22,13 +22,14 @@ class Stage(abc.ABC):
         size: The distance over which each variable matters.
         steps: How many have lowered f.
         is_trusted: Whether the model has earned the descent's trust, so that it need not calibrate.
+        has_given_up: Whether the descent had better begin at the start.
     """
 
     def __init__(self, x: np.ndarray, size: np.ndarray, box: np.ndarray, gaps: tuple[float, float], eps: float) -> None:
         self.x, self.value, self.size, self.box, self.gaps, self.eps = x, np.inf, size, box, gaps, eps
         self.factor, self.gradient, self.hessian = np.diag(size), np.zeros_like(x), np.zeros((x.size, x.size))
         self.points, self.steps, self.is_trusted = x[None], 0, False
-        self.first = np.inf
+        self.first, self.has_given_up = np.inf, False
 
     def tell(self, points: np.ndarray, values: np.ndarray) -> None:
         """Take the points as they were rounded, and their values with NaN read as +inf."""
