@@ -95,6 +95,12 @@ def outlook(state: State) -> tuple[Array, Array]:
 
 
 @jax.jit
+def is_calibrated(state: State) -> Array:
+    """Return whether a descent has measured its scales."""
+    return unpacked(state).search.is_calibrated
+
+
+@jax.jit
 def estimate(state: State) -> Array:
     """Return the method's best guess at the minimiser."""
     return unpacked(state).search.estimate.x

@@ -49,15 +49,12 @@ class Lead:
             points[:, self._is_free] = self._stage.points
         return points if np.isfinite(points).all() else points[:0]
 
-    @property
-    def has_given_up(self) -> bool:
-        return self._stage.has_given_up
-
     def tell(self, points: np.ndarray, values: np.ndarray, best: Any) -> Primer:
         """Pass on the values, and return what the descent would take over with."""
         stage, is_free, count = self._stage, self._is_free, self._is_free.size
         stage.tell(points[:, is_free].astype(float), np.where(np.isnan(values), np.inf, values))
-        best = best._replace(x=self._start, value=stage.first) if stage.has_given_up else best
+        is_retreating = len(self.points) == 0 and stage.retreat > 0
+        x = self._start + (1 - stage.retreat) * (best.x - self._start) if is_retreating else best.x
         gradient, factor, size = np.zeros(count), np.zeros((count, count)), np.zeros(count)
         gradient[is_free], factor[np.ix_(is_free, is_free)] = stage.conjugate()
         size[is_free], levels = stage.size, np.nan_to_num([best.value, stage.first], posinf=0, neginf=0)
@@ -65,6 +62,8 @@ class Lead:
             numbers: list[Any] = [
                 np.asarray(each, points.dtype) for each in (*levels, gradient, factor, size, stage.span)
             ]
-        is_sound = stage.value - best.value <= stage.tolerance and all(np.isfinite(each).all() for each in numbers)
+        is_sound = stage.value <= float(best.value) + stage.tolerance and all(
+            np.isfinite(each).all() for each in numbers
+        )
         flags: Any = np.int32(stage.steps), np.bool_(stage.is_trusted and is_sound)
-        return Primer(best.x, numbers[0], numbers[1], Model(*numbers[2:4]), numbers[4], numbers[5], *flags)
+        return Primer(x, numbers[0], numbers[1], Model(*numbers[2:4]), numbers[4], numbers[5], *flags)

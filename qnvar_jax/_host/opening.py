@@ -79,7 +79,7 @@ class Opening(Stage):
 
     def _give_up(self) -> np.ndarray:
         """Leave it to the descent to begin at the start, from where it is surer than from the foot of a wall."""
-        self.has_given_up = True
+        self.retreat = 1
         return self.points
 
     def _first_probes(self, value: float) -> np.ndarray | None:
@@ -125,6 +125,7 @@ class Opening(Stage):
             self._step, end = boxed_step(self.gradient, self.hessian, 1, self.x, self.factor, self.box)
             least = max(rhythm.least_gain * (self.first - self.value), self.tolerance)
             if self._is_accurate and self.fall(self._step) < least:
+                self.retreat = 0
                 break
             if np.linalg.norm(self._step) > 0.02:
                 return end[None]

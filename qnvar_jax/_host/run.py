@@ -32,6 +32,7 @@ class Run:
 
     points: np.ndarray
     told: dict[int, Any]
+    _state: State
     _needed: np.ndarray  # What the method or the lead has asked for...
     _got: dict[int, Any]  # ...the outputs of those so far...
     _asked: list[int]  # ...and which of them are the first rows of this round.
@@ -47,7 +48,7 @@ class Run:
         self._rivals = [pair for pair in known if self._is_allowed(pair[0])]
         self._lowest: Any = Point(start, start.dtype.type(np.nan))
         self._spare: dict[bytes, Any] = {}
-        self._blind_until = 0  # The step before which the descent is not shown the lowest point, lest it leap there.
+        self._is_blind = False  # While it calibrates after a retreat, the descent would leap to the lowest point.
         self._begin(start)
         self._advance()
 
@@ -146,8 +147,8 @@ class Run:
         self._begin(start)
 
     def _tell_method(self) -> None:
-        is_shown = self._shape == () and (not self._blind_until or self.num_steps >= self._blind_until)
-        state = self._before()._replace(best=self._lowest) if is_shown else self._before()
+        self._is_blind = self._is_blind and not compiled.is_calibrated(self._state)
+        state = self._before() if self._shape or self._is_blind else self._before()._replace(best=self._lowest)
         self._state, self._request = compiled.exchange(self.solver, state, self._request, self._answered(self._got)[1])
         self._need(wanted_points(self._request))
 
@@ -158,13 +159,11 @@ class Run:
         self._state, self._request = compiled.primed(self.solver, self._before(), best, _count(self.paid), primer)
         if len(points := lead.points) and int(self._state.status) == Status.RUNNING:
             return self._need(points)
-        self._lead, self._spare[np.asarray(primer.x).tobytes()] = (
-            None,
-            primer.value if lead.has_given_up else best.value,
-        )
-        if lead.has_given_up:
-            self._state = self._state._replace(best=best._replace(x=primer.x, value=primer.value))
-            self._blind_until = self.num_steps + 1
+        self._lead, self._is_blind = None, not np.array_equal(primer.x, best.x)
+        if self._is_blind:
+            self._state = self._state._replace(best=Point(primer.x, best.x.dtype.type(np.nan)))
+        else:
+            self._spare[best.x.tobytes()] = best.value
         self._need(wanted_points(self._request))
 
     def _before(self) -> State:

@@ -4,6 +4,8 @@ import abc
 
 import numpy as np
 
+RETREAT = 0.03  # A search that its model did not end may stand on a ridge, from where the descent is less sure.
+
 
 def stencil_size(size: int) -> int:
     """Return how many points fix a quadratic."""
@@ -22,14 +24,14 @@ class Stage(abc.ABC):
         size: The distance over which each variable matters.
         steps: How many have lowered f.
         is_trusted: Whether the model has earned the descent's trust, so that it need not calibrate.
-        has_given_up: Whether the descent had better begin at the start.
+        retreat: The share of the way back to the start at which the descent should begin.
     """
 
     def __init__(self, x: np.ndarray, size: np.ndarray, box: np.ndarray, gaps: tuple[float, float], eps: float) -> None:
         self.x, self.value, self.size, self.box, self.gaps, self.eps = x, np.inf, size, box, gaps, eps
         self.factor, self.gradient, self.hessian = np.diag(size), np.zeros_like(x), np.zeros((x.size, x.size))
         self.points, self.steps, self.is_trusted = x[None], 0, False
-        self.first, self.has_given_up = np.inf, False
+        self.first, self.retreat = np.inf, RETREAT
 
     def tell(self, points: np.ndarray, values: np.ndarray) -> None:
         """Take the points as they were rounded, and their values with NaN read as +inf."""
@@ -49,7 +51,7 @@ class Stage(abc.ABC):
     @property
     def tolerance(self) -> float:
         """The gap that is close enough."""
-        return max(self.gaps[0] * abs(self.value), self.gaps[1])
+        return max(self.gaps[0] * abs(float(self.value)), self.gaps[1])
 
     def fall(self, step: np.ndarray) -> float:
         """Return what the model promises for a step in z."""

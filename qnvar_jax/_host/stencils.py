@@ -62,6 +62,7 @@ class Stencils(Stage):
             is_free = (self.box[0] < self.x) & (self.x < self.box[1])
             curvatures = np.linalg.eigvalsh(self.hessian[np.ix_(is_free, is_free)])
             self.is_trusted = bool(is_done and np.diag(self.hessian).all() and np.all(curvatures > 0))
+            self.retreat *= not is_done
             return None
         return self._along(step, end, [points[lowest]] * int(values[lowest] < self.value - promise / 10))
 

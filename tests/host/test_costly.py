@@ -35,6 +35,14 @@ def test_the_opening_moves_at_once_and_leaves_a_model():
     assert result.history.fun[0] == bowl(START) and np.all(np.diff(result.history.fun) <= 0)
 
 
+def test_a_lower_point_of_an_opening_that_gave_up_is_not_forgotten():
+    def fun(x):  # The start is a local minimum, one probe finds a lower basin, and another an exponential.
+        return 1 + min(np.sum((x - 1) ** 2), np.sum((x - [1.4, 1, 1]) ** 2) - 0.1) + np.expm1(200 * max(x[1] - 1.01, 0))
+
+    result = solve(fun, np.ones(3), history=40)
+    assert result.success and result.fun == pytest.approx(0.9) and np.all(np.diff(result.history.fun) <= 0)
+
+
 @pytest.mark.parametrize("count", [1, 2, 5, 11, 32])
 def test_no_round_is_larger_than_asked_and_a_larger_one_saves_rounds(count):
     plain, run = qnvar.AskTell(START), qnvar.AskTell(START, points_per_round=count)

@@ -31,10 +31,11 @@ def follow_ray(search: Search, given: Given) -> tuple[Search, Facts]:
     ray, point = search.ray, given.told
     is_lower = point.value < search.base.value - search.error
     base = select(is_lower, point, search.base)
+    progress = Progress.begin(base.x, base.value)._replace(has_moved=search.progress.has_moved)
     followed = search._replace(
         base=base,
         ray=ray._replace(move=3 * ray.move, moves_left=ray.moves_left - 1),
-        progress=select(is_lower, Progress.begin(base.x, base.value), search.progress),
+        progress=select(is_lower, progress, search.progress),
     )
     return followed, {
         "is_falling": is_lower & (ray.moves_left > 1),
