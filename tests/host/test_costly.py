@@ -55,7 +55,7 @@ def test_no_round_is_larger_than_asked_and_a_larger_one_saves_rounds(count):
 @pytest.mark.parametrize(
     ("fun", "bounds", "lowest"),
     [
-        (lambda x: 1 + np.abs(x - [1, 2, 3]).sum(), None, 1),
+        (lambda x: bowl(x) + np.abs(x[0] - 1), None, 1),
         (lambda x: bowl(x) if x[0] < 1.001 else np.nan, None, 1),
         (lambda x: 1 + np.sum((x - 3) ** 2), qnvar.Bounds(np.array([-2, 1, 0]), np.array([2, 1, 9])), 6),
     ],

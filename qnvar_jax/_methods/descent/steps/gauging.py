@@ -45,7 +45,10 @@ def close_up(search: Search, given: Given) -> tuple[Search, Facts]:
     is_plain = (change > 0) & ~gauger.is_rough(change, _variation(search))
     last_digit = jnp.finfo(x.dtype).eps * jnp.max(jnp.where(move != 0, jnp.abs(x / move), 0))
     rounding = jnp.where(is_plain, change * last_digit, 0)
-    missed_slope = jnp.where(is_plain & (missed > 10 * jnp.maximum(search.error, rounding)), missed / share, 0)
+    # At a kink the slope still lies between those of the two probes.
+    at_kink = 1.2 * jnp.sum(search.probes.bend * jnp.abs(move) / jnp.where(search.audit.kick > 0, search.audit.kick, 1))
+    is_unexplained = missed > jnp.maximum(10 * jnp.maximum(search.error, rounding), at_kink)
+    missed_slope = jnp.where(is_plain & is_unexplained, missed / share, 0)
     errors = gauger.with_close_slope(search.errors, missed_slope, scales.span, given.policy.calibrator.radius)
     return search._replace(errors=errors._replace(rounding=rounding)), {"is_plain": is_plain}
 
