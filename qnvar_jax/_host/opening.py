@@ -18,7 +18,7 @@ class Rhythm:
     """The numbers of an opening. Lengths in z are in radii of the region.
 
     Attributes:
-        first_probe: A share of each variable's size...
+        first_probe: A share of each variable's size, as longer ones lead fits into other basins...
         first_radius: ...and the first radius, in such probes.
         window: The most points kept, for each variable.
         bending: How fast the region takes the shape of the Hessian.
@@ -32,8 +32,8 @@ class Rhythm:
         most_wild: ...or after so many wild steps, as at a wall.
     """
 
-    first_probe: float = 0.3
-    first_radius: float = 3
+    first_probe: float = 0.25
+    first_radius: float = 3.6
     window: int = 8
     bending: float = 0.15
     far: float = 4

@@ -169,6 +169,12 @@ def test_looks_past_a_ripple():
     assert rosenbrock(result.x) <= 0.02
 
 
+def test_a_ridge_beside_the_start_is_not_taken_for_a_ripple(without_opening):
+    for start in np.random.default_rng(0).uniform(1.99, 2.01, (10, 3)):
+        result = solve(lambda x: np.abs(x - 1).max(), start, max_evals=30, trace=10)
+        assert np.nanmax(result.trace.error) < 1e-9
+
+
 def test_random_noise_gives_no_lucky_draw_and_no_success():
     generator, values = np.random.default_rng(0), []
 
