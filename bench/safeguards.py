@@ -62,7 +62,9 @@ def _solve_padded(
     """Pad an unbounded problem with fixed variables, so that a whole set compiles once."""
     reach = np.where(np.arange(size) < x0.size, np.inf, 0)
     options = {"method": method, "bounds": qnvar.Bounds(-reach, reach), "max_evals": budget * (x0.size + 1)}
-    return qnvar.minimize_blackbox(lambda x: fun(x[: x0.size]), np.pad(x0, (0, size - x0.size)), **options)
+    return qnvar.minimize_blackbox(
+        lambda x: fun(x[: x0.size]), np.pad(x0, (0, size - x0.size)), opening=False, **options
+    )
 
 
 def _problems(name: str) -> list[sets.Problem]:

@@ -19,12 +19,6 @@ if jax.__version_info__ < (0, 11):
 
 
 @pytest.fixture
-def without_opening(monkeypatch):
-    """Let a black box begin with the descent, as a compiled run does."""
-    monkeypatch.setattr("qnvar_jax._host.lead.MOST_OPENED", 0)
-
-
-@pytest.fixture
 def as_a_user(tmp_path, monkeypatch):
     """Run in an empty folder, with JAX's usual promotion rules and no window for figures."""
     from matplotlib import pyplot

@@ -124,8 +124,9 @@ def main(argv: list[str]) -> None:
 
     sections = _sections(comparisons)
     if "nist" in chosen and not options.peers_only:
-        digits = {problem.name: ours.fit_digits(problem) for problem in chosen["nist"]}
-        sections["NIST with default options"] = tables.fits_summary(digits)
+        for title, opening in (("NIST with default options", True), ("NIST with opening=False", False)):
+            digits = {problem.name: ours.fit_digits(problem, opening) for problem in chosen["nist"]}
+            sections[title] = tables.fits_summary(digits)
     if chosen.keys() & sets.CUTEST_SETS:
         sections["CUTEst"] = _cutest_notes()
     missing = _missing_runs(comparisons)

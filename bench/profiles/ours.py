@@ -9,7 +9,9 @@ from bench.sets.problem import Box, Objective
 NAME = "qnvar"
 
 
-def solve(fun: Objective, x0: np.ndarray, bounds: Box | None, budget: int | None, seed: int = 0) -> np.ndarray:
+def solve(
+    fun: Objective, x0: np.ndarray, bounds: Box | None, budget: int | None, seed: int = 0, opening: bool = True
+) -> np.ndarray:
     """Minimise in float64, like the peers, and return the best point. The method takes no seed."""
     import jax
 
@@ -18,10 +20,10 @@ def solve(fun: Objective, x0: np.ndarray, bounds: Box | None, budget: int | None
     with jax.enable_x64(True):
         limit = {} if budget is None else {"max_evals": budget}
         box = None if bounds is None else qnvar_jax.Bounds(*bounds)
-        return np.asarray(qnvar_jax.minimize_blackbox(fun, x0, bounds=box, **limit).x)
+        return np.asarray(qnvar_jax.minimize_blackbox(fun, x0, bounds=box, opening=opening, **limit).x)
 
 
-def fit_digits(problem: Problem) -> float:
+def fit_digits(problem: Problem, opening: bool) -> float:
     """The certified digits that a NIST fit matches when the budget, too, is left at its default."""
     assert problem.certified is not None
-    return matching_digits(solve(problem.value, problem.x0, None, None), problem.certified)
+    return matching_digits(solve(problem.value, problem.x0, None, None, opening=opening), problem.certified)

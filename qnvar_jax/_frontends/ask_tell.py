@@ -16,6 +16,7 @@ from qnvar_jax._core.result import Result
 from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.monitor import Monitor
 from qnvar_jax._frontends.options import flat_start, solver_for
+from qnvar_jax._host.lead import Pace
 from qnvar_jax._host.log import Log, describe
 from qnvar_jax._host.readings import Evaluation, Reading
 from qnvar_jax._host.session import Session, as_numpy
@@ -39,6 +40,8 @@ class AskTell:
         evaluated: ``(xs, values)``: points like ``x0`` and what the objective returned there. The run starts from the
             best of them and ``x0``, and neither evaluates nor counts them.
         max_time: Start no new round after this many seconds. The status is then ``MAX_EVALS``.
+        opening: Whether to begin with long steps of one evaluation each. Without them, early progress is slower, and
+            the run is likelier to stay in the basin of its start.
         **options: Those of `make_solver`.
     """
 
@@ -52,6 +55,7 @@ class AskTell:
         points_per_round: int | None = None,
         evaluated: tuple[Any, Any] | None = None,
         max_time: float | None = None,
+        opening: bool = True,
         **options: Any,
     ) -> None:
         if not (max_time is None or (isinstance(max_time, numbers.Real) and float(max_time) >= 0)):
@@ -65,7 +69,7 @@ class AskTell:
             known = [] if evaluated is None else self._read_evaluated(evaluated)
         known = [(x, self._completed(x, value)) for x, value in known]
         with _own_settings():
-            self._session = Session(solver, start, most_points, known, file)
+            self._session = Session(solver, start, Pace(most_points, bool(opening)), known, file)
         self._deadline = np.inf if max_time is None else time.monotonic() + max_time
         self._after_round()
 

@@ -109,7 +109,7 @@ def make_solver(
         known = [option for option in inspect.signature(make_solver).parameters if option not in ("x0", "unknown")]
         guesses = [_OTHER_SPELLINGS[name]] if name in _OTHER_SPELLINGS else difflib.get_close_matches(name, known, 1)
         hint = f"Did you mean {guesses[0]!r}?" if guesses else f"The shared options are {', '.join(known)}."
-        if name in ("log", "points_per_round", "evaluated", "max_time"):
+        if name in ("log", "points_per_round", "evaluated", "max_time", "opening"):
             hint = "It belongs to minimize_blackbox, AskTell and scipy_method, whose loop is on the host."
         raise TypeError(f"Unknown option {name!r}. {hint}")
     method = Sweep() if method is None else method

@@ -1,6 +1,6 @@
 """Which stage leads a run before the descent, and how its points and its model look to the state machine."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,6 +19,13 @@ MOST_OPENED = 50  # Variables. A step of the opening costs O(n^3).
 _guess_scales = jax.jit(Scales.guess)
 
 
+class Pace(NamedTuple):
+    """The most points in a round, if the user has said, and whether a run may begin with an opening."""
+
+    most_points: int | None
+    may_open: bool
+
+
 class Lead:
     """A stage, which works in float64 and without the variables that the box fixes."""
 
@@ -26,9 +33,9 @@ class Lead:
         self._stage, self._start, self._is_free = stage, start, is_free
 
     @classmethod
-    def of(cls, solver: Solver, start: np.ndarray, most_points: int | None) -> "Lead | None":
+    def of(cls, solver: Solver, start: np.ndarray, pace: Pace) -> "Lead | None":
         """Choose Newton's method if a round holds a stencil, an opening if it holds few points, and else none."""
-        settings = solver.settings
+        settings, most_points = solver.settings, pace.most_points
         if solver.num_outputs or type(solver.method) is not Sweep:
             return None
         size = np.asarray(_guess_scales(start, settings).size, float)
@@ -37,7 +44,7 @@ class Lead:
         gaps, eps = (float(settings.ftol), float(settings.fatol)), float(np.finfo(start.dtype).eps)
         arguments = start[is_free].astype(float), size[is_free], box, gaps, eps
         if most_points is None or most_points <= 2:
-            return cls(Opening(*arguments), start, is_free) if 0 < count <= MOST_OPENED else None
+            return cls(Opening(*arguments), start, is_free) if pace.may_open and 0 < count <= MOST_OPENED else None
         has_room = count > 0 and stencil_size(count) < most_points
         return cls(Stencils(most_points, *arguments), start, is_free) if has_room else None
 

@@ -13,7 +13,7 @@ from qnvar_jax._core.solver import Solver
 from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
 from qnvar_jax._host import compiled
-from qnvar_jax._host.lead import Lead
+from qnvar_jax._host.lead import Lead, Pace
 from qnvar_jax._host.speculation import likely_points, wanted_points
 from qnvar_jax._inputs.settings import UNLIMITED
 from qnvar_jax._methods.descent.method import Descent
@@ -37,10 +37,10 @@ class Run:
     _got: dict[int, Any]  # ...the outputs of those so far...
     _asked: list[int]  # ...and which of them are the first rows of this round.
 
-    def __init__(self, solver: Solver, start: Any, most_points: int | None, known: Known, paid: int) -> None:
+    def __init__(self, solver: Solver, start: Any, pace: Pace, known: Known, paid: int) -> None:
         assert solver.shapes is not None
-        self._shape, self._most_points, self._budget = solver.shapes.flat, most_points, int(solver.settings.max_evals)
-        method, self._looks_ahead = solver.method, self._shape == () and (most_points or 0) > 1
+        self._shape, self._pace, self._budget = solver.shapes.flat, pace, int(solver.settings.max_evals)
+        method, self._looks_ahead = solver.method, self._shape == () and (pace.most_points or 0) > 1
         method = method.foreseeable() if self._looks_ahead and isinstance(method, Descent) else method
         settings = solver.settings._replace(max_evals=_count(UNLIMITED))
         self.solver, self.paid = dataclasses.replace(solver, method=method, settings=settings), paid
@@ -101,7 +101,7 @@ class Run:
         self._state, self._request = compiled.begin(self.solver, start)
         self._lowest = self._lowest._replace(x=np.asarray(self._state.best.x))
         points = wanted_points(self._request)
-        self._lead = Lead.of(self.solver, points[0], self._most_points) if len(points) and not self._rivals else None
+        self._lead = Lead.of(self.solver, points[0], self._pace) if len(points) and not self._rivals else None
         self._need(points if self._lead is None else self._lead.points)
 
     def _need(self, points: np.ndarray) -> None:
@@ -123,12 +123,12 @@ class Run:
                 self._tell_lead(self._lead)
             else:
                 self._tell_method()
-        self._asked = [index for index in range(len(self._needed)) if index not in self._got][: self._most_points]
+        self._asked = [index for index in range(len(self._needed)) if index not in self._got][: self._pace.most_points]
         points = self._needed[self._asked]
         if len(points) and self.paid >= self._budget:
             return self._close(Status.MAX_EVALS)
         if self._looks_ahead and self._lead is None and not self._rivals and len(points):
-            count = (self._most_points or 0) - len(points)
+            count = (self._pace.most_points or 0) - len(points)
             known = self._spare.keys() | self._known.keys() if self._known else self._spare
             points = np.vstack([points, *likely_points(self.solver, self._state, self._request, known, count)])
         self.points = points[: self._budget - self.paid]

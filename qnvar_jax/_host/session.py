@@ -14,6 +14,7 @@ from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver, with_shapes
 from qnvar_jax._core.status import Status
 from qnvar_jax._host import compiled
+from qnvar_jax._host.lead import Pace
 from qnvar_jax._host.log import Log
 from qnvar_jax._host.log_format import RESTART_LINE, Entry, outputs_line
 from qnvar_jax._host.readings import Evaluation, Reading, from_entry, read, to_entry
@@ -30,11 +31,11 @@ class Session:
         self,
         solver: Solver,
         start: np.ndarray,
-        most_points: int | None,
+        pace: Pace,
         evaluated: Sequence[tuple[np.ndarray, Evaluation]],
         log: Log | None,
     ) -> None:
-        self._solver, self._start, self._most_points = dataclasses.replace(solver, called=None), start, most_points
+        self._solver, self._start, self._pace = dataclasses.replace(solver, called=None), start, pace
         self._shapes, self._log, self._is_outlined = solver.shapes, log, solver.shapes == Shapes()
         self._aux: dict[bytes, Any] = {}
         self._logged: dict[bytes, collections.deque[Entry]] = {}
@@ -115,7 +116,7 @@ class Session:
             constraints = dataclasses.replace(constraints, limits=((None, None),) * count)
             solver = dataclasses.replace(solver, settings=solver.settings._replace(constraints=constraints))
         shapes = solver.shapes or self._shapes or shapes_like(solver.reader, 0.0, [0.0] * count, solver.layout.dtype)
-        self.run = Run(with_shapes(solver, shapes), self._start, self._most_points, [*self._known, *known], paid)
+        self.run = Run(with_shapes(solver, shapes), self._start, self._pace, [*self._known, *known], paid)
 
     def _take(self, index: int, reading: Reading) -> None:
         if self._shapes is not None and not self._is_shaped:

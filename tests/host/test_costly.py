@@ -37,7 +37,9 @@ def test_the_opening_moves_at_once_and_leaves_a_model():
 
 def test_a_lower_point_of_an_opening_that_gave_up_is_not_forgotten():
     def fun(x):  # The start is a local minimum, one probe finds a lower basin, and another an exponential.
-        return 1 + min(np.sum((x - 1) ** 2), np.sum((x - [1.35, 1, 1]) ** 2) - 0.1) + np.expm1(200 * max(x[1] - 1.01, 0))
+        return (
+            1 + min(np.sum((x - 1) ** 2), np.sum((x - [1.35, 1, 1]) ** 2) - 0.1) + np.expm1(200 * max(x[1] - 1.01, 0))
+        )
 
     result = solve(fun, np.ones(3), history=40)
     assert result.success and result.fun == pytest.approx(0.9) and np.all(np.diff(result.history.fun) <= 0)

@@ -169,9 +169,9 @@ def test_looks_past_a_ripple():
     assert rosenbrock(result.x) <= 0.02
 
 
-def test_a_ridge_beside_the_start_is_not_taken_for_a_ripple(without_opening):
+def test_a_ridge_beside_the_start_is_not_taken_for_a_ripple():
     for start in np.random.default_rng(0).uniform(1.99, 2.01, (10, 3)):
-        result = solve(lambda x: np.abs(x - 1).max(), start, max_evals=30, trace=10)
+        result = solve(lambda x: np.abs(x - 1).max(), start, max_evals=30, trace=10, opening=False)
         assert np.nanmax(result.trace.error) < 1e-9
 
 

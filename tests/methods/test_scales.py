@@ -29,11 +29,11 @@ def test_every_converged_sine_fit_has_no_slope():
 
 
 @pytest.mark.parametrize("method", EACH_METHOD)
-def test_a_run_goes_on_from_a_stray_probe_in_a_lower_basin(method, without_opening):
+def test_a_run_goes_on_from_a_stray_probe_in_a_lower_basin(method):
     def two_basins(x):  # The first probes land in a narrow, sloping trench.
         return 1 + (x[1] - 2) ** 2 + (-9 + 1e4 * (x[0] - 1.032) ** 2 if 1.029 < x[0] < 1.04 else x[0] ** 2)
 
-    result = solve(two_basins, np.array([1.0, 1.0]), method=method)
+    result = solve(two_basins, np.array([1.0, 1.0]), method=method, opening=False)
     assert result.success
     np.testing.assert_allclose(result.x, [1.032, 2], atol=1e-5)
 

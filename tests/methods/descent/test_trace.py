@@ -30,8 +30,8 @@ def bowl(x):
         (lambda x: x[0], Event.STEP, Event.ESCAPED),
     ],
 )
-def test_the_last_event_names_the_evidence(fun, before, last, without_opening):
-    events = events_of(solve(fun, START, trace=400))
+def test_the_last_event_names_the_evidence(fun, before, last):
+    events = events_of(solve(fun, START, trace=400, opening=False))
     assert events[0] == Event.CALIBRATED
     assert before in events
     assert events[-1] == last
