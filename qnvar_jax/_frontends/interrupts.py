@@ -4,12 +4,14 @@ Python handles a signal only in its main thread, which is then waiting for XLA. 
 soon as the signal arrives, before it passes it on, and any thread can see that file grow.
 """
 
+import contextlib
 import faulthandler
 import os
 import signal
 import tempfile
 import threading
-from typing import IO
+from collections.abc import Callable, Iterator
+from typing import IO, Any
 
 
 class _Listener:
@@ -20,6 +22,8 @@ class _Listener:
         self._owners: set[object] = set()
         self._file: IO[bytes] | None = None
         self._size = 0
+        self._handler: Callable[..., Any] = signal.default_int_handler
+        self._is_forgiving = False
 
     def count(self, owner: object) -> int:
         """Return the interruptions so far, and listen for more until `release`."""
@@ -28,8 +32,8 @@ class _Listener:
             if self._file is not None:
                 before, self._size = self._size, os.fstat(self._file.fileno()).st_size
                 self._count += self._size > before
-            elif hasattr(faulthandler, "register") and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-                self._file, self._size = tempfile.TemporaryFile(), 0  # noqa: SIM115
+            elif hasattr(faulthandler, "register") and signal.getsignal(signal.SIGINT) is self._handler:
+                self._file, self._size, self._is_forgiving = tempfile.TemporaryFile(), 0, True  # noqa: SIM115
                 faulthandler.register(signal.SIGINT, self._file, all_threads=False, chain=True)
             return self._count
 
@@ -38,6 +42,27 @@ class _Listener:
         with self._lock:
             self._count += 1
             return self._count
+
+    @contextlib.contextmanager
+    def forgiving(self) -> Iterator[None]:
+        """Raise nothing for the first Ctrl-C that a callback can hear, so that its loop returns what it has."""
+
+        def handle(*arguments: Any) -> None:
+            was_forgiving, self._is_forgiving = self._is_forgiving, False
+            if not was_forgiving:
+                signal.default_int_handler(*arguments)
+
+        is_main = threading.current_thread() is threading.main_thread()
+        if not is_main or self._owners or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+        self._handler, self._is_forgiving = handle, False
+        signal.signal(signal.SIGINT, handle)
+        try:
+            yield
+        finally:
+            self._handler = signal.default_int_handler
+            signal.signal(signal.SIGINT, self._handler)
 
     def release(self, owner: object) -> None:
         """Stop listening for this owner."""

@@ -16,7 +16,7 @@ from qnvar_jax._core.present import present
 from qnvar_jax._core.report import conclude
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver
-from qnvar_jax._core.state import State
+from qnvar_jax._core.state import Outcome, State
 from qnvar_jax._frontends.interrupts import LISTENER
 from qnvar_jax._inputs.chart import Chart
 from qnvar_jax._loops.single import Watch
@@ -126,6 +126,11 @@ class BatchBar(_Display):
     def watch(self, count: Array) -> Array:
         """From traced code, count finished runs. Return a number that rises with each Ctrl-C."""
         return _ask_host(self._on_host, count)
+
+    def wait_for(self, run: Callable[[], Outcome]) -> Outcome:
+        """Make a compiled call that `watch` reports from, and return its outcome even after Ctrl-C."""
+        with LISTENER.forgiving(), contextlib.closing(self):
+            return jax.block_until_ready(run())
 
     def _on_host(self, count: Array) -> int:
         heard = LISTENER.count(self)

@@ -21,7 +21,8 @@ def solve_all(jobs: Jobs, mesh: Mesh | None, bar: Bar | None) -> Outcome:
     is_on_one_device = mesh is None and is_eager(jobs) and namespace(jobs) is not jnp
     if is_on_one_device and (bar is not None or jax.default_backend() == "cpu"):
         return drain_on_threads(jobs, bar)
-    return _drain_in_one_call(dataclasses.replace(jobs, bar=bar), mesh)
+    run = functools.partial(_drain_in_one_call, dataclasses.replace(jobs, bar=bar), mesh)
+    return bar.wait_for(run) if bar is not None and is_eager(jobs) else run()
 
 
 @functools.partial(jax.jit, static_argnames="mesh")

@@ -1,6 +1,7 @@
 """The starts of a batch, and the objective of each."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Protocol
 
 import jax
@@ -23,6 +24,9 @@ class Bar(Protocol):
 
     def watch(self, count: Array) -> Array:
         """Count more from traced code, and return a number that rises with each Ctrl-C."""
+
+    def wait_for(self, run: Callable[[], Outcome]) -> Outcome:
+        """Make a compiled call that `watch` reports from, and return its outcome even after Ctrl-C."""
 
     def close(self) -> None:
         """End the display."""

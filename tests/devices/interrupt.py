@@ -1,6 +1,5 @@
 """Press Ctrl-C during runs that would take long. ``test_hangs.py`` runs this in a process of its own."""
 
-import contextlib
 import functools
 import os
 import signal
@@ -70,7 +69,7 @@ for fun, starts, width in ((valley, STARTS, None), (slow_valley, STARTS[:100], 1
 
 mesh, counts = jax.make_mesh((1,), ("starts",)), []
 BatchBar.advance = lambda _, count: counts.append(count) or time.sleep(0.01)
-with contextlib.suppress(KeyboardInterrupt):
-    press_soon(functools.partial(qnvar.minimize_batch, valley, STARTS[:1600], mesh=mesh, progress=True))
-assert 1600 < sum(counts) < 2 * 1600
+runs = press_soon(functools.partial(qnvar.minimize_batch, valley, STARTS[:1600], mesh=mesh, progress=True))
+assert 1600 < sum(counts) < 2 * 1600 and np.asarray(runs.success)[0] and np.asarray(runs.status)[-1] == STOPPED
+assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 print("stopped")
