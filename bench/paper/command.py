@@ -27,6 +27,7 @@ def main(argv: list[str]) -> None:
         outcomes = {name: [solve(problem, x0) for x0 in starts] for name, solve in solvers(flags.time_limit).items()}
         results.append((experiment, outcomes))
         residuals.append((experiment, [tables.residuals_along_run(experiment, x0) for x0 in starts]))
+        jax.clear_caches()  # All the programs together need more memory maps than Linux allows a process.
 
     headline = {
         "Largest error in f over the three starts (* marks a capped run)": tables.summary(results),

@@ -31,18 +31,18 @@ class OutOfTimeError(Exception):
 Solver = Callable[[Problem, np.ndarray], Outcome]
 
 
-@functools.cache
+@functools.lru_cache(maxsize=1)
 def _compiled_method(problem: Problem, method: Any) -> Any:
     return jax.jit(lambda x0: qnvar.minimize(problem.fun, x0, method=method)).lower(problem.starts[0]).compile()
 
 
-@functools.cache
+@functools.lru_cache(maxsize=1)
 def _compiled_printed(problem: Problem, model: Any) -> Any:
     run = jax.jit(lambda x0: paper.algorithm1(problem.fun, x0, jax.random.key(0), model=model))
     return run.lower(problem.starts[0]).compile()
 
 
-@functools.cache
+@functools.lru_cache(maxsize=1)
 def _derivatives(problem: Problem) -> list[Any]:
     functions = (problem.fun, jax.grad(problem.fun), jax.hessian(problem.fun))
     return [jax.jit(function).lower(problem.starts[0]).compile() for function in functions]

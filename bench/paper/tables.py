@@ -56,7 +56,7 @@ def summary(results: Sequence[tuple[Experiment, Outcomes]]) -> str:
 def residuals_along_run(experiment: Experiment, x0: np.ndarray) -> paper.Residuals:
     """Return E1 and E2 after each step of the default method, with exact slopes."""
     fun = experiment.problem.fun
-    result = qnvar.minimize_blackbox(jax.jit(fun), x0, history=1002, max_steps=1000)
+    result = qnvar.minimize_blackbox(jax.jit(fun), x0, history=1002, max_steps=1000, opening=False)
     iterates, values = result.history.x, result.history.fun
     slopes = np.sum(np.diff(iterates, axis=0) * jax.jit(jax.vmap(jax.grad(fun)))(iterates[1:]), axis=1)
     residuals = paper.residuals(iterates, values, slopes)
