@@ -1,5 +1,6 @@
 """Format 1 of the evaluation log, which docs/log.md describes: reading it, and the text of each line."""
 
+import io
 import json
 import math
 import os
@@ -11,6 +12,7 @@ import numpy as np
 
 NAME, VERSION = "qnvar_jax evaluation log", 1
 _WORDS = {"nan": math.nan, "inf": math.inf, "-inf": -math.inf}
+_BLANK = "\ufeff \t\r\n\0"
 
 
 class Entry(NamedTuple):
@@ -73,19 +75,19 @@ RESTART_LINE = json.dumps({"restart": True})
 
 
 def parse(data: bytes, path: Path) -> Contents:
-    """Read a whole file. A last line that is not JSON is dropped, and any other fault raises ``ValueError``."""
+    """Read a whole file. A torn last line is dropped, and any other fault raises ``ValueError``."""
     encoding = {b"\xff\xfe": "utf-16-le", b"\xfe\xff": "utf-16-be"}.get(data[:2], "utf-8")
     errors = "surrogateescape" if encoding == "utf-8" else "ignore"
-    lines = data.decode(encoding, errors).split("\n")
-    used = [index for index, line in enumerate(lines) if line.strip("\ufeff \t\r\0")]
+    lines = io.StringIO(data.decode(encoding, errors), newline="").readlines()
+    used = [index for index, line in enumerate(lines) if line.strip(_BLANK)]
     contents, kept = Contents(None, [], None, 0, 0, False, encoding), 0
     for index in used:
-        text = lines[index].lstrip("\ufeff")
+        text = lines[index].strip(_BLANK)
         try:
             record = json.loads(text)
         except (ValueError, RecursionError):
-            is_ours = contents.problem is not None or header_line({})[:40].startswith(text.strip()[:40])
-            if index == used[-1] and is_ours:
+            is_ours = contents.problem is not None or header_line({})[:40].startswith(text[:40])
+            if index == used[-1] and is_ours and _is_torn(text):
                 break
             record = None
         if contents.problem is None:
@@ -96,8 +98,8 @@ def parse(data: bytes, path: Path) -> Contents:
             except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
                 raise ValueError(f"Line {index + 1} of the log {path} is damaged. Mend it or delete it.") from None
         kept = index + 1
-    is_open = kept == len(lines)
-    text = "\n".join(lines[:kept]) + "\n" * (0 < kept < len(lines))
+    text = "".join(lines[:kept])
+    is_open = kept > 0 and text[-1] not in "\r\n"
     return contents._replace(
         end=len(text.encode(encoding, errors)), is_open=is_open, encoding=encoding if kept else "utf-8"
     )
@@ -119,6 +121,14 @@ def read_log(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
         columns = np.transpose([blank if row is None else row for row in rows])
         table |= {f"{field}[{index}]": column for index, column in enumerate(columns)}
     return table
+
+
+def _is_torn(text: str) -> bool:
+    """Return whether a line holds no whole record. Lines that an editor has joined do, and must not be dropped."""
+    try:
+        return not isinstance(json.JSONDecoder().raw_decode(text)[0], dict)
+    except (ValueError, RecursionError):
+        return True
 
 
 def _problem_of(record: Any, path: Path) -> dict[str, Any]:

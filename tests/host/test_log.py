@@ -114,6 +114,8 @@ EDITS = {
     "zeros": lambda text: text.encode() + bytes(50),
     "no last newline": lambda text: text.rstrip().encode(),
     "windows": lambda text: text.replace("\n", "\r\n\r\n").encode("utf-8-sig"),
+    "old mac": lambda text: text.replace("\n", "\r").encode(),
+    "zeros for the last newline": lambda text: text.rstrip().encode() + bytes(50),
     "utf-16": lambda text: text.encode("utf-16"),
 }
 
@@ -133,6 +135,8 @@ def test_an_edited_or_torn_log_opens_whole(log, edit):
         (lambda text: text.replace('"value"', '"val', 1), {}, "Line 2 .* is damaged"),
         (lambda text: text.replace('"x": [', '"x": [1, ', 1), {}, "Line 2 .* is damaged"),
         (lambda text: text.replace('"version": 1', '"version": 2'), {}, "version 2"),
+        (lambda text: text.replace("\n", " "), {}, "first line is damaged"),
+        (lambda text: " ".join(text.rsplit("\n", 3)), {}, "Line 7 .* is damaged"),
         (lambda text: "my notes", {}, "not an evaluation log"),
         (lambda text: text + '{"x', {"x0": [0, 1, 2]}, "another problem: its x0"),
         (str, {"x0": [-1.2, 1.0]}, "another problem: its variables"),
