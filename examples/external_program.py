@@ -51,7 +51,8 @@ def main(quick: bool = False) -> tuple[qnvar.Result, int, float]:
         return energy(heights, delay)
 
     with tempfile.TemporaryDirectory() as folder:
-        options = {"log": Path(folder, "chain.jsonl"), "workers": 6, "max_evals": 1000}
+        # The program prints four decimals here, so ask for three.
+        options = {"log": Path(folder, "chain.jsonl"), "workers": 6, "fatol": 1e-3}
         print("Interrupted:", qnvar.minimize_blackbox(simulate, np.full(6, 2.5), **options))
         result = qnvar.minimize_blackbox(simulate, np.full(6, 2.5), progress=True, **options)
         print("Resumed:", result)

@@ -64,5 +64,5 @@ def test_descent_through_a_solve_lowers_the_held_out_error():
 
 def test_external_program_is_resumed_and_tuned():
     result, calls, error = load("external_program")["main"](quick=True)
-    assert result.fun < 17.0034 and error < 0.02
+    assert result.success and result.fun < 17.0034 and error < 0.02
     assert calls <= result.num_evals + 6
