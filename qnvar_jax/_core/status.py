@@ -35,7 +35,7 @@ _MESSAGES = {
     Status.STOPPED: "A callback or an interruption ended the run. x is the best point so far.",
     Status.RUNNING: "The run has not ended. x is the best point so far.",
     Status.INFEASIBLE: (
-        "No point that meets the constraints was found, and no move nearby lowers their violation. "
+        "No point that meets the constraints was found: the search met a local minimum of their total violation. "
         "Check that they can all hold, or try other starts."
     ),
 }
