@@ -13,10 +13,12 @@ import numpy as np
 from scipy import optimize
 
 from bench import report
+from bench.sets.residuals import brown_dennis
 
 RELEASE = "45e3aa0"
 TIMES = np.linspace(0, 4, 25)
 TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
+BROWN_DENNIS, BROWN_DENNIS_START = brown_dennis(4, 20)
 
 
 def _wood(x: np.ndarray) -> float:
@@ -29,17 +31,12 @@ def _decays(x: np.ndarray) -> float:
     return np.sum((x[0] * np.exp(-x[1] * TIMES) + x[2] * np.exp(-x[3] * TIMES) - readings) ** 2)
 
 
-def _brown_dennis(x: np.ndarray) -> float:
-    t = np.arange(1, 21) / 5
-    return np.sum(((x[0] + t * x[1] - np.exp(t)) ** 2 + (x[2] + x[3] * np.sin(t) - np.cos(t)) ** 2) ** 2)
-
-
 PROBLEMS: dict[str, tuple[Callable[[np.ndarray], float], list[float]]] = {
     "Rotated bowl": (lambda x: 1 + np.logspace(0, 3, 4) @ (TURN @ (x - 1)) ** 2, [3, -2, 0.5, 4]),
     "Soft maximum": (lambda x: np.logaddexp(TURN @ (x - 1), -2 * TURN @ (x - 1)).sum(), [3, -2, 0.5, 4]),
     "Rosenbrock": (optimize.rosen, [-1.2, 1, -1.2, 1]),
     "Wood": (_wood, [-3, -1, -3, -1]),
-    "Brown and Dennis": (_brown_dennis, [25, 5, -5, -1]),
+    "Brown and Dennis": (lambda x: np.sum(BROWN_DENNIS(x) ** 2), BROWN_DENNIS_START),
     "Two decays": (_decays, [1, 1, 0.5, 0.1]),
 }
 

@@ -92,7 +92,7 @@ class Solver(halves.Setup):
 
     def report(self, summary: Summary) -> Result:
         """Restate a summary in the user's structure and coordinates."""
-        return present(self.chart, _report(self, summary))
+        return present(self.chart, searched_result(self, summary))
 
 
 def bind(solver: Solver, fun: Callable[..., Any], args: Any) -> Call:
@@ -137,5 +137,6 @@ def _tell(solver: Solver, state: State, values: Array) -> State:
 
 
 @jax.jit
-def _report(solver: Solver, summary: Summary) -> Result:
+def searched_result(solver: Solver, summary: Summary) -> Result:
+    """Return the result of a summary, in the searched variables."""
     return rounds.by_platform(solver, report.report, report.report)(solver, summary).result

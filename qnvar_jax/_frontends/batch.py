@@ -82,7 +82,7 @@ def _solve(
     solver, flat = _solver_and_starts(x0s, options)
     starts, call = searched_start(solver.chart, flat), bind(solver, fun, args)
     chart = solver.chart if solver.chart.held is None else dataclasses.replace(solver.chart, held=flat)
-    axes = _array_axes(as_arguments(args), args_axes, len(starts))
+    axes = own_axes = _array_axes(as_arguments(args), args_axes, len(starts))
     if chart.held is not None:
         call.arrays[-len(axes) - 1], axes = flat, (0, *axes)
     axes, layout = (None,) * (len(call.arrays) - len(axes)) + axes, solver.layout
@@ -97,7 +97,7 @@ def _solve(
     with as_compiled():
         outcomes = solve_all(jobs, mesh, bar)
         runs = present(chart, with_derivatives(outcomes, solver, objective, jobs.starts, key, jobs.axes))
-    return dataclasses.replace(runs, aux=_each_aux(fun, runs.x, chart, args, args_axes, key)) if chart.has_aux else runs
+    return dataclasses.replace(runs, aux=_each_aux(fun, runs.x, chart, args, own_axes, key)) if chart.has_aux else runs
 
 
 def _solver_and_starts(x0s: Any, options: dict[str, Any]) -> tuple[Solver, Array]:
@@ -124,11 +124,10 @@ def _solver_and_starts(x0s: Any, options: dict[str, Any]) -> tuple[Solver, Array
     return solver, flat
 
 
-def _each_aux(fun: Callable[..., Any], x: Any, chart: Chart, args: Any, args_axes: Any, key: Array | None) -> Any:
-    args, flat = as_arguments(args), chart.flatten(x, batch_dims=1)
-    leaves, structure = jax.tree.flatten(args)
-    axes = iter(_array_axes(args, args_axes, len(flat)))
-    mapped = {index: axis for index, leaf in enumerate(leaves) if is_numeric(leaf) and (axis := next(axes)) is not None}
+def _each_aux(fun: Callable[..., Any], x: Any, chart: Chart, args: Any, axes: Any, key: Array | None) -> Any:
+    flat, (leaves, structure) = chart.flatten(x, batch_dims=1), jax.tree.flatten(as_arguments(args))
+    places = (index for index, leaf in enumerate(leaves) if is_numeric(leaf))
+    mapped = {index: axis for index, axis in zip(places, axes, strict=True) if axis is not None}
 
     def aux_of(index: Array, x: Array, own: dict[int, Array]) -> Any:
         args = jax.tree.unflatten(structure, [own.get(place, leaf) for place, leaf in enumerate(leaves)])

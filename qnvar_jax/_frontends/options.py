@@ -152,9 +152,8 @@ def make_solver(
     return _shaped_like(solver, residuals_like, constraints_like)
 
 
-solver_for = functools.partial(
-    make_solver, constraints_like=_LATER
-)  # For front ends, which learn the shapes from a call.
+# For front ends, which learn the shapes from a call.
+solver_for = functools.partial(make_solver, constraints_like=_LATER)
 
 
 def _shaped_like(solver: Solver, residuals: Any, constraints: Any) -> Solver:

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qnvar_jax._core import report, rounds
+from qnvar_jax._core import rounds
 from qnvar_jax._core.evaluation import evaluate
 from qnvar_jax._core.halves import last_row, request_for, status_of
 from qnvar_jax._core.method import Primer, Request
 from qnvar_jax._core.packing import packed, packed_like, unpacked
 from qnvar_jax._core.points import as_points, best_of, better
 from qnvar_jax._core.result import Result
-from qnvar_jax._core.solver import Solver
+from qnvar_jax._core.solver import Solver, searched_result
 from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
 from qnvar_jax._core.trace import Event, Trace, append_row
@@ -109,4 +109,4 @@ def estimate(state: State) -> Array:
 @jax.jit
 def result_of(solver: Solver, state: State) -> Result:
     """Return the outcome so far, in the searched variables."""
-    return rounds.by_platform(solver, report.report, report.report)(solver, report.summarize(solver, state)).result
+    return searched_result(solver, solver.summarize(state))

@@ -1,5 +1,6 @@
 """A run on the host, in flat arrays: who chooses the points, which of them must be paid for, and the budget."""
 
+import collections
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
@@ -129,7 +130,7 @@ class Run:
             return self._close(Status.MAX_EVALS)
         if self._looks_ahead and self._lead is None and not self._rivals and len(points):
             count = (self._pace.most_points or 0) - len(points)
-            known = self._spare.keys() | self._known.keys() if self._known else self._spare
+            known = collections.ChainMap(self._spare, self._known)
             points = np.vstack([points, *likely_points(self.solver, self._state, self._request, known, count)])
         self.points = points[: self._budget - self.paid]
 

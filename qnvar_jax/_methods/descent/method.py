@@ -90,7 +90,6 @@ class Descent(Recipe, Method):
         Any other model only serves until the calibration.
         """
         fresh, eps = self.init(primer.x, settings), jnp.finfo(primer.x.dtype).eps
-        scales = fresh.scales._replace(size=primer.size, span=primer.span, height=primer.height)
         return fresh._replace(
             phase=jnp.where(primer.is_trusted, int(Phase.GAUGE), fresh.phase),
             base=Point(primer.x, jnp.where(primer.is_trusted, primer.value, jnp.inf)),
@@ -99,7 +98,7 @@ class Descent(Recipe, Method):
             first_step=jnp.where(primer.is_trusted, -1, primer.num_steps),
             model=primer.model,
             memory=self.first_memory(primer.model),
-            scales=scales._replace(snap_level=eps**0.7 * jnp.minimum(primer.span, 1)),
+            scales=fresh.scales.with_span(primer.span)._replace(size=primer.size, height=primer.height),
             is_calibrated=primer.is_trusted,
             probes=fresh.probes._replace(radius=balanced_radius(eps * jnp.abs(primer.value))),
         )

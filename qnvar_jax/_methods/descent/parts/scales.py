@@ -42,6 +42,10 @@ class Scales(NamedTuple):
         size = jnp.minimum(size, settings.box.upper - settings.box.lower)
         return cls(size, zero, zero, zero, size == 0)
 
+    def with_span(self, span: Array) -> "Scales":
+        """Take a measured span, and the snap level that follows from it."""
+        return self._replace(span=span, snap_level=jnp.finfo(span.dtype).eps ** 0.7 * jnp.minimum(span, 1))
+
     @property
     def is_free(self) -> Array:
         """Which variables can move. Without a box that is a constant, and the tests of it compile to nothing."""

@@ -189,10 +189,10 @@ def _review(search: Search, given: Given) -> tuple[Search, Facts]:
 
 def _settle(search: Search, given: Given) -> tuple[Search, Facts]:
     """At a smooth loss, go to the survey with what the slopes showed."""
-    (fit, base), eps = _parts(search), jnp.finfo(search.base.x.dtype).eps
+    fit, base = _parts(search)
     fit = fit._replace(rounding=rounding_of(base.residuals, fit.slopes, jnp.abs(base.x)))
     search, span = search._replace(fit=fit), 2 * jnp.max(fit.sensitivity * fit.size) ** 2
-    scales = search.scales._replace(size=fit.size, span=span, snap_level=eps**0.7 * jnp.minimum(span, 1))
+    scales = search.scales.with_span(span)._replace(size=fit.size)
     settled = search._replace(
         scales=scales,
         is_calibrated=jnp.bool_(True),

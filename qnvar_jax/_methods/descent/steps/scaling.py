@@ -107,10 +107,7 @@ def calibrate(search: Search, given: Given) -> tuple[Search, Facts]:
     is_steep = (
         is_first & (given.best.value > 0) & given.is_beaten(search, given.policy.calibrator.leap * search.base.value)
     )
-    snap_level = jnp.finfo(x.dtype).eps ** 0.7 * jnp.minimum(span, 1)
-    measured = scales._replace(
-        size=jnp.where(is_faint, scales.size, length), span=span, snap_level=snap_level, height=_height(search)
-    )
+    measured = scales.with_span(span)._replace(size=jnp.where(is_faint, scales.size, length), height=_height(search))
     calibrated = search._replace(
         model=model,
         memory=given.method.first_memory(model),
