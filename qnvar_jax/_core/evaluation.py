@@ -28,20 +28,19 @@ def evaluate(
 
     With ``may_be_single``, a request that wants only its first row is worth a branch of its own.
     """
-    indices = num_evals + running_count(request.wanted) - 1
-    keys = None if key is None else jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
+    keys = keys_for(key, num_evals + running_count(request.wanted) - 1)
     count = request.wanted.size
     if count == 1 or not has_shared_branches():
-        return _each_row(objective, request.points, keys, chunk_size)
+        return each_row(objective, request.points, keys, chunk_size)
 
     @jax.custom_batching.custom_vmap
     def values(objective: Objective, request: Request, keys: Array | None) -> Array:
         def of_all() -> Array:
-            return _each_row(objective, request.points, keys, chunk_size)
+            return each_row(objective, request.points, keys, chunk_size)
 
         def of_first() -> Array:
             return jnp.repeat(
-                _each_row(objective, *jax.tree.map(lambda rows: rows[:1], (request.points, keys))), count, axis=0
+                each_row(objective, *jax.tree.map(lambda rows: rows[:1], (request.points, keys))), count, axis=0
             )
 
         return jax.lax.cond(jnp.any(request.wanted[1:]), of_all, of_first) if may_be_single else of_all()
@@ -52,13 +51,20 @@ def evaluate(
         request, keys = jax.vmap(lambda *rows: rows, tuple(row_axes), axis_size=size)(*rows)
         mapped = (leaf for leaf, axis in zip(objective.leaves, axes.leaves, strict=True) if axis is not None)
         if any(varying_axes(request) - varying_axes(leaf) for leaf in mapped):  # Its rows would change their type.
-            return jax.vmap(_each_row, (axes, 0, 0, None))(objective, request.points, keys, chunk_size), True
+            return jax.vmap(each_row, (axes, 0, 0, None))(objective, request.points, keys, chunk_size), True
         return _wanted_rows(objective, axes, request, keys, max(size, min(chunk_size or count, LEAST_CHUNK))), True
 
     return values(objective, request, keys)
 
 
-def _each_row(objective: Objective, points: Array, keys: Array | None, chunk_size: int | None = None) -> Array:
+def keys_for(key: Array | None, indices: Array) -> Array | None:
+    """Return ``fold_in(key, i)`` for each index, if there is a key."""
+    return None if key is None else jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
+
+
+def each_row(objective: Objective, points: Array, keys: Array | None, chunk_size: int | None = None) -> Array:
+    """Return the outputs of every row, from one ``vmap`` for each chunk."""
+
     def value(row: tuple[Array, Array | None]) -> Array:
         return _value_at(objective, *row)
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.method import Method, Request, unknown_point
@@ -23,6 +22,7 @@ from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import is_finite, scalar_like, select
 from qnvar_jax._math.box import project
 from qnvar_jax._math.branching import running_count
+from qnvar_jax._math.library import Jitted, xp
 
 Source = Callable[[Request, State], Array]  # Gives the flat outputs for each row of a request.
 
@@ -67,15 +67,15 @@ class Setup:
         return sum(self.shapes.flat) if self.shapes else 0
 
 
-@jax.jit
+@Jitted
 def first_state(setup: Setup, x0: Array) -> State:
     """Return the state before any evaluation."""
     x, status = admit(setup, x0)
     search = setup.method.init(x, setup.settings)
     x, status = admitted(setup, search, x, status)
-    best, count = unknown_point(x, jnp.nan, setup.settings), scalar_like(x, 0, jnp.int32)
+    best, count = unknown_point(x, xp.nan, setup.settings), scalar_like(x, 0, xp.int32)
     first_row = History(x, best.value, count) if setup.history else None
-    history = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], setup.history, axis=0), first_row)
+    history = jax.tree.map(lambda leaf: xp.repeat(leaf[None], setup.history, axis=0), first_row)
     trace = empty_trace(x, setup.trace) if setup.trace else None
     return State(search, best, count, status, history, trace)
 
@@ -83,11 +83,11 @@ def first_state(setup: Setup, x0: Array) -> State:
 def admit(setup: Setup, x0: Array) -> tuple[Array, Array]:
     """Move a start into the box, and give the status with which its run begins."""
     box = setup.settings.box
-    has_room = True if box is None else jnp.all(box.is_valid)
-    x = jnp.where(has_room, project(x0, box), x0)
-    status = scalar_like(x, int(Status.RUNNING), jnp.int32)
-    status = jnp.where(jnp.all(jnp.isfinite(x)), status, int(Status.NONFINITE_START))
-    return x, jnp.where(has_room, status, int(Status.INVALID_BOUNDS))
+    has_room = True if box is None else xp.all(box.is_valid)
+    x = xp.where(has_room, project(x0, box), x0)
+    status = scalar_like(x, int(Status.RUNNING), xp.int32)
+    status = xp.where(xp.all(xp.isfinite(x)), status, int(Status.NONFINITE_START))
+    return x, xp.where(has_room, status, int(Status.INVALID_BOUNDS))
 
 
 def admitted(setup: Setup, search: Any, x: Array, status: Array) -> tuple[Array, Array]:
@@ -108,11 +108,11 @@ def request_for(is_probing: bool, setup: Setup, state: State) -> Request:
     if is_probing:
         points, wanted = setup.method.probes(state.search, setup.settings)
     else:
-        points, wanted = setup.method.trial(state.search, setup.settings)[None, :], jnp.ones(1, bool)
+        points, wanted = setup.method.trial(state.search, setup.settings)[None, :], xp.ones(1, bool)
     points = project(points, setup.settings.box)
     is_affordable = running_count(wanted) <= setup.settings.max_evals - state.num_evals
     wanted = wanted & is_affordable & state.wants(is_probing)
-    return Request(jnp.where(wanted[:, None] & is_finite(points), points, state.best.x[None, :]), wanted)
+    return Request(xp.where(wanted[:, None] & is_finite(points), points, state.best.x[None, :]), wanted)
 
 
 def record(is_probing: bool, setup: Setup, state: State, request: Request, outputs: Array) -> State:
@@ -125,17 +125,27 @@ def record(is_probing: bool, setup: Setup, state: State, request: Request, outpu
     else:
         search = setup.method.tell_trial(state.search, ranked(lowest), best, setup.settings)
     best = rejudged(best, search, setup.settings)
-    num_evals = state.num_evals + jnp.sum(request.wanted, dtype=jnp.int32)
+    num_evals = state.num_evals + xp.sum(request.wanted, dtype=xp.int32)
     told = state._replace(search=search, best=best, num_evals=num_evals)
     told = told._replace(status=status_of(setup, told))
     return told if told.trace is None else told._replace(trace=append_row(told.trace, last_row(told)))
+
+
+def with_history(setup: Setup, before: State, told: State) -> State:
+    """Give the new state the old one's history, with a new row after the first value and after each step."""
+    if before.history is None:
+        return told
+    is_new_row = (told.num_steps > before.num_steps) | (before.num_evals == 0)
+    row = xp.where(is_new_row, told.num_steps, setup.history)
+    entry = History(told.answer.x, told.answer.value, told.num_evals)
+    return told._replace(history=jax.tree.map(lambda rows, new: xp.with_rows(rows, row, new), before.history, entry))
 
 
 def last_row(state: State) -> Trace:
     """Return the method's last event, or what ended the run in spite of the method."""
     event, *numbers = state.search.row
     for status, cause in ((Status.MAX_EVALS, Event.BUDGET), (Status.UNBOUNDED, Event.ESCAPED)):
-        event = jnp.where(state.status == int(status), int(cause), event)
+        event = xp.where(state.status == int(status), int(cause), event)
     return Trace(event, state.num_evals, *numbers)
 
 
@@ -143,8 +153,8 @@ def status_of(setup: Setup, state: State) -> Array:
     """Return the method's status, held to the budget. A run that has ended keeps its own."""
     is_spent = (state.num_evals >= setup.settings.max_evals) | (state.num_steps >= setup.settings.max_steps)
     status = state.search.status
-    status = jnp.where(is_spent & (status == int(Status.RUNNING)), int(Status.MAX_EVALS), status)
-    is_endless = state.best.value == -jnp.inf
+    status = xp.where(is_spent & (status == int(Status.RUNNING)), int(Status.MAX_EVALS), status)
+    is_endless = state.best.value == -xp.inf
     is_endless &= True if setup.settings.constraints is None else state.best.violation == 0
-    status = jnp.where(is_endless, int(Status.UNBOUNDED), status)
-    return jnp.where(state.is_running, status, state.status)
+    status = xp.where(is_endless, int(Status.UNBOUNDED), status)
+    return xp.where(state.is_running, status, state.status)

@@ -16,11 +16,17 @@ _CORE_RANKS = {  # Of the first operand.
     **dict.fromkeys(["cholesky", "eig", "eigh", "hessenberg", "householder_product", "lu", "qr", "schur", "svd"], 2),
     **{"triangular_solve": 2, "tridiagonal": 2, "tridiagonal_solve": 1},
 }
+_IS_MENDED = jax.__version_info__ >= (0, 11, 2)
+
+
+def can_deadlock(primitives: frozenset[str]) -> bool:
+    """Return whether a program of these operations needs `lower_unbatched`."""
+    return not _IS_MENDED and not primitives.isdisjoint(_CORE_RANKS)
 
 
 def lower_unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
     """Like ``mlir.lower_fun``, but no LAPACK call inside takes more than one matrix."""
-    if jax.__version_info__ >= (0, 11, 2):
+    if _IS_MENDED:
         return mlir.lower_fun(function)
 
     def lower(context: Any, *operands: Any) -> Any:

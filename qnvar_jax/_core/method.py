@@ -3,11 +3,11 @@
 import abc
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import scalar_like
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model
 
 
@@ -38,11 +38,11 @@ class ConstrainedPoint(NamedTuple):
 def unknown_point(x: Array, value: float, settings: Settings) -> Any:
     """Return the kind of point that suits the run, with a value that stands for none."""
     if settings.constraints is not None:
-        outputs = jnp.repeat(scalar_like(x, jnp.nan)[None], settings.constraints.limits.lower.size)
-        return ConstrainedPoint(x, scalar_like(x, value), outputs, scalar_like(x, jnp.inf))
+        outputs = xp.repeat(scalar_like(x, xp.nan)[None], settings.constraints.limits.lower.size)
+        return ConstrainedPoint(x, scalar_like(x, value), outputs, scalar_like(x, xp.inf))
     if settings.loss is None:
         return Point(x, scalar_like(x, value))
-    return FitPoint(x, scalar_like(x, value), jnp.repeat(scalar_like(x, jnp.nan)[None], settings.loss.layout.size))
+    return FitPoint(x, scalar_like(x, value), xp.repeat(scalar_like(x, xp.nan)[None], settings.loss.layout.size))
 
 
 class Secants(NamedTuple):

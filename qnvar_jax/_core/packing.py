@@ -1,7 +1,7 @@
 """A method's state as a few flat arrays.
 
-It has over a hundred leaves, and each costs time to compile and to pass wherever the state crosses from the host, or
-from a block of lanes, into a kernel.
+It has over a hundred leaves, and each costs time to compile and to pass wherever the state crosses from a block of
+lanes into a kernel.
 """
 
 import dataclasses

@@ -3,12 +3,12 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.method import ConstrainedPoint, FitPoint, Point
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import select
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.region import excess
 
 
@@ -23,40 +23,40 @@ def violation_of(outputs: Array, allowance: Array, settings: Settings) -> Array:
     """Return the largest violation along the last axis: 0 if each is within its allowance, and infinity for NaN."""
     assert settings.constraints is not None
     beyond = excess(outputs, *settings.constraints.limits)
-    beyond = jnp.where(jnp.isnan(beyond), jnp.inf, beyond)
-    return jnp.where(jnp.all(beyond <= jnp.broadcast_to(allowance, beyond.shape), axis=-1), 0, jnp.max(beyond, axis=-1))
+    beyond = xp.where(xp.isnan(beyond), xp.inf, beyond)
+    return xp.where(xp.all(beyond <= xp.broadcast_to(allowance, beyond.shape), axis=-1), 0, xp.max(beyond, axis=-1))
 
 
 def as_points(points: Array, wanted: Array, outputs: Array, search: Any, settings: Settings) -> Any:
     """Return the kind of point that suits the run, with a row for each. Those that are not wanted have no value."""
     if settings.constraints is not None:
-        outputs = jnp.where(wanted[:, None], outputs, jnp.nan)
-        violations = jnp.where(wanted, violation_of(outputs, search.allowance, settings), jnp.inf)
+        outputs = xp.where(wanted[:, None], outputs, xp.nan)
+        violations = xp.where(wanted, violation_of(outputs, search.allowance, settings), xp.inf)
         return ConstrainedPoint(points, objective_of(outputs, settings), outputs, violations)
-    values = jnp.where(wanted, objective_of(outputs, settings), jnp.nan)
+    values = xp.where(wanted, objective_of(outputs, settings), xp.nan)
     return Point(points, values) if settings.loss is None else FitPoint(points, values, outputs)
 
 
 def ranked(point: Any) -> Any:
     """Read NaN as +inf."""
-    return point._replace(value=jnp.where(jnp.isnan(point.value), jnp.inf, point.value))
+    return point._replace(value=xp.where(xp.isnan(point.value), xp.inf, point.value))
 
 
 def best_of(rows: Any) -> Any:
     """Return the lowest row, of those with the least violation."""
     values = ranked(rows).value
     if isinstance(rows, ConstrainedPoint):
-        is_least = rows.violation == jnp.min(rows.violation)
-        values = jnp.where(is_least, jnp.minimum(values, jnp.finfo(values.dtype).max), jnp.inf)
-    index = jnp.argmin(values) if values.size > 1 else 0
+        is_least = rows.violation == xp.min(rows.violation)
+        values = xp.where(is_least, xp.minimum(values, xp.finfo(values.dtype).max), xp.inf)
+    index = xp.argmin(values) if values.size > 1 else 0
     return jax.tree.map(lambda leaf: leaf[index], rows)
 
 
 def better(new: Any, old: Any) -> Any:
     """Return the point with less violation, or else the lower. The old one wins a tie, and any value beats NaN."""
-    is_better = (new.value < old.value) | (jnp.isnan(old.value) & ~jnp.isnan(new.value))
+    is_better = (new.value < old.value) | (xp.isnan(old.value) & ~xp.isnan(new.value))
     if isinstance(new, ConstrainedPoint):
-        is_better = jnp.where(new.violation == old.violation, is_better, new.violation < old.violation)
+        is_better = xp.where(new.violation == old.violation, is_better, new.violation < old.violation)
     return select(is_better, new, old)
 
 
@@ -65,6 +65,6 @@ def rejudged(best: Any, search: Any, settings: Settings) -> Any:
     if settings.constraints is None:
         return best
     violation = violation_of(
-        best.outputs, jnp.where(best.violation == 0, 2 * search.allowance, search.allowance), settings
+        best.outputs, xp.where(best.violation == 0, 2 * search.allowance, search.allowance), settings
     )
-    return better(search.estimate, best._replace(violation=jnp.where(best.violation < jnp.inf, violation, jnp.inf)))
+    return better(search.estimate, best._replace(violation=xp.where(best.violation < xp.inf, violation, xp.inf)))

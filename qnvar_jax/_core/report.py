@@ -2,8 +2,6 @@
 
 import dataclasses
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,6 +12,7 @@ from qnvar_jax._core.result import History, Result
 from qnvar_jax._core.state import Outcome, State, Summary
 from qnvar_jax._math.box import active_bounds
 from qnvar_jax._math.covariance import unit_covariance
+from qnvar_jax._math.library import Jitted, xp
 from qnvar_jax._math.products import matmul
 from qnvar_jax._math.region import excess, with_bounds
 
@@ -23,11 +22,11 @@ def summarize(setup: Setup, state: State) -> Summary:
     state = unpacked(state)
     answer, history = state.answer, state.history
     if history is not None:
-        is_past = jnp.arange(setup.history, dtype=jnp.int32) < jnp.minimum(state.num_steps + 1, setup.history - 1)
+        is_past = xp.arange(setup.history, dtype=xp.int32) < xp.minimum(state.num_steps + 1, setup.history - 1)
         history = History(
-            x=setup.layout.unflatten(jnp.where(is_past[:, None], history.x, answer.x[None, :])),
-            fun=jnp.where(is_past, history.fun, answer.value),
-            num_evals=jnp.where(is_past, history.num_evals, state.num_evals),
+            x=setup.layout.unflatten(xp.where(is_past[:, None], history.x, answer.x[None, :])),
+            fun=xp.where(is_past, history.fun, answer.value),
+            num_evals=xp.where(is_past, history.num_evals, state.num_evals),
         )
     model, origin = state.search.estimated_model
     counts = state.status, state.num_evals, state.num_steps
@@ -63,17 +62,17 @@ def _with_constraints(setup: Setup, summary: Summary, result: Result) -> Result:
     region, places = with_bounds(constraints.linear, None, answer.x), constraints.places(answer.x.size)
     order = np.concatenate(places)
     beyond = excess(answer.outputs, *constraints.limits), excess(matmul(region.matrix, answer.x), *region[1:])
-    beyond = jnp.where(summary.num_evals > 0, beyond[0], 0), beyond[1]
-    violations = jnp.concatenate(beyond)[order]
+    beyond = xp.where(summary.num_evals > 0, beyond[0], 0), beyond[1]
+    violations = xp.concatenate(beyond)[order]
     labels = np.array([(index, entry) for index, each in enumerate(places) for entry in range(each.size)], np.int32)
-    is_unseen = jnp.pad(region.lower == region.upper, (answer.outputs.size, 0))  # No probe leaves a linear equality.
-    worst = jnp.argmax(violations)
+    is_unseen = xp.pad(region.lower == region.upper, (answer.outputs.size, 0))  # No probe leaves a linear equality.
+    worst = xp.argmax(violations)
     return dataclasses.replace(
         result,
         violation=violations[worst],
         feasible=answer.violation == 0,
-        worst_constraint=jnp.asarray(labels)[worst],
-        multipliers=jnp.where(is_unseen, jnp.nan, 0 - summary.multipliers)[order],
+        worst_constraint=xp.asarray(labels)[worst],
+        multipliers=xp.where(is_unseen, xp.nan, 0 - summary.multipliers)[order],
     )
 
 
@@ -82,16 +81,16 @@ def _with_fit(setup: Setup, summary: Summary, result: Result) -> Result:
     loss, answer, secants = setup.settings.loss, summary.answer, summary.secants
     assert loss is not None and secants is not None
     residuals = answer.residuals if isinstance(answer, FitPoint) else answer.outputs[: loss.layout.size]
-    covariance = jnp.full_like(secants.moves, jnp.nan)
+    covariance = xp.full_like(secants.moves, xp.nan)
     if loss.is_smooth:
-        changes = secants.changes[:, : residuals.size] * jnp.sqrt(jnp.maximum(loss.weights(residuals)[1], 0))[None, :]
+        changes = secants.changes[:, : residuals.size] * xp.sqrt(xp.maximum(loss.weights(residuals)[1], 0))[None, :]
         is_held = active_bounds(answer.x, setup.settings.box) != 0
-        is_held |= False if setup.settings.constraints is None else jnp.all(secants.moves == 0, axis=0)
+        is_held |= False if setup.settings.constraints is None else xp.all(secants.moves == 0, axis=0)
         covariance, rank = unit_covariance(secants.moves, changes, secants.error, is_held)
         freedom = residuals.size - rank
-        scaled = jnp.where(freedom > 0, covariance * (answer.value / freedom), jnp.inf)
-        covariance = jnp.where(jnp.isfinite(covariance) & ~loss.absolute_sigma, scaled, covariance)
-    stderr = setup.layout.unflatten(jnp.sqrt(jnp.diagonal(covariance)))
+        scaled = xp.where(freedom > 0, covariance * (answer.value / freedom), xp.inf)
+        covariance = xp.where(xp.isfinite(covariance) & ~loss.absolute_sigma, scaled, covariance)
+    stderr = setup.layout.unflatten(xp.sqrt(xp.diagonal(covariance)))
     return dataclasses.replace(result, residuals=loss.layout.unflatten(residuals), covariance=covariance, stderr=stderr)
 
 
@@ -100,7 +99,7 @@ def conclude(setup: Setup, state: State) -> Outcome:
     return report(setup, summarize(setup, state))
 
 
-@jax.jit
+@Jitted
 def blank_outcome(setup: Setup, x0: Array) -> Outcome:
     """Return the outcome of a run that has not begun."""
     return conclude(setup, first_state(setup, x0))

@@ -10,11 +10,10 @@ from jax import Array
 
 from qnvar_jax._core import kernel
 from qnvar_jax._core.evaluation import evaluate
-from qnvar_jax._core.halves import Setup, Source, first_state, record, request_for, serve
+from qnvar_jax._core.halves import Setup, Source, first_state, record, request_for, serve, with_history
 from qnvar_jax._core.method import Request
 from qnvar_jax._core.packing import packed, packed_like, unpacked
 from qnvar_jax._core.platform import ByPlatform
-from qnvar_jax._core.result import History
 from qnvar_jax._core.state import State
 from qnvar_jax._inputs.objective import Objective
 from qnvar_jax._math.branching import when
@@ -105,14 +104,3 @@ def _tell(setup: Setup, before: State, request: Request, values: Array) -> State
     told = when(state.wants(is_probing=False), lambda state: record(False, setup, state, *first), state)
     told = when(state.wants(is_probing=True), lambda state: record(True, setup, state, request, values), told)
     return packed_like(told, before)
-
-
-def with_history(setup: Setup, before: State, told: State) -> State:
-    """Give the new state the old one's history, with a new row after the first value and after each step."""
-    if before.history is None:
-        return told
-    is_new_row = (told.num_steps > before.num_steps) | (before.num_evals == 0)
-    row = jnp.where(is_new_row, told.num_steps, setup.history)
-    entry = History(told.answer.x, told.answer.value, told.num_evals)
-    history = jax.tree.map(lambda rows, new: rows.at[row].set(new, mode="drop"), before.history, entry)
-    return told._replace(history=history)

@@ -3,11 +3,11 @@
 import enum
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from qnvar_jax._math.arrays import is_traced, scalar_like
+from qnvar_jax._math.library import xp
 
 
 class Event(enum.IntEnum):
@@ -107,12 +107,12 @@ class Trace(NamedTuple):
 
 def empty_trace(x: Array, num_rows: int) -> Trace:
     """Return a trace with no events, for a run in the dtype of ``x``."""
-    counts, values = (jnp.repeat(scalar_like(x, 0, dtype)[None], num_rows) for dtype in (jnp.int32, x.dtype))
+    counts, values = (xp.repeat(scalar_like(x, 0, dtype)[None], num_rows) for dtype in (xp.int32, x.dtype))
     return Trace(counts, counts, values, values, values)
 
 
 def append_row(trace: Trace, row: Trace) -> Trace:
     """Add a row, unless its event is ``NONE``."""
-    place = jnp.minimum(jnp.sum(trace.event != 0, dtype=jnp.int32), trace.event.size - 1)
-    is_written = (jnp.arange(trace.event.size, dtype=jnp.int32) == place) & (row.event != 0)
-    return Trace(*(jnp.where(is_written, new, rows) for rows, new in zip(trace, row, strict=True)))
+    place = xp.minimum(xp.sum(trace.event != 0, dtype=xp.int32), trace.event.size - 1)
+    is_written = (xp.arange(trace.event.size, dtype=xp.int32) == place) & (row.event != 0)
+    return Trace(*(xp.where(is_written, new, rows) for rows, new in zip(trace, row, strict=True)))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from qnvar_jax._core.evaluation import keys_for
 from qnvar_jax._core.method import Point, Precision
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver
@@ -19,7 +20,6 @@ from qnvar_jax._derivatives.motion import Motion, solve_definite
 from qnvar_jax._derivatives.regularity import free_block, is_definite, is_isolated, smoothness_at
 from qnvar_jax._derivatives.vertex import vertex_at
 from qnvar_jax._inputs.objective import Objective
-from qnvar_jax._inputs.program import Identity
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import is_traced
 from qnvar_jax._math.box import Box, active_bounds
@@ -40,15 +40,15 @@ def with_derivatives(
     """
     if not is_traced((solver, objective, x0)):
         return outcome.result
-    # Equal programs can differ in their rules for derivatives, so this is cached on the trace itself.
-    return _attach(outcome, solver, objective, x0, key, axes, Identity(objective.program))
+    # Equal programs can differ in their rules for derivatives, so this is cached on those too.
+    return _attach(outcome, solver, objective, x0, key, axes, objective.program.derivative_rules)
 
 
 @functools.partial(jax.jit, static_argnums=(5, 6))
 def _attach(outcome: Outcome, solver: Solver, objective: Objective, x0: Array, key: Any, axes: Any, _: Any) -> Result:
     if axes is None:
         return _implicit(outcome, solver, objective, x0, key)
-    keys = None if key is None else jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(len(x0), dtype=jnp.int32))
+    keys = keys_for(key, jnp.arange(len(x0), dtype=jnp.int32))
     in_axes = (0, None, Objective(list(axes), objective.program), 0, 0)
     return jax.vmap(_implicit, in_axes)(outcome, solver, objective, x0, keys)
 

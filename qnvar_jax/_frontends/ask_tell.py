@@ -1,19 +1,17 @@
 """The state machine for callers who evaluate the points themselves."""
 
-import contextlib
 import copy
 import numbers
 import os
-import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
-from qnvar_jax._core.platform import as_compiled
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.status import Status
+from qnvar_jax._frontends.host_loop import HostLoop
 from qnvar_jax._frontends.monitor import Monitor
 from qnvar_jax._frontends.options import flat_start, solver_for
 from qnvar_jax._host.lead import Pace
@@ -61,35 +59,31 @@ class AskTell:
         if not (max_time is None or (isinstance(max_time, numbers.Real) and float(max_time) >= 0)):
             raise ValueError(f"max_time must be a number of seconds that is not negative, but got {max_time!r}.")
         most_points = None if points_per_round is None else static_count(points_per_round, "points_per_round")
-        self._monitor = Monitor(callback, progress)
-        with _own_settings():
+        monitor = Monitor(callback, progress)
+        with jax.enable_x64(True):
             solver = solver_for(x0, **options)
             self._chart, self._functions, start = solver.chart, solver.functions, flat_start(solver, x0)
             file = None if log is None else Log(log, describe(solver, np.asarray(self._chart.flatten(x0))))
             known = [] if evaluated is None else self._read_evaluated(evaluated)
         known = [(x, self._completed(x, value)) for x, value in known]
-        with _own_settings():
-            self._session = Session(solver, start, Pace(most_points, bool(opening)), known, file)
-        self._deadline = np.inf if max_time is None else time.monotonic() + max_time
-        self._after_round()
+        self._loop = HostLoop(Session(solver, start, Pace(most_points, bool(opening)), known, file), monitor, max_time)
 
     @property
     def done(self) -> bool:
         """Whether the run has ended."""
-        return len(self._session.run.points) == 0
+        return self._loop.done
 
     @property
     def result(self) -> Result:
         """The outcome so far, counting the values of an unfinished round."""
-        with _own_settings():
-            return self._session.result
+        return self._loop.result
 
     def ask(self) -> list[Any]:
         """Return fresh copies of this round's points, which may be evaluated in parallel. None are left once done.
 
         After a log has answered part of a round, they are the rest.
         """
-        return list(map(self._tree, self._session.points[self._rows]))
+        return list(map(self._tree, self._loop.session.points[self._loop.rows]))
 
     def tell(self, values: Iterable[Any]) -> None:
         """Take a value, or with a loss the residuals, for each point of `ask`, in order. Tell NaN for a failure.
@@ -98,32 +92,27 @@ class AskTell:
         """
         self._check_running()
         told = dict(enumerate(values if np.iterable(values) else [values]))
-        if len(told) != len(self._rows):
+        if len(told) != len(self._loop.rows):
             raise ValueError(
-                f"tell needs one value for each of the {len(self._rows)} points of ask, but got {len(told)}."
+                f"tell needs one value for each of the {len(self._loop.rows)} points of ask, but got {len(told)}."
             )
         self._record(told)
 
     def tell_one(self, index: int, value: Any) -> None:
         """Take the value of point ``index`` of `ask`, in any order. The last one to arrive ends the round."""
         self._check_running()
-        if index not in range(len(self._rows)):
-            raise IndexError(f"ask gave {len(self._rows)} points, so there is no point {index!r}.")
+        if index not in range(len(self._loop.rows)):
+            raise IndexError(f"ask gave {len(self._loop.rows)} points, so there is no point {index!r}.")
         self._record({int(index): value})
 
     def stop(self) -> None:
         """End the run with status ``STOPPED``, unless it has ended, and release any log. Every value told counts."""
-        self._end(Status.STOPPED)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_deadline": self._deadline - time.monotonic(), "_monitor": self._monitor.closed()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _deadline=state["_deadline"] + time.monotonic())
+        self._loop.end(Status.STOPPED)
 
     def __copy__(self) -> "AskTell":
         other = object.__new__(type(self))
-        other.__setstate__(self.__getstate__() | {"_session": copy.deepcopy(self._session)})
+        vars(other).update(vars(self), _loop=copy.copy(self._loop))
+        other._loop.session = copy.deepcopy(self._loop.session)
         return other
 
     def _check_running(self) -> None:
@@ -149,10 +138,10 @@ class AskTell:
         return Evaluation(value, call_each(self._functions, lambda: self._tree(x)))
 
     def _read(self, row: int, value: Any) -> Reading:
-        evaluation = self._completed(self._session.points[row], value)
+        session = self._loop.session
+        evaluation = self._completed(session.points[row], value)
         try:
-            with _own_settings():
-                return self._session.read(evaluation)
+            return session.read(evaluation)
         except (TypeError, ValueError) as error:
             if not isinstance(value, Evaluation):
                 words = str(error).replace("fun must return", "tell needs").replace("but returned", "but got")
@@ -160,35 +149,5 @@ class AskTell:
             raise
 
     def _record(self, told: dict[int, Any]) -> None:
-        readings = {self._rows[index]: self._read(self._rows[index], value) for index, value in told.items()}
-        paid, failure = self._session.run.paid, None
-        for row in sorted(readings, key=lambda row: row not in self._session.run.told):
-            try:
-                with _own_settings():
-                    self._session.tell(row, readings[row])
-            except OSError as error:  # The value counts all the same, and goes to the log with the next that can.
-                failure = error
-        if self._session.run.paid > paid:
-            self._after_round()
-            if time.monotonic() > self._deadline:
-                self._end(Status.MAX_EVALS)
-        if failure is not None:
-            raise failure
-
-    def _after_round(self) -> None:
-        run = self._session.run
-        self._rows = [row for row in range(len(run.points)) if row not in run.told]
-        if (self._monitor.is_active and self._session.has_stepped and self._monitor.report(self.result)) or self.done:
-            self.stop()
-
-    def _end(self, status: Status) -> None:
-        with _own_settings():
-            self._session.end(status)
-        self._rows = []
-        self._monitor.close()
-
-
-@contextlib.contextmanager
-def _own_settings() -> Iterator[None]:
-    with jax.enable_x64(True), as_compiled():
-        yield
+        rows = self._loop.rows
+        self._loop.tell({rows[index]: self._read(rows[index], value) for index, value in told.items()})

@@ -63,6 +63,8 @@ def minimize_batch(
     """
     if options.pop("callback", None) is not None:
         raise TypeError("A batch takes no callback. Use progress=True or history, or jax.vmap over minimize.")
+    if options.pop("compiled", None) is False:
+        raise ValueError("A batch is always compiled. For compiled=False, solve each problem by a call of its own.")
     # The batch lays itself out on a mesh that it is given, so it sets aside any that ``jax.set_mesh`` put in force.
     with jax.set_mesh(None) if mesh is not None and is_eager(()) else contextlib.nullcontext():
         return _solve(fun, x0s, args, args_axes, mesh, key, block_size, progress, options)

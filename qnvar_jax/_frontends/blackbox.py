@@ -9,7 +9,6 @@ from typing import Any
 
 from qnvar_jax._core.result import Result
 from qnvar_jax._frontends.ask_tell import AskTell
-from qnvar_jax._frontends.monitor import attach_result
 from qnvar_jax._host.readings import Evaluation
 from qnvar_jax._inputs.outputs import as_arguments, call_each, check_callable
 from qnvar_jax._inputs.settings import static_count
@@ -52,23 +51,20 @@ def minimize_blackbox(
 def drive(run: AskTell, fun: Callable[..., Any], args: Any, workers: int | Executor | Map | None) -> None:
     """Evaluate what ``run`` asks for until it ends. An exception stops it, and leaves with the result attached."""
     evaluate, threads = functools.partial(_evaluate, fun, as_arguments(args), run._functions), None
-    try:
+
+    def serve_round() -> None:
+        nonlocal workers, threads
         check_callable(fun)
         if not (workers is None or isinstance(workers, Executor) or callable(workers)):
             workers = threads = ThreadPoolExecutor(static_count(workers, "workers"))
-        while not run.done:
-            if isinstance(workers, Executor):
-                _run_round(run, workers, evaluate)
-            elif workers is None:
-                for index, x in enumerate(run.ask()):
-                    run.tell_one(index, evaluate(x))
-            else:
-                for index, value in enumerate(workers(evaluate, run.ask())):
-                    run.tell_one(index, value)
-    except BaseException as error:
-        run.stop()
-        attach_result(error, run.result)
-        raise
+        if isinstance(workers, Executor):
+            return _run_round(run, workers, evaluate)
+        points = run.ask()
+        for index, each in enumerate(points if workers is None else workers(evaluate, points)):
+            run.tell_one(index, evaluate(each) if workers is None else each)
+
+    try:
+        run._loop.drive(serve_round)
     finally:
         if threads is not None:
             threads.shutdown(wait=False)

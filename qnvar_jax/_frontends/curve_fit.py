@@ -62,8 +62,8 @@ def curve_fit(
 ) -> CurveFit:
     """Fit ``model(xdata, *params)`` to ``ydata``, or ``model(xdata, params)`` if ``p0`` is a dict.
 
-    The residuals are ``(ydata - model) / sigma``. A model that JAX can trace is compiled, and any other is called as in
-    `minimize_blackbox`. Outside ``jit`` the result holds NumPy values, in float64 unless ``p0`` is float32.
+    The residuals are ``(ydata - model) / sigma``. A model that JAX can trace is run as in `minimize`, and any other as
+    in `minimize_blackbox`. Outside ``jit`` the result holds NumPy values, in float64 unless ``p0`` is float32.
     A fit that fails raises nothing: check ``success``.
 
     Args:
@@ -106,6 +106,8 @@ def curve_fit(
         shape, is_traceable = _output_shape(curve, start, one_xdata)
         data, axes, count = read_data(xdata, ydata, sigma, shape, nan_policy, xdata_axis)
         options |= {"loss": loss, "absolute_sigma": absolute_sigma, "bounds": bounds}
+        if not is_traceable and not options.get("compiled"):
+            options.pop("compiled", None)
 
         if count is None and is_one_start:
             result = (minimize if is_traceable else minimize_blackbox)(curve, start, (data,), **options)
@@ -204,16 +206,17 @@ def _fit_each(
 
 def _for_fewer_readings(result: Result, is_kept: Array, rank: int) -> Result:
     """Rescale the errors, for which the readings that were left out counted as degrees of freedom."""
-    axes = tuple(range(-rank, 0))
     assert result.covariance is not None
-    variances = jnp.diagonal(result.covariance, axis1=-2, axis2=-1)
-    fitted = jnp.sum((variances > 0) & (variances < jnp.inf), axis=-1, dtype=result.fun.dtype)
-    kept, total = (jnp.sum(each, axes, dtype=fitted.dtype) for each in (is_kept, jnp.ones_like(is_kept)))
-    gain = (total - fitted) / jnp.maximum(kept - fitted, 0)
+    axes, xp = tuple(range(-rank, 0)), namespace((result.covariance, is_kept))
+    variances = xp.diagonal(xp.asarray(result.covariance), axis1=-2, axis2=-1)
+    fitted = xp.sum((variances > 0) & (variances < np.inf), axis=-1, dtype=result.fun.dtype)
+    kept, total = (xp.sum(each, axes, dtype=fitted.dtype) for each in (is_kept, xp.ones_like(is_kept)))
 
-    def scaled(leaf: Array, gain: Array) -> Array:
-        gain = gain.reshape(gain.shape + (1,) * (leaf.ndim - gain.ndim))
-        return jnp.where(jnp.isfinite(leaf), jnp.where(gain < jnp.inf, leaf * gain, jnp.inf), leaf)
+    def scaled(leaf: Array, power: float) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            leaf, gain = xp.asarray(leaf), ((total - fitted) / xp.maximum(kept - fitted, 0)) ** power
+            gain = gain.reshape(gain.shape + (1,) * (leaf.ndim - gain.ndim))
+            return xp.where(xp.isfinite(leaf), xp.where(gain < np.inf, leaf * gain, np.inf), leaf)
 
-    stderr = jax.tree.map(lambda leaf: scaled(leaf, jnp.sqrt(gain)), result.stderr)
-    return dataclasses.replace(result, covariance=scaled(result.covariance, gain), stderr=stderr)
+    stderr = jax.tree.map(lambda leaf: scaled(leaf, 0.5), result.stderr)
+    return dataclasses.replace(result, covariance=scaled(result.covariance, 1), stderr=stderr)

@@ -19,7 +19,7 @@ class _Listener:
 
     def __init__(self) -> None:
         self._lock, self._count = threading.Lock(), 0
-        self._owners: set[object] = set()
+        self._owners: set[int] = set()
         self._file: IO[bytes] | None = None
         self._size = 0
         self._handler: Callable[..., Any] = signal.default_int_handler
@@ -28,7 +28,7 @@ class _Listener:
     def count(self, owner: object) -> int:
         """Return the interruptions so far, and listen for more until `release`."""
         with self._lock:
-            self._owners.add(owner)
+            self._owners.add(id(owner))
             if self._file is not None:
                 before, self._size = self._size, os.fstat(self._file.fileno()).st_size
                 self._count += self._size > before
@@ -67,7 +67,7 @@ class _Listener:
     def release(self, owner: object) -> None:
         """Stop listening for this owner."""
         with self._lock:
-            self._owners.discard(owner)
+            self._owners.discard(id(owner))
             if self._file is not None and not self._owners:
                 faulthandler.unregister(signal.SIGINT)
                 self._file.close()

@@ -1,12 +1,15 @@
-"""One run in one compiled loop."""
+"""One run with a JAX objective: at once with the solver on NumPy, or as one compiled loop."""
 
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+import itertools
+import logging
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from qnvar_jax._core.method import Method
@@ -16,15 +19,22 @@ from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver, bind, with_shapes
 from qnvar_jax._core.state import Outcome
 from qnvar_jax._derivatives.implicit import with_derivatives
-from qnvar_jax._frontends.monitor import Monitor, attach_result
+from qnvar_jax._frontends.host_loop import HostLoop
+from qnvar_jax._frontends.monitor import Monitor
 from qnvar_jax._frontends.options import flat_start, solver_for
-from qnvar_jax._host import compiled
+from qnvar_jax._host.lead import Pace
+from qnvar_jax._host.objective import CompiledObjective
+from qnvar_jax._host.readings import Reading
+from qnvar_jax._host.session import Session
 from qnvar_jax._inputs.objective import Objective, aux_at, trace_at
 from qnvar_jax._loops.single import solve
 from qnvar_jax._math.arrays import is_eager
 from qnvar_jax._methods.sweep import Sweep
 
+LONG_LOOP = 50  # About so many plain calls take as long as compiling the solver would.
+
 _DEFAULT_METHOD = Sweep()
+_plain_calls = itertools.count(1)
 
 
 def minimize(
@@ -38,13 +48,14 @@ def minimize(
     key: Array | None = None,
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
+    compiled: bool | None = None,
     **options: Any,
 ) -> Result:
     """Find a local minimum of ``fun(x, *args)`` from its values alone.
 
-    The run is one compiled loop, which works under ``jit``, ``vmap`` and ``scan``. A later call that
-    computes the same thing from new arrays does not compile again. Pass data that changes through ``args``, where it is
-    always read afresh. JAX itself can hide a change in a global or a closure, as it does in a function under ``jit``.
+    A plain call starts at once: the solver runs on NumPy, and only the objective is compiled. Under ``jit``, ``vmap``
+    or any other transformation the whole run is one compiled loop. Either way ``fun`` is traced at each call, so it
+    reads its data afresh, and a call that computes the same thing from new arrays does not compile again.
 
     ``result.x`` and ``result.fun`` can be differentiated, forward and in reverse, with respect to ``args``, values
     that ``fun`` closes over and ``bounds``. Only then is ``fun`` itself differentiated. Both derivatives are NaN at a
@@ -62,6 +73,8 @@ def minimize(
         callback: Called on the host after each step with the `Result` so far, as NumPy arrays. A true return value
             or ``StopIteration`` ends the run with status ``STOPPED``.
         progress: Whether to show a progress bar. With this or a callback, Ctrl-C ends the run as ``STOPPED``.
+        compiled: True compiles the solver in a plain call too, which takes seconds once and makes each later call far
+            quicker. False is refused under a transformation.
         **options: ``loss``, ``constraints``, ``fixed``, the tolerances, ``history`` and more; see `make_solver`.
 
     Returns:
@@ -71,50 +84,71 @@ def minimize(
     monitor = Monitor(callback, progress)
     objective, x = trace_at(bind(solver, fun, args), solver.layout, flat_start(solver, x0), key, solver)
     solver = with_shapes(solver, objective.program.shapes)
-    if monitor.is_active and is_eager((solver, objective, x, key)):
-        result = _solve_on_host(solver, objective, x, key, monitor)
-    else:
-        # The compiled loop is cached on the callback.
-        callback = callback if isinstance(callback, Hashable) else functools.partial(callback)
-        with as_compiled():
-            outcome = _solve(solver, objective, x, key, callback, bool(progress))
-            result = present(solver.chart, with_derivatives(outcome, solver, objective, x, key))
+    is_on_host = _runs_on_host(compiled, solver, (objective, x, key))
+    if is_on_host and compiled is None and next(_plain_calls) == LONG_LOOP:
+        logging.getLogger("qnvar_jax").warning(
+            f"That is {LONG_LOOP} plain calls of minimize or curve_fit, which run the solver on NumPy. Many problems "
+            "of one shape are solved far quicker under jax.jit, with compiled=True, or together by minimize_batch."
+        )
+    result = (_on_host if is_on_host else _compiled)(solver, objective, x, key, monitor)
     return dataclasses.replace(result, aux=aux_at(fun, result.x, args, key)) if solver.chart.has_aux else result
 
 
-@functools.partial(jax.jit, static_argnames=("callback", "progress"))
-def _solve(
-    solver: Solver,
-    objective: Objective,
-    x0: Array,
-    key: Array | None,
-    callback: Callable[[Result], Any] | None,
-    progress: bool,
-) -> Outcome:
-    return solve(solver, objective, x0, key, Monitor(callback, progress).watch(listens=True))
+def _runs_on_host(compiled: bool | None, solver: Solver, inputs: Any) -> bool:
+    if not (compiled is None or isinstance(compiled, bool | np.bool_)):
+        raise TypeError(f"compiled must be True, False or None, but got {compiled!r}.")
+    leaves = jax.tree.leaves((solver, inputs))
+    is_plain = is_eager(leaves) and all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves)
+    if compiled is None:
+        return is_plain and not solver.branchless
+    if not compiled and not is_plain:
+        raise ValueError(
+            "compiled=False runs the solver on NumPy, which cannot be done under jit, vmap, grad or another of JAX's "
+            "transformations, nor on arrays that span processes. Leave compiled at its default."
+        )
+    if not compiled and solver.branchless:
+        raise ValueError("branchless chooses the form of the compiled solver, so it cannot go with compiled=False.")
+    return not compiled
 
 
-def _solve_on_host(solver: Solver, objective: Objective, x0: Array, key: Array | None, monitor: Monitor) -> Result:
-    """Come back to Python after each half round, where a callback runs as any function does and Ctrl-C is heard."""
+def _on_host(solver: Solver, objective: Objective, x0: Array, key: Array | None, monitor: Monitor) -> Result:
+    """Run without an opening, so that the steps are those of the compiled loop."""
+    evaluate, session = CompiledObjective(solver, objective, key), Session(solver, x0, Pace(None, False), [], None)
+    loop = _LoopWithJaxResults(session, monitor)
+
+    def serve_round() -> None:
+        loop.tell(dict(enumerate(map(Reading, evaluate(session.run.points, session.run.paid)))))
+
+    with contextlib.suppress(*[KeyboardInterrupt] * monitor.is_active):
+        loop.drive(serve_round)
+    return loop.result
+
+
+class _LoopWithJaxResults(HostLoop):
+    """Its results hold JAX's arrays, and those that it shows hold NumPy's, as with the compiled loop."""
+
+    @property
+    def result(self) -> Result:
+        return self._with_arrays(jax.device_put)
+
+    @property
+    def shown(self) -> Result:
+        return self._with_arrays(np.asarray)
+
+    def _with_arrays(self, convert: Callable[[Any], Any]) -> Result:
+        result = jax.tree.map(
+            lambda leaf: convert(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf, self.session.result
+        )
+        return dataclasses.replace(result, x=self.session.run.solver.chart.restore(result.x))
+
+
+def _compiled(solver: Solver, objective: Objective, x0: Array, key: Array | None, monitor: Monitor) -> Result:
+    run = functools.partial(_solve, solver, objective, x0, key, monitor)
     with as_compiled():
-        state, request = compiled.begin(solver, x0)
+        outcome = monitor.wait_for(run) if monitor.is_active and is_eager((solver, objective, x0, key)) else run()
+        return present(solver.chart, with_derivatives(outcome, solver, objective, x0, key))
 
-    def result(*, is_over: bool) -> Result:
-        with as_compiled():
-            return present(solver.chart, compiled.result_of(solver, solver.stop(state) if is_over else state))
 
-    try:
-        with contextlib.suppress(KeyboardInterrupt):
-            should_stop = False
-            while not should_stop and jax.device_get(request.wanted).any():
-                steps = int(state.num_steps)
-                with as_compiled():
-                    values = compiled.values_of(solver, objective, request, key, state.num_evals)
-                    state, request = compiled.exchange(solver, state, request, values)
-                should_stop = int(state.num_steps) > steps and monitor.report(jax.device_get(result(is_over=False)))
-    except Exception as error:
-        attach_result(error, result(is_over=True))
-        raise
-    finally:
-        monitor.close()
-    return result(is_over=True)
+@functools.partial(jax.jit, static_argnames="monitor")
+def _solve(solver: Solver, objective: Objective, x0: Array, key: Array | None, monitor: Monitor) -> Outcome:
+    return solve(solver, objective, x0, key, monitor.closed().watch(listens=True))

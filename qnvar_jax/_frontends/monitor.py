@@ -19,6 +19,7 @@ from qnvar_jax._core.solver import Solver
 from qnvar_jax._core.state import Outcome, State
 from qnvar_jax._frontends.interrupts import LISTENER
 from qnvar_jax._inputs.chart import Chart
+from qnvar_jax._inputs.program import callback_key
 from qnvar_jax._loops.single import Watch
 from qnvar_jax._math.arrays import varying_like
 from qnvar_jax._math.branching import in_any_lane
@@ -39,6 +40,11 @@ class _Display:
         self._bar = self._heard = None
         LISTENER.release(self)
 
+    def wait_for(self, run: Callable[[], Outcome]) -> Outcome:
+        """Make a compiled call that reports to a display, and return its outcome even after Ctrl-C."""
+        with LISTENER.forgiving(), contextlib.closing(self):
+            return jax.block_until_ready(run())
+
 
 class Monitor(_Display):
     """Shows the steps of one run to a callback and on a progress bar."""
@@ -48,6 +54,15 @@ class Monitor(_Display):
             raise TypeError(f"callback must be a function of the Result so far, but got {type(callback).__name__}.")
         self._callback = callback
         self._progress = bool(progress)
+
+    def __hash__(self) -> int:
+        return hash(self._progress)
+
+    def __eq__(self, other: object) -> bool:
+        """Those that would show the same are equal, and so share a compiled loop."""
+        if not isinstance(other, Monitor):
+            return NotImplemented
+        return (callback_key(self._callback), self._progress) == (callback_key(other._callback), other._progress)
 
     def closed(self) -> "Monitor":
         """Return one like this that has yet to show anything."""
@@ -127,11 +142,6 @@ class BatchBar(_Display):
         """From traced code, count finished runs. Return a number that rises with each Ctrl-C."""
         return _ask_host(self._on_host, count)
 
-    def wait_for(self, run: Callable[[], Outcome]) -> Outcome:
-        """Make a compiled call that `watch` reports from, and return its outcome even after Ctrl-C."""
-        with LISTENER.forgiving(), contextlib.closing(self):
-            return jax.block_until_ready(run())
-
     def _on_host(self, count: Array) -> int:
         heard = LISTENER.count(self)
         try:
@@ -143,12 +153,6 @@ class BatchBar(_Display):
         if heard != self._heard:
             self.close()
         return heard
-
-
-def attach_result(error: BaseException, result: Result) -> None:
-    """Let an exception carry the result so far. It may be frozen, so its attributes are set from behind."""
-    note = f"The best result so far is this exception's `partial_result`: {result!r}"
-    vars(error).update(partial_result=result, __notes__=[*getattr(error, "__notes__", ()), note])
 
 
 def _ask_host(on_host: Callable[..., int], *arrays: Any) -> Array:

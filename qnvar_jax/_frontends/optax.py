@@ -166,15 +166,14 @@ def as_optax(
             raise ValueError("as_optax needs the parameters. Call update(zeros, state, params, value_fn=loss).")
         solver, x, flat = solver_and_point(params)
         call = bind(solver, _call, (function, _named_by(function, extras)))
-        objective, x = trace_at(call, solver.layout, x, None, (solver, state), afresh=True)
+        objective, x = trace_at(call, solver.layout, x, None, (solver, state), lifts_numbers=True)
         with as_compiled():
             return _update(
                 with_shapes(solver, objective.program.shapes),
                 varying_like(flat, x),
                 objective,
                 varying_like(state, x),
-                callback,
-                progress,
+                Monitor(callback, progress),
             )
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -197,16 +196,11 @@ def _init(solver: Solver, x: Array, flat: Array, hides_nan: bool) -> OptaxState:
     return jax.tree.map(lambda leaf: jnp.nan_to_num(leaf, nan=jnp.inf), state) if hides_nan else state
 
 
-@functools.partial(jax.jit, static_argnames=("callback", "progress"))
+@functools.partial(jax.jit, static_argnames="monitor")
 def _update(
-    solver: Solver,
-    flat: Array,
-    objective: Objective,
-    old: OptaxState,
-    callback: Callable[[Result], Any] | None,
-    progress: bool,
+    solver: Solver, flat: Array, objective: Objective, old: OptaxState, monitor: Monitor
 ) -> tuple[Any, OptaxState]:
-    iterate = functools.partial(_iterate, Monitor(callback, progress).watch(listens=False))
+    iterate = functools.partial(_iterate, monitor.closed().watch(listens=False))
     step, new = by_platform(solver, iterate, lambda _, x, __, old: (x, old), objective)(solver, flat, objective, old)
     return solver.chart.layout.unflatten(step), new
 

@@ -111,6 +111,8 @@ def make_solver(
         hint = f"Did you mean {guesses[0]!r}?" if guesses else f"The shared options are {', '.join(known)}."
         if name in ("log", "points_per_round", "evaluated", "max_time", "opening"):
             hint = "It belongs to minimize_blackbox, AskTell and scipy_method, whose loop is on the host."
+        if name == "compiled":
+            hint = "It belongs to minimize and curve_fit, with a function that JAX can trace."
         raise TypeError(f"Unknown option {name!r}. {hint}")
     method = Sweep() if method is None else method
     if not isinstance(method, Method):

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from qnvar_jax._core.method import Primer
@@ -15,8 +14,6 @@ from qnvar_jax._methods.descent.parts.scales import Scales
 from qnvar_jax._methods.sweep import Sweep
 
 MOST_OPENED = 50  # Variables. A step of the opening costs O(n^3).
-
-_guess_scales = jax.jit(Scales.guess)
 
 
 class Pace(NamedTuple):
@@ -38,7 +35,7 @@ class Lead:
         settings, most_points = solver.settings, pace.most_points
         if solver.num_outputs or type(solver.method) is not Sweep:
             return None
-        size = np.asarray(_guess_scales(start, settings).size, float)
+        size = np.asarray(Scales.guess(start, settings).size, float)
         is_free, count = size > 0, int(np.sum(size > 0))
         box = np.array(settings.box or np.full((2, start.size), [[-np.inf], [np.inf]]), float)[:, is_free]
         gaps, eps = (float(settings.ftol), float(settings.fatol)), float(np.finfo(start.dtype).eps)

@@ -4,12 +4,12 @@ import numbers
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._host.log_format import Entry
 from qnvar_jax._inputs.outputs import Shapes
+from qnvar_jax._math.library import on_numpy
 
 
 class Evaluation(NamedTuple):
@@ -30,7 +30,9 @@ def read(solver: Solver, evaluation: Evaluation) -> tuple[Reading, Shapes | None
     """Check an evaluation and make it flat. Numbers that are not finite, in the place of arrays, mean a failure."""
     reader, (returned, called) = solver.reader, evaluation
     returned, aux = (returned, None) if _is_failure(returned) else reader.without_aux(returned)
-    returned, called = (returned, called) if type(returned) is float else jax.device_get((returned, called))
+    returned, called = (
+        (returned, called) if isinstance(returned, float) and not called else jax.device_get((returned, called))
+    )
     parts = jax.tree.leaves(returned) if reader.has_residuals or any(reader.is_returned or ()) else []
     if parts and all(map(_is_failure, parts)):
         return Reading(np.inf if reader.is_returned is None and np.isinf(parts).all() else np.nan, aux), None
@@ -45,7 +47,7 @@ def to_entry(solver: Solver, shapes: Shapes | None, x: np.ndarray, reading: Read
     if np.ndim(outputs) == 0 or shapes is None:
         return Entry(x, sign * float(outputs), aux=reading.aux)
     own, others = np.split(outputs, [shapes.num_objective])
-    value = sign * float(own[0] if loss is None else loss(jnp.asarray(own)))
+    value = sign * float(own[0] if loss is None else on_numpy(loss.__call__)(own))
     return Entry(x, value, None if loss is None else own, others if others.size else None, reading.aux)
 
 

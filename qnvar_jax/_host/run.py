@@ -5,18 +5,19 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
-from qnvar_jax._core.method import Point
+from qnvar_jax._core.halves import first_state
+from qnvar_jax._core.method import Point, Request
 from qnvar_jax._core.points import objective_of, violation_of
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
-from qnvar_jax._host import compiled
+from qnvar_jax._host import transitions
 from qnvar_jax._host.lead import Lead, Pace
-from qnvar_jax._host.speculation import likely_points, wanted_points
+from qnvar_jax._host.speculation import likely_points
 from qnvar_jax._inputs.settings import UNLIMITED
+from qnvar_jax._math.library import on_numpy
 from qnvar_jax._methods.descent.method import Descent
 
 Known = Sequence[tuple[np.ndarray, Any]]  # Points, each with its flat outputs.
@@ -38,6 +39,7 @@ class Run:
     _got: dict[int, Any]  # ...the outputs of those so far...
     _asked: list[int]  # ...and which of them are the first rows of this round.
 
+    @on_numpy
     def __init__(self, solver: Solver, start: Any, pace: Pace, known: Known, paid: int) -> None:
         assert solver.shapes is not None
         self._shape, self._pace, self._budget = solver.shapes.flat, pace, int(solver.settings.max_evals)
@@ -56,19 +58,10 @@ class Run:
     def tell(self, index: int, outputs: Any) -> None:
         """Take the outputs of one point. The last to arrive ends the round."""
         self.told[index] = outputs
-        if len(self.told) < len(self.points):
-            return
-        points, told = self.points, self.told
-        self._state = self.state if self._shape else self._state
-        self.told, self.paid = {}, self.paid + len(told)
-        self._lowest = self._lowest_with(points, told)
-        for index, point in enumerate(points):
-            if index < len(self._asked):
-                self._got[self._asked[index]] = told[index]
-            else:
-                self._spare[point.tobytes()] = told[index]
-        self._advance()
+        if len(self.told) == len(self.points):
+            self._end_round()
 
+    @on_numpy
     def end(self, status: Status) -> None:
         """End the run, unless it has ended."""
         if len(self.points):
@@ -79,31 +72,51 @@ class Run:
         return int(self._state.num_steps)
 
     @property
+    @on_numpy
     def state(self) -> State:
         """The state, with every evaluation counted and the best kept, though the method may have yet to see them."""
         state, got = self._state, self._got | {self._asked[row]: self.told[row] for row in self.told if self._shape}
         if self._shape == ():
             state = state._replace(best=self._lowest_with(self.points, self.told))
-        elif 0 < len(got) < len(self._needed):
-            state = compiled.with_some(self.solver, state, *self._answered(got))
+        elif got:
+            state = transitions.with_some(self.solver, state, *self._answered(got))
         return state._replace(num_evals=_count(self.paid + len(self.told)))
 
-    def __getstate__(self) -> dict[str, Any]:
-        """JAX's arrays would come back in float32 unless 64-bit mode were on."""
-        return vars(self) | jax.device_get({name: vars(self)[name] for name in ("solver", "_state", "_request")})
+    @property
+    @on_numpy
+    def contenders(self) -> list[Any]:
+        """The best point and the method's own estimate, either of which may become the answer."""
+        return [self.state.best.x, self._state.search.estimate.x]
+
+    @on_numpy
+    def _end_round(self) -> None:
+        points, told = self.points, self.told
+        self._lowest = self._lowest_with(points, told)
+        for index, point in enumerate(points):
+            if index < len(self._asked):
+                self._got[self._asked[index]] = told[index]
+            else:
+                self._spare[point.tobytes()] = told[index]
+        self.told, self.paid = {}, self.paid + len(told)
+        self._advance()
 
     def _close(self, status: Status) -> None:
-        state = self.state
-        state = compiled.spent(state) if status == Status.MAX_EVALS else state._replace(status=_count(status))
+        state = transitions.ended(self.state, status)
         self._state, self._lowest, self.paid = state, state.best, int(state.num_evals)
         self.points, self.told, self._got = self._needed[:0], {}, {}
 
     def _begin(self, start: np.ndarray) -> None:
-        self._state, self._request = compiled.begin(self.solver, start)
-        self._lowest = self._lowest._replace(x=np.asarray(self._state.best.x))
-        points = wanted_points(self._request)
+        self._go_to(first_state(self.solver, start))
+        self._lowest, points = self._lowest._replace(x=self._state.best.x), self._needed
         self._lead = Lead.of(self.solver, points[0], self._pace) if len(points) and not self._rivals else None
-        self._need(points if self._lead is None else self._lead.points)
+        if self._lead is not None:
+            self._need(self._lead.points)
+
+    def _go_to(self, state: State, request: Request | None = None) -> None:
+        """Take a new state, and need what it asks for. Ctrl-C never finds old outputs beside a new request."""
+        request = request or transitions.ask(self.solver, state)
+        self._state, self._request, self._got = state, request, {}
+        self._need(transitions.wanted_points(request))
 
     def _need(self, points: np.ndarray) -> None:
         self._needed, self._got, self._asked, self.points, self.told = points, {}, [], points, {}
@@ -111,7 +124,7 @@ class Run:
     def _advance(self) -> None:
         """Answer from what is known for as long as that goes, and then make up the next round."""
         while len(self._needed):
-            for index, point in enumerate(self._needed):
+            for index, point in enumerate(self._needed if self._spare or self._known else ()):
                 key = point.tobytes()
                 if index not in self._got and (key in self._spare or key in self._known):
                     self._got[index] = self._spare.pop(key) if key in self._spare else self._known[key]
@@ -148,24 +161,23 @@ class Run:
         self._begin(start)
 
     def _tell_method(self) -> None:
-        self._is_blind = self._is_blind and not compiled.is_calibrated(self._state)
+        self._is_blind = self._is_blind and not self._state.search.is_calibrated
         state = self._before() if self._shape or self._is_blind else self._before()._replace(best=self._lowest)
-        self._state, self._request = compiled.exchange(self.solver, state, self._request, self._answered(self._got)[1])
-        self._need(wanted_points(self._request))
+        self._go_to(*transitions.exchange(self.solver, state, self._request, self._answered(self._got)[1]))
 
     def _tell_lead(self, lead: Lead) -> None:
         """Pass on the values. The state is always that in which the descent would take over."""
         best, values = self._lowest, np.array([self._got[index] for index in range(len(self._needed))], float)
         primer = lead.tell(self._needed, values, best)
-        self._state, self._request = compiled.primed(self.solver, self._before(), best, _count(self.paid), primer)
-        if len(points := lead.points) and int(self._state.status) == Status.RUNNING:
+        self._state = state = transitions.primed(self.solver, self._before(), best, _count(self.paid), primer)
+        if len(points := lead.points) and state.is_running:
             return self._need(points)
         self._lead, self._is_blind = None, not np.array_equal(primer.x, best.x)
         if self._is_blind:
-            self._state = self._state._replace(best=Point(primer.x, best.x.dtype.type(np.nan)))
+            state = state._replace(best=Point(primer.x, best.x.dtype.type(np.nan)))
         else:
             self._spare[best.x.tobytes()] = best.value
-        self._need(wanted_points(self._request))
+        self._go_to(state)
 
     def _before(self) -> State:
         """Return the state with the count that the needed points, some of which may have been free, bring to `paid`."""

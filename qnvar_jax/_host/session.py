@@ -10,22 +10,23 @@ import jax
 import numpy as np
 
 from qnvar_jax._core.present import present
+from qnvar_jax._core.report import conclude
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver, with_shapes
 from qnvar_jax._core.status import Status
-from qnvar_jax._host import compiled
 from qnvar_jax._host.lead import Pace
 from qnvar_jax._host.log import Log
 from qnvar_jax._host.log_format import RESTART_LINE, Entry, outputs_line
 from qnvar_jax._host.readings import Evaluation, Reading, from_entry, read, to_entry
 from qnvar_jax._host.run import Run
 from qnvar_jax._inputs.outputs import Shapes, shapes_like
+from qnvar_jax._math.library import on_numpy
 
 KEPT_AUX = 64  # Of the latest evaluations, beside the best: any of them may yet become the answer.
 
 
 class Session:
-    """Call its methods in 64-bit mode."""
+    """Holds a `Run`, and begins it anew when the first outputs show their shapes or a log cannot be followed."""
 
     def __init__(
         self,
@@ -35,7 +36,8 @@ class Session:
         evaluated: Sequence[tuple[np.ndarray, Evaluation]],
         log: Log | None,
     ) -> None:
-        self._solver, self._start, self._pace = dataclasses.replace(solver, called=None), start, pace
+        self._solver, self._start = as_numpy(jax.device_get((dataclasses.replace(solver, called=None), start)))
+        self._pace = pace
         self._shapes, self._log, self._is_outlined = solver.shapes, log, solver.shapes == Shapes()
         self._aux: dict[bytes, Any] = {}
         self._logged: dict[bytes, collections.deque[Entry]] = {}
@@ -59,10 +61,11 @@ class Session:
         return self._solver.chart.decode(self.run.points)  # type: ignore[arg-type, return-value]
 
     @property
+    @on_numpy
     def result(self) -> Result:
         """The outcome so far, as NumPy values."""
         chart, state = self._solver.chart, self.run.state
-        result = jax.tree.map(np.asarray, compiled.result_of(self.run.solver, state))
+        result = conclude(self.run.solver, state).result
         aux = self._aux.get(self.run.solver.layout.flatten(result.x).tobytes())
         if result.residuals is not None and self._shapes is not None and self._shapes.residuals is not None:
             flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result.residuals)])
@@ -85,18 +88,13 @@ class Session:
 
     def tell(self, index: int, reading: Reading) -> None:
         """Take the reading at one of the `points`. If the log cannot be written, it still counts."""
-        log, x, steps = self._log, self.points[index], self.run.num_steps
+        log, steps = self._log, self.run.num_steps
         if log is not None and not log.is_open:  # This is a copy, and the run that it came from may have gone on.
             count = log.count
-            self._logged = _by_point(self._open(log)[0][count:], x.dtype)
+            self._logged = _by_point(self._open(log)[0][count:], self._start.dtype)
         try:
-            if self._logged.get(x.tobytes()):
-                self._logged[x.tobytes()].popleft()
-            elif log is not None and index not in self.run.told:
-                if not self._is_outlined and self._shapes is not None:
-                    log.pending.append(outputs_line(*self._shapes.examples))
-                    self._is_outlined = True
-                log.append(to_entry(self._solver, self._shapes, x, reading))
+            if log is not None:
+                self._write(log, index, reading)
         finally:
             self._take(index, reading)
             self.has_stepped = self.run.num_steps > steps
@@ -106,6 +104,16 @@ class Session:
         self.run.end(status)
         if self._log is not None:
             self._log.close()
+
+    def _write(self, log: Log, index: int, reading: Reading) -> None:
+        x = self.points[index]
+        if self._logged.get(x.tobytes()):
+            self._logged[x.tobytes()].popleft()
+        elif index not in self.run.told:
+            if not self._is_outlined and self._shapes is not None:
+                log.pending.append(outputs_line(*self._shapes.examples))
+                self._is_outlined = True
+            log.append(to_entry(self._solver, self._shapes, x, reading))
 
     def _begin(self, paid: int, known: Sequence[tuple[np.ndarray, Any]] = ()) -> None:
         """Until outputs arrive their shapes are unknown, and the run holds one of each, without limits."""
@@ -132,8 +140,7 @@ class Session:
         self._aux.pop(z.tobytes(), None)
         self._aux[z.tobytes()] = aux
         if len(self._aux) > 2 * (kept := KEPT_AUX + 4 * len(self.run.points)):
-            state = self.run.state
-            keys = [np.asarray(x).tobytes() for x in (state.best.x, compiled.estimate(state))] + list(self._aux)[-kept:]
+            keys = [x.tobytes() for x in self.run.contenders] + list(self._aux)[-kept:]
             self._aux = {key: self._aux[key] for key in keys if key in self._aux}
 
     def _pair(self, x: Any, reading: Reading) -> tuple[np.ndarray, Any]:

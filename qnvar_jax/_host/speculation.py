@@ -2,15 +2,15 @@
 
 import heapq
 import itertools
-from collections.abc import Container, Iterator
+from collections.abc import Container
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from qnvar_jax._core.method import Request
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._core.state import State
-from qnvar_jax._host import compiled
+from qnvar_jax._host.transitions import exchange, wanted_points
 
 # What a trial may gain, as a share of what the slope promises, and about how often it does.
 GAINS = {
@@ -31,46 +31,55 @@ def likely_points(
     solver: Solver, state: State, request: Request, known: Container[bytes], count: int
 ) -> list[np.ndarray]:
     """Return up to ``count`` points beyond the request and those that are known, the likeliest first."""
-    seen, order = {point.tobytes() for point in wanted_points(request)}, itertools.count(1)
+    seen, order = {point.tobytes() for point in wanted_points(request)}, itertools.count()
     found: list[np.ndarray] = []
-    waiting = [(-1.0, 0, state, request)]
-    for _ in range(2 * count):
-        if not waiting or len(found) == count:
-            break
-        chance, _, state, request = heapq.heappop(waiting)
-        new = {
-            key: point for point in wanted_points(request) if (key := point.tobytes()) not in seen and key not in known
-        }
+    guesses: list[tuple[float, int, _Guess]] = []  # A heap. Telling a guess is dear, so that waits for its turn.
+
+    def branch(chance: float, state: State, request: Request) -> None:
+        met: set[bytes] = set()
+        for *values, share in _likely_values(state, request):
+            heapq.heappush(guesses, (chance * share, next(order), _Guess(state, request, values, met)))
+
+    branch(-1.0, state, request)
+    outcomes_left = 2 * count - 1
+    while guesses and outcomes_left > 0 and len(found) < count:
+        chance, _, guess = heapq.heappop(guesses)
+        if (outcome := guess.outcome(solver)) is None:
+            continue
+        outcomes_left, points = outcomes_left - 1, wanted_points(outcome[1])
+        new = {key: point for point in points if (key := point.tobytes()) not in seen and key not in known}
         if len(found) + len(new) <= count:
             seen |= new.keys()
             found += new.values()
-            for share, after, asked in _outcomes(solver, state, request):
-                heapq.heappush(waiting, (chance * share, next(order), after, asked))
+            branch(chance, *outcome)
     return found
 
 
-def wanted_points(request: Request) -> np.ndarray:
-    """Return the rows of a request that are not padding."""
-    return np.asarray(request.points)[np.asarray(request.wanted)]
+class _Guess(NamedTuple):
+    """Two nearly equal values for the points of a request, and the requests that its other guesses have led to."""
+
+    state: State
+    request: Request
+    values: list[Any]
+    met: set[bytes]
+
+    def outcome(self, solver: Solver) -> tuple[State, Request] | None:
+        """Return the next state and request, if that is new and does not depend on the exact values."""
+        filled = (np.full(self.request.wanted.shape, value, solver.layout.dtype) for value in self.values)
+        outcomes = (exchange(solver, self.state, self.request, values) for values in filled)
+        state, request = next(outcomes)
+        key = wanted_points(request).tobytes()
+        if not key or key in self.met or key != wanted_points(next(outcomes)[1]).tobytes():
+            return None
+        self.met.add(key)
+        return state, request
 
 
-def _outcomes(solver: Solver, state: State, request: Request) -> Iterator[tuple[float, State, Request]]:
-    """Yield each likely next request that does not depend on the exact values, with its chance and its state."""
-    base, fall = jax.device_get(compiled.outlook(state))
+def _likely_values(state: State, request: Request) -> list[tuple[Any, Any, float]]:
+    """List pairs of nearly equal values that the request may get, each with its chance."""
+    base, fall = state.search.outlook
     base = base if np.isfinite(base) else np.nan_to_num(state.best.value)
-    last_digit = np.spacing(abs(base))
     if fall > 0:
-        guesses = [(base - gain * fall, base - 1.001 * gain * fall, chance) for gain, chance in GAINS.items()]
-    else:
-        guesses = [(base + 2 * last_digit, base + 5 * last_digit, 0.6)]
-        guesses += [(base, base, 0.3)] * (len(wanted_points(request)) == 1)
-    met = set()
-    for *values, chance in guesses:
-        (after, asked), (_, other) = (
-            compiled.exchange(solver, state, request, np.full(request.wanted.shape, value, solver.layout.dtype))
-            for value in values
-        )
-        key = wanted_points(asked).tobytes()
-        if key and key == wanted_points(other).tobytes() and key not in met:
-            met.add(key)
-            yield chance, after, asked
+        return [(base - gain * fall, base - 1.001 * gain * fall, chance) for gain, chance in GAINS.items()]
+    last_digit, is_single = np.spacing(abs(base)), len(wanted_points(request)) == 1
+    return [(base + 2 * last_digit, base + 5 * last_digit, 0.6)] + [(base, base, 0.3)] * is_single

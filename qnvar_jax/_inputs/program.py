@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 import types
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -15,6 +16,8 @@ from qnvar_jax._inputs.outputs import Shapes
 
 # A solve takes no derivative, and each trace makes these rules anew.
 _DERIVATIVE_RULES = frozenset(["jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"])
+# These define their host callbacks anew at each trace, and never change what those close over.
+_STEADY_PACKAGES = frozenset(["jax", "equinox"])
 
 
 class Identity:
@@ -80,6 +83,12 @@ class Program:
         """The names of its operations."""
         return frozenset(equation.primitive.name for equation in equations_of(self.jaxpr))
 
+    @property
+    def derivative_rules(self) -> tuple[Identity, ...]:
+        """Its custom rules for derivatives, on which equal programs can differ."""
+        options = (pair for equation in equations_of(self.jaxpr) for pair in equation.params.items())
+        return tuple(Identity(rule) for name, rule in options if name in _DERIVATIVE_RULES)
+
 
 def equations_of(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """Yield every equation, those of loops, branches and calls too."""
@@ -115,29 +124,53 @@ def _outline(jaxpr: Jaxpr, known: dict[int, Hashable]) -> Hashable:
 
 
 def _constant(array: Any) -> Hashable:
-    """Describe an array that an inner function has compiled in: by its entries if they are few."""
-    is_small = (
-        not isinstance(array, jax.core.Tracer)
-        and np.size(array) <= 1000
-        and isinstance(getattr(array, "dtype", 0), np.dtype)
-    )
-    return (array.dtype, array.shape, np.asarray(array).tobytes()) if is_small else Identity(array)
+    """Describe an array that an inner function has compiled in: by its entries, unless they are many and immutable."""
+    is_mutable = not isinstance(array, Array)
+    is_readable = not isinstance(array, jax.core.Tracer) and isinstance(getattr(array, "dtype", 0), np.dtype)
+    if not (is_readable and (is_mutable or array.size <= 1000)):
+        return Identity(array)
+    return array.dtype, array.shape, hashlib.blake2b(np.asarray(array).tobytes()).digest()
 
 
 def _key(value: Any, known: dict[int, Hashable]) -> Hashable:
-    """Describe an option of an equation. A host callback that each trace defines anew goes by its code."""
-    if id(value) in known:
-        return known[id(value)]
+    """Describe an option of an equation."""
     if isinstance(value, tuple):
         return tuple(_key(each, known) for each in value)
     if isinstance(value, Jaxpr | ClosedJaxpr):
-        data = map(_constant, getattr(value, "consts", ()))
-        known[id(value)] = _outline(_open(value), known), *data
-    elif isinstance(value, types.FunctionType):
-        known[id(value)] = value  # It may refer to itself.
-        cells = [cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()]
-        defaults = (value.__defaults__, *(value.__kwdefaults__ or {}).values())
-        known[id(value)] = value.__code__, Identity(value.__globals__), _key((*cells, *defaults), known)
-    elif hasattr(value, "callback_func") and dataclasses.is_dataclass(value):
-        return _key(tuple(getattr(value, field.name) for field in dataclasses.fields(value)), known)
-    return known.get(id(value)) or by_value(value)
+        if id(value) not in known:
+            known[id(value)] = _outline(_open(value), known), *map(_constant, getattr(value, "consts", ()))
+        return known[id(value)]
+    return callback_key(value) if callable(value) else by_value(value)
+
+
+def callback_key(value: Any, within: tuple[Any, ...] = ()) -> Hashable:
+    """Describe a host callback, so that two with equal keys do the same whenever they are called.
+
+    It runs later than it is traced, so what a user's function closes over counts by the variable and not by its present
+    value. ``within`` holds the functions that lead to this value.
+    """
+    keys = functools.partial(map, functools.partial(callback_key, within=(*within, value)))
+    if any(value is each for each in within):
+        return Identity(value)
+    if isinstance(value, types.FunctionType):
+        cells = dict(zip(value.__code__.co_freevars, value.__closure__ or (), strict=True))
+        defaults = (*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values())
+        if value.__globals__.get("__name__", "").partition(".")[0] not in _STEADY_PACKAGES:
+            return *map(Identity, (value.__code__, value.__globals__, *cells.values())), *keys(defaults)
+        # Equinox keeps the traceback of each trace as ``stack``, only to show it with an error.
+        held = [cell.cell_contents for name, cell in cells.items() if name != "stack" and cell != types.CellType()]
+        return value.__code__, *keys(tuple(each) if type(each) is list else each for each in (*held, *defaults))
+    if isinstance(value, types.MethodType | types.BuiltinMethodType):
+        return value  # These are equal if they bind the very same object.
+    if type(value) is tuple:
+        return tuple(keys(value))
+    if type(value) is functools.partial:
+        return *keys((value.func, value.args, tuple(value.keywords.items()))), functools.partial
+    if type(value).__module__.partition(".")[0] in ("jax", "jaxlib"):
+        is_wrapper = dataclasses.is_dataclass(value) and hasattr(value, "callback_func")
+        return (
+            tuple(keys(getattr(value, each.name) for each in dataclasses.fields(value)))
+            if is_wrapper
+            else by_value(value)
+        )
+    return (type(value), repr(value)) if type(value) in (bool, int, float, str, bytes) else Identity(value)

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from qnvar_jax._math.library import is_on_numpy, xp
+
 Tree = TypeVar("Tree")
 
 
@@ -33,22 +35,24 @@ def namespace(tree: Any) -> ModuleType:
 
 def is_finite(array: Array) -> Array:
     """Like ``jnp.isfinite``, but for the very largest number. That makes it one comparison, without a branch."""
-    return jnp.abs(array) < jnp.finfo(array.dtype).max
+    return xp.abs(array) < xp.finfo(array.dtype).max
 
 
 def on_grid(value: Array, steps: int) -> Array:
     """Round a positive number to one of so many in each octave. With 0 steps, leave it."""
-    return jnp.exp2(jnp.round(steps * jnp.log2(value)) / steps) if steps else value
+    return xp.exp2(xp.round(steps * xp.log2(value)) / steps) if steps else value
 
 
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
-    """Choose between two pytrees, at no cost for the leaves that they share."""
+    """Choose between two pytrees by a scalar, at no cost for the leaves that they share."""
+    if is_on_numpy():
+        return if_true if condition else if_false
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def scalar_like(vector: Array, value: Any, dtype: DTypeLike | None = None) -> Array:
     """Return a scalar that is sharded like ``vector``, as a loop's state must be under ``shard_map``."""
-    return jnp.full_like(vector[0], value, dtype=dtype)
+    return xp.full_like(vector[0], value, dtype=dtype)
 
 
 def is_in_shard_map() -> bool:

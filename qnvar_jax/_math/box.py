@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import add_rounded
 
 
@@ -17,14 +17,14 @@ class Box(NamedTuple):
     @property
     def is_valid(self) -> Array:
         """Whether each variable has a finite value to take. False for NaN."""
-        return (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
+        return (self.lower <= self.upper) & (self.lower < xp.inf) & (self.upper > -xp.inf)
 
 
 def project(points: Array, box: Box | None) -> Array:
     """Return the nearest point of the box to a point, or to each row."""
     if box is None:
         return points
-    return jnp.clip(points, jnp.broadcast_to(box.lower, points.shape), jnp.broadcast_to(box.upper, points.shape))
+    return xp.clip(points, xp.broadcast_to(box.lower, points.shape), xp.broadcast_to(box.upper, points.shape))
 
 
 def displace(x: Array, move: Array, box: Box | None) -> Array:
@@ -32,11 +32,11 @@ def displace(x: Array, move: Array, box: Box | None) -> Array:
     ahead = add_rounded(x, move)
     if box is None:
         return ahead
-    return project(jnp.where(project(ahead, box) == ahead, ahead, add_rounded(x, -move)), box)
+    return project(xp.where(project(ahead, box) == ahead, ahead, add_rounded(x, -move)), box)
 
 
 def active_bounds(x: Array, box: Box | None) -> Array:
     """Return -1 where ``x`` is on its lower bound, +1 where it is on its upper bound alone, and 0 elsewhere."""
     if box is None:
-        return jnp.zeros_like(x, dtype=jnp.int32)
-    return jnp.where(x <= box.lower, -1, (x >= box.upper).astype(jnp.int32))
+        return xp.zeros_like(x, dtype=xp.int32)
+    return xp.where(x <= box.lower, -1, (x >= box.upper).astype(xp.int32))

@@ -1,4 +1,4 @@
-"""How a branch or an inner loop is written. The state machine is the same in every form."""
+"""How a branch or an inner loop is written. The state machine is the same in every form, and on NumPy."""
 
 import contextlib
 import contextvars
@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._math.arrays import Tree, select
+from qnvar_jax._math.library import is_on_numpy, xp
 
 ROUNDS_PER_TEST = 8  # A run takes a hundred rounds or more, so few are wasted.
 MAX_FIXED_TRIPS = 32  # Beyond this, a loop's wasted passes cost more than its tests.
@@ -39,12 +39,12 @@ def written_as(form: Form) -> Iterator[None]:
 
 def is_straight() -> bool:
     """Return whether the code being traced must not branch."""
-    return _form.get() is Form.STRAIGHT
+    return _form.get() is Form.STRAIGHT and not is_on_numpy()
 
 
 def is_in_kernel() -> bool:
     """Return whether the code being traced runs alone, inside a CPU kernel."""
-    return _form.get() is Form.ALONE
+    return _form.get() is Form.ALONE and not is_on_numpy()
 
 
 def has_shared_branches() -> bool:
@@ -54,9 +54,11 @@ def has_shared_branches() -> bool:
 
 def when(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Apply ``change`` if the condition holds."""
+    if is_on_numpy():
+        return change(state) if condition else state
     if is_straight():
         # XLA does not compute a root twice, so it will not copy all earlier decisions into the kernel of each leaf.
-        return select(jnp.sqrt(condition.astype(jnp.float32)) > 0, change(state), state)
+        return select(xp.sqrt(condition.astype(xp.float32)) > 0, change(state), state)
     if is_in_kernel():
         return skip_unless(condition, change, state)
     return skip_unless(condition, lambda old: _own_lanes(condition, change(old), old), state)
@@ -71,28 +73,28 @@ def skip_unless(condition: Array, change: Callable[[Tree], Tree], state: Tree) -
     if is_straight():
         return change(state)
     carry = (in_any_lane(condition), state)
-    return jax.lax.while_loop(lambda carry: carry[0], lambda old: (jnp.zeros_like(old[0]), change(old[1])), carry)[1]
+    return jax.lax.while_loop(lambda carry: carry[0], lambda old: (xp.zeros_like(old[0]), change(old[1])), carry)[1]
 
 
 def repeat_while(goes_on: Callable[[Tree], Array], change: Callable[[Tree], Tree], state: Tree, trips: int) -> Tree:
     """Run a loop that needs no more than this many trips."""
     if is_straight() and trips <= MAX_FIXED_TRIPS:
-        return jax.lax.scan(lambda state, _: (when(goes_on(state), change, state), None), state, length=trips)[0]
-    return jax.lax.while_loop(goes_on, change, state)
+        return xp.scan(lambda state, _: (when(goes_on(state), change, state), None), state, length=trips)[0]
+    return xp.while_loop(goes_on, change, state)
 
 
 def between_tests(advance: Callable[[Tree], Tree], state: Tree) -> tuple[Tree, int]:
     """Run one round, or several where a test of the stopping flag waits for the host. Also return how many."""
     if not is_straight():
         return advance(state), 1
-    return jax.lax.scan(lambda state, _: (advance(state), None), state, length=ROUNDS_PER_TEST)[0], ROUNDS_PER_TEST
+    return xp.scan(lambda state, _: (advance(state), None), state, length=ROUNDS_PER_TEST)[0], ROUNDS_PER_TEST
 
 
 def running_count(flags: Array) -> Array:
     """Count the flags up to each entry. Later JAX versions export `cumsum` for a GPU with a loop in it."""
     if not is_straight():
-        return jnp.cumsum(flags, dtype=jnp.int32)
-    return jax.lax.reduce_window(flags.astype(jnp.int32), 0, jax.lax.add, flags.shape, (1,), [(flags.size - 1, 0)])
+        return xp.cumsum(flags, dtype=xp.int32)
+    return jax.lax.reduce_window(flags.astype(xp.int32), 0, jax.lax.add, flags.shape, (1,), [(flags.size - 1, 0)])
 
 
 def in_any_lane(condition: Array) -> Array:
@@ -128,7 +130,7 @@ def _any_lane(condition: Array) -> Array:
 
 @_any_lane.def_vmap
 def _any_lane_batched(axis_size: int, in_batched: list[bool], condition: Array) -> tuple[Array, bool]:
-    return _any_lane(jnp.any(condition)), False
+    return _any_lane(xp.any(condition)), False
 
 
 def mapped_axes(in_batched: list[Any]) -> tuple[Any, ...]:

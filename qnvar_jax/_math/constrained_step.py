@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._math.composite import LEVEL_UNIT
 from qnvar_jax._math.gram_schmidt import squares_model
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.losses import Loss
 from qnvar_jax._math.products import compose, matmul
 from qnvar_jax._math.quadratic_program import Solution, Terms, solve_program
@@ -23,7 +23,7 @@ class Step(NamedTuple):
 def attainable(terms: Terms, unit: Array, slopes: Array) -> Array:
     """Return a move in x that lowers the violation as far as terms with these slopes can pay for, over these units."""
     scaled = terms._replace(normals=terms.normals * unit[None, :], below=-slopes, above=slopes)
-    return unit * solve_program(scaled, jnp.zeros_like(unit)).z
+    return unit * solve_program(scaled, xp.zeros_like(unit)).z
 
 
 def constrained_step(terms: Terms, factor: Array, loss: Loss | None, outputs: Array, shift: Array) -> Step:
@@ -35,44 +35,42 @@ def constrained_step(terms: Terms, factor: Array, loss: Loss | None, outputs: Ar
     slopes, rest = terms.normals[:count], len(terms.normals) - count
     if loss is None:
         z, multipliers, active = solve_program(terms, slopes[0] + shift)
-        return Step(z, multipliers + jnp.pad(jnp.ones_like(outputs), (0, rest)), active)
+        return Step(z, multipliers + xp.pad(xp.ones_like(outputs), (0, rest)), active)
     if not loss.is_smooth:
         z, multipliers, active = (_largest if loss.name == "max" else _summed)(terms, loss, outputs, shift)
-        return Step(z, multipliers, jnp.where(active < count, -1, active))
+        return Step(z, multipliers, xp.where(active < count, -1, active))
     weights = 2 * loss.weights(outputs)[0]
-    model = squares_model(slopes.T * jnp.sqrt(weights)[None, :], jnp.sqrt(weights) * outputs, shift)
+    model = squares_model(slopes.T * xp.sqrt(weights)[None, :], xp.sqrt(weights) * outputs, shift)
     z, multipliers, active = solve_program(terms._replace(normals=compose(terms.normals, model.factor)), model.gradient)
     z = matmul(model.factor, z)
-    return Step(z, multipliers + jnp.pad(weights * (outputs + matmul(slopes, z)), (0, rest)), active)
+    return Step(z, multipliers + xp.pad(weights * (outputs + matmul(slopes, z)), (0, rest)), active)
 
 
 def _summed(terms: Terms, loss: Loss, residuals: Array, shift: Array) -> Solution:
     """Each residual is a term with its kink at 0."""
-    below, above = (jnp.full_like(residuals, side) for side in loss.slopes)
-    first = jnp.pad(jnp.where(residuals > 0, above, below), (0, len(terms.normals) - residuals.size))
+    below, above = (xp.full_like(residuals, side) for side in loss.slopes)
+    first = xp.pad(xp.where(residuals > 0, above, below), (0, len(terms.normals) - residuals.size))
     return solve_program(_with_first_rows(terms, -residuals, -residuals, below, above), shift, first)
 
 
 def _largest(terms: Terms, loss: Loss, residuals: Array, shift: Array) -> Solution:
     """One more variable, with almost no damping, is a level that no residual may pass on either side."""
-    value, count, endless = loss(residuals), residuals.size, jnp.full_like(residuals, jnp.inf)
-    unit = LEVEL_UNIT * jnp.sqrt(jnp.maximum(value, jnp.finfo(value.dtype).tiny ** 0.5))
-    column = jnp.pad(jnp.full_like(residuals, -unit), (0, len(terms.normals) - count))
+    value, count, endless = loss(residuals), residuals.size, xp.full_like(residuals, xp.inf)
+    unit = LEVEL_UNIT * xp.sqrt(xp.maximum(value, xp.finfo(value.dtype).tiny ** 0.5))
+    column = xp.pad(xp.full_like(residuals, -unit), (0, len(terms.normals) - count))
     terms = _with_first_rows(terms, -endless, value - residuals, -endless, endless)
-    terms = terms._replace(normals=jnp.concatenate([terms.normals, column[:, None]], axis=1))
+    terms = terms._replace(normals=xp.concatenate([terms.normals, column[:, None]], axis=1))
     mirror = Terms(*(each[:count] for each in terms))
-    mirror = mirror._replace(
-        normals=mirror.normals * jnp.append(-jnp.ones_like(shift), 1)[None], upper=value + residuals
-    )
-    both = Terms(*map(jnp.concatenate, zip(terms, mirror, strict=True)))
-    z, multipliers, active = solve_program(both, jnp.append(shift, unit))
-    multipliers = multipliers[:-count] - jnp.pad(multipliers[-count:], (0, column.size - count))
-    active = jnp.where((active < count) | (active >= column.size), -1, active)
-    gap = jnp.argmin(active)  # Some slot holds the level.
-    return Solution(z[:-1], multipliers, jnp.where(jnp.arange(shift.size) == gap, active[-1], active[:-1]))
+    mirror = mirror._replace(normals=mirror.normals * xp.append(-xp.ones_like(shift), 1)[None], upper=value + residuals)
+    both = Terms(*map(xp.concatenate, zip(terms, mirror, strict=True)))
+    z, multipliers, active = solve_program(both, xp.append(shift, unit))
+    multipliers = multipliers[:-count] - xp.pad(multipliers[-count:], (0, column.size - count))
+    active = xp.where((active < count) | (active >= column.size), -1, active)
+    gap = xp.argmin(active)  # Some slot holds the level.
+    return Solution(z[:-1], multipliers, xp.where(xp.arange(shift.size) == gap, active[-1], active[:-1]))
 
 
 def _with_first_rows(terms: Terms, *new: Array) -> Terms:
     """Replace their limits and slopes."""
     pairs = zip(Terms._fields[1:5], new, terms[1:5], strict=True)
-    return terms._replace(**{name: jnp.concatenate([first, old[first.size :]]) for name, first, old in pairs})
+    return terms._replace(**{name: xp.concatenate([first, old[first.size :]]) for name, first, old in pairs})

@@ -1,10 +1,8 @@
 """Operations on the factor ``L``, which is a matrix or, for large problems, a vector that holds its diagonal."""
 
-import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import matmul
 
 
@@ -20,12 +18,12 @@ def stretch_columns(factor: Array, stretch: Array) -> Array:
 
 def row_extent(factor: Array) -> Array:
     """Return the most that one column moves each variable."""
-    return jnp.abs(factor) if factor.ndim == 1 else _largest_magnitude(factor, axis=1)
+    return xp.abs(factor) if factor.ndim == 1 else _largest_magnitude(factor, axis=1)
 
 
 def column_extent(factor: Array, unit: Array) -> Array:
     """Return the most that each column moves one variable, in multiples of that variable's ``unit``."""
-    return jnp.abs(factor) / unit if factor.ndim == 1 else _largest_magnitude(factor * (1 / unit)[:, None], axis=0)
+    return xp.abs(factor) / unit if factor.ndim == 1 else _largest_magnitude(factor * (1 / unit)[:, None], axis=0)
 
 
 def solve(matrix: Array, vector: Array) -> Array:
@@ -33,12 +31,12 @@ def solve(matrix: Array, vector: Array) -> Array:
 
     Householder's QR is blind to the scale of each column, which in ``L'`` is the unit of a variable.
     """
-    system = matrix + jnp.diag(jnp.all(matrix == 0, axis=0).astype(matrix.dtype))
-    triangle = jnp.linalg.qr(jnp.column_stack([system, vector]), mode="r")
-    return solve_triangular(triangle[:, :-1], triangle[:, -1])
+    system = matrix + xp.diag(xp.all(matrix == 0, axis=0).astype(matrix.dtype))
+    triangle = xp.linalg.qr(xp.column_stack([system, vector]), mode="r")
+    return xp.solve_triangular(triangle[:, :-1], triangle[:, -1])
 
 
 def _largest_magnitude(matrix: Array, axis: int) -> Array:
     """Magnitudes order like their bits, and a maximum of integers is much quicker to compile and to run."""
-    bits = jax.lax.bitcast_convert_type(jnp.abs(matrix), f"int{8 * matrix.dtype.itemsize}")
-    return jax.lax.bitcast_convert_type(jnp.max(bits, axis=axis), matrix.dtype)
+    bits = xp.bitcast(xp.abs(matrix), f"int{8 * matrix.dtype.itemsize}")
+    return xp.bitcast(xp.max(bits, axis=axis), matrix.dtype)

@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._math.active_set import bent_newton_step
 from qnvar_jax._math.box import Box, project
 from qnvar_jax._math.composite import Hinges, largest, minimise_hinges
 from qnvar_jax._math.gram_schmidt import squares_model
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.losses import Loss
 from qnvar_jax._math.model import Model, newton_step
 from qnvar_jax._math.products import add_rounded, matmul
@@ -35,16 +35,14 @@ def fit_step(loss: Loss, at: Linearisation, box: Box | None) -> tuple[Array, Arr
 def _smooth_step(loss: Loss, at: Linearisation, box: Box | None) -> tuple[Array, Array, Model]:
     """Take the Newton step of a weighted sum of squares. A robust loss finds its weights by repeating that."""
     x, residuals, slopes, unit, bend = at
-    rows = unit[:, None] * jnp.concatenate([slopes, bend[:, None]], axis=1)
+    rows = unit[:, None] * xp.concatenate([slopes, bend[:, None]], axis=1)
     if box is not None:
         gradient = matmul(slopes, loss.weights(residuals)[0] * residuals)
-        rows = jnp.where(jnp.where(gradient > 0, x <= box.lower, x >= box.upper)[:, None], 0, rows)
+        rows = xp.where(xp.where(gradient > 0, x <= box.lower, x >= box.upper)[:, None], 0, rows)
 
     def step(foreseen: Array, _: None = None) -> tuple[Array, tuple[Array, Model]]:
-        root = jnp.sqrt(2 * loss.weights(foreseen)[0])
-        model = squares_model(
-            rows * jnp.pad(root, (0, 1), constant_values=1)[None, :], jnp.pad(root * residuals, (0, 1))
-        )
+        root = xp.sqrt(2 * loss.weights(foreseen)[0])
+        model = squares_model(rows * xp.pad(root, (0, 1), constant_values=1)[None, :], xp.pad(root * residuals, (0, 1)))
         model = model._replace(factor=unit[:, None] * model.factor)
         end = add_rounded(x, newton_step(model)) if box is None else bent_newton_step(model, x, box)[1]
         return residuals + matmul(end - x, slopes), (end, model)
@@ -52,7 +50,7 @@ def _smooth_step(loss: Loss, at: Linearisation, box: Box | None) -> tuple[Array,
     if loss.name == "squares":
         foreseen, (end, model) = step(residuals)
     else:
-        foreseen, steps = jax.lax.scan(step, residuals, length=REWEIGHTINGS)
+        foreseen, steps = xp.scan(step, residuals, length=REWEIGHTINGS)
         end, model = jax.tree.map(lambda each: each[-1], steps)
     return end, 2 * loss.weights(foreseen)[0] * foreseen, model
 
@@ -60,23 +58,23 @@ def _smooth_step(loss: Loss, at: Linearisation, box: Box | None) -> tuple[Array,
 def _kinked_step(loss: Loss, at: Linearisation, box: Box | None) -> tuple[Array, Array, Model]:
     """Solve the quadratic program, in units in which the loss at x is 1."""
     x, residuals, slopes, unit, bend = at
-    value, count = jnp.maximum(loss(residuals), jnp.finfo(x.dtype).tiny ** 0.7), residuals.size
-    reach = unit * jnp.sqrt(value)
+    value, count = xp.maximum(loss(residuals), xp.finfo(x.dtype).tiny ** 0.7), residuals.size
+    reach = unit * xp.sqrt(value)
     values, rows, bend = residuals / value, reach[:, None] * slopes / value, unit * bend
     if loss.name == "max":
         hinges, linear = largest(values, rows)
     else:
-        hinges, linear = Hinges.of(values, rows, *loss.slopes), jnp.zeros_like(x)
+        hinges, linear = Hinges.of(values, rows, *loss.slopes), xp.zeros_like(x)
     if box is not None:
-        lower, upper = ((side - x) / jnp.where(reach > 0, reach, 1) for side in box)
+        lower, upper = ((side - x) / xp.where(reach > 0, reach, 1) for side in box)
         hinges = hinges.within(lower, upper, bend)
-    z, multipliers = minimise_hinges(hinges, linear, jnp.pad(bend, (0, linear.size - x.size)))
+    z, multipliers = minimise_hinges(hinges, linear, xp.pad(bend, (0, linear.size - x.size)))
     end = add_rounded(x, reach * z[: x.size])
     if box is not None:  # An interior point stops just short of a bound.
-        slack = jnp.finfo(x.dtype).eps ** 0.6 * value / jnp.sum(jnp.abs(slopes), axis=1)
-        slack = jnp.minimum(slack, 1e-3 * reach)
+        slack = xp.finfo(x.dtype).eps ** 0.6 * value / xp.sum(xp.abs(slopes), axis=1)
+        slack = xp.minimum(slack, 1e-3 * reach)
         end = project(
-            jnp.where(end - box.lower < slack, box.lower, jnp.where(box.upper - end < slack, box.upper, end)), box
+            xp.where(end - box.lower < slack, box.lower, xp.where(box.upper - end < slack, box.upper, end)), box
         )
     multipliers = multipliers[:count] - (multipliers[count : 2 * count] if loss.name == "max" else 0)
-    return end, multipliers, Model(unit * matmul(slopes, multipliers), jnp.diag(unit))
+    return end, multipliers, Model(unit * matmul(slopes, multipliers), xp.diag(unit))

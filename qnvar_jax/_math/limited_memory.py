@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import dot
 
 
@@ -18,7 +18,7 @@ class Pairs(NamedTuple):
 
 def remember(pairs: Pairs, step: Array, gradient_change: Array) -> Pairs:
     """Add a pair in place of the oldest."""
-    return jax.tree.map(lambda rows, new: jnp.concatenate([rows[1:], new[None]]), pairs, Pairs(step, gradient_change))
+    return jax.tree.map(lambda rows, new: xp.concatenate([rows[1:], new[None]]), pairs, Pairs(step, gradient_change))
 
 
 def limited_newton_step(gradient: Array, pairs: Pairs) -> Array:
@@ -26,8 +26,8 @@ def limited_newton_step(gradient: Array, pairs: Pairs) -> Array:
 
     This is Nocedal's two-loop recursion. A pair without positive curvature is left out.
     """
-    curvatures = jnp.sum(pairs.steps * pairs.gradient_changes, axis=1)
-    weights = jnp.where(curvatures > jnp.finfo(gradient.dtype).tiny, 1 / curvatures, 0)
+    curvatures = xp.sum(pairs.steps * pairs.gradient_changes, axis=1)
+    weights = xp.where(curvatures > xp.finfo(gradient.dtype).tiny, 1 / curvatures, 0)
 
     def project_out(rest: Array, row: tuple[Pairs, Array]) -> tuple[Array, Array]:
         (step, change), weight = row
@@ -38,5 +38,5 @@ def limited_newton_step(gradient: Array, pairs: Pairs) -> Array:
         (step, change), weight, length = row
         return move + (length - weight * dot(change, move)) * step, None
 
-    rest, lengths = jax.lax.scan(project_out, -gradient, (pairs, weights), reverse=True)
-    return jax.lax.scan(put_back, rest, (pairs, weights, lengths))[0]
+    rest, lengths = xp.scan(project_out, -gradient, (pairs, weights), reverse=True)
+    return xp.scan(put_back, rest, (pairs, weights, lengths))[0]

@@ -4,8 +4,9 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
+
+from qnvar_jax._math.library import xp
 
 SMOOTH = ("squares", "huber", "soft_l1", "cauchy")
 KINKED = ("absolute", "max")
@@ -32,18 +33,18 @@ class Loss:
         """Return the loss of the last axis."""
         if self.name == "max":
             # Not every reduction keeps a NaN.
-            return jnp.where(jnp.any(jnp.isnan(residuals), axis=-1), jnp.nan, jnp.max(jnp.abs(residuals), axis=-1))
+            return xp.where(xp.any(xp.isnan(residuals), axis=-1), xp.nan, xp.max(xp.abs(residuals), axis=-1))
         if not self.is_smooth:
             below, above = self.slopes
-            return jnp.sum(jnp.where(residuals < 0, below * residuals, above * residuals), axis=-1)
+            return xp.sum(xp.where(residuals < 0, below * residuals, above * residuals), axis=-1)
         square, scale = residuals * residuals, self.parameter
         if self.name == "huber":
-            terms = jnp.where(jnp.abs(residuals) <= scale, square, scale * (2 * jnp.abs(residuals) - scale))
+            terms = xp.where(xp.abs(residuals) <= scale, square, scale * (2 * xp.abs(residuals) - scale))
         elif self.name == "soft_l1":
-            terms = 2 * square / (1 + jnp.sqrt(1 + square / scale**2))
+            terms = 2 * square / (1 + xp.sqrt(1 + square / scale**2))
         else:
-            terms = scale**2 * jnp.log1p(square / scale**2) if self.name == "cauchy" else square
-        return jnp.sum(terms, axis=-1)
+            terms = scale**2 * xp.log1p(square / scale**2) if self.name == "cauchy" else square
+        return xp.sum(terms, axis=-1)
 
     @property
     def slopes(self) -> tuple[Array | float, Array | float]:
@@ -53,10 +54,10 @@ class Loss:
     def weights(self, residuals: Array) -> tuple[Array, Array]:
         """Return half the slope of each smooth term divided by its residual, and half its second derivative."""
         if self.name == "squares":
-            return jnp.ones_like(residuals), jnp.ones_like(residuals)
+            return xp.ones_like(residuals), xp.ones_like(residuals)
         z = (residuals / self.parameter) ** 2
         if self.name == "huber":
-            return jax.lax.rsqrt(jnp.maximum(z, 1)), (z <= 1).astype(z.dtype)
+            return xp.rsqrt(xp.maximum(z, 1)), (z <= 1).astype(z.dtype)
         if self.name == "soft_l1":
-            return jax.lax.rsqrt(1 + z), jax.lax.rsqrt(1 + z) / (1 + z)
+            return xp.rsqrt(1 + z), xp.rsqrt(1 + z) / (1 + z)
         return 1 / (1 + z), (1 - z) / (1 + z) ** 2

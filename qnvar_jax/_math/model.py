@@ -11,11 +11,11 @@ than O(n^2). Slopes, curvatures, directions and steps in this module are all in 
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._math.arrays import is_finite
 from qnvar_jax._math.factor import stretch_columns, times
+from qnvar_jax._math.library import Jitted, xp
 from qnvar_jax._math.products import dot, matmul, norm, outer
 
 
@@ -31,7 +31,7 @@ class Model(NamedTuple):
     factor: Array
 
 
-@jax.jit
+@Jitted
 def update_gradient(model: Model, slope: Array, direction: Array | None = None) -> Model:
     """Change the gradient as little as possible so that it has the measured slope.
 
@@ -48,10 +48,10 @@ def update_gradient(model: Model, slope: Array, direction: Array | None = None) 
         gradient = slope
     else:
         gradient = model.gradient + (slope - dot(direction, model.gradient)) / dot(direction, direction) * direction
-    return model._replace(gradient=jnp.where(is_finite(gradient), gradient, model.gradient))
+    return model._replace(gradient=xp.where(is_finite(gradient), gradient, model.gradient))
 
 
-@jax.jit
+@Jitted
 def update_hessian(model: Model, curvature: Array, direction: Array | None = None) -> Model:
     """Change the Hessian as little as possible so that it has the measured curvature.
 
@@ -66,14 +66,14 @@ def update_hessian(model: Model, curvature: Array, direction: Array | None = Non
     """
     ratio = curvature if direction is None else curvature / dot(direction, direction)
     is_convex = (ratio > 0) & is_finite(ratio)
-    stretch = jax.lax.rsqrt(jnp.where(is_convex, ratio, 1))
+    stretch = xp.rsqrt(xp.where(is_convex, ratio, 1))
     if direction is None:
         return Model(model.gradient * stretch, stretch_columns(model.factor, stretch))
-    change = jnp.where(is_convex, (stretch - 1) / dot(direction, direction) * direction, 0)
+    change = xp.where(is_convex, (stretch - 1) / dot(direction, direction) * direction, 0)
     return _change_basis(model, direction, change)
 
 
-@jax.jit
+@Jitted
 def update_factor(model: Model, step: Array, gradient_change: Array) -> Model:
     """Make the Hessian map a step to the change in gradient that it caused, by a rank-one change of ``L``.
 
@@ -86,12 +86,12 @@ def update_factor(model: Model, step: Array, gradient_change: Array) -> Model:
         gradient_change: ``y``.
     """
     curvature = dot(step, gradient_change)
-    change = step * (jax.lax.rsqrt(curvature) * jax.lax.rsqrt(dot(step, step))) - gradient_change / curvature
+    change = step * (xp.rsqrt(curvature) * xp.rsqrt(dot(step, step))) - gradient_change / curvature
     is_usable = (curvature > 0) & is_finite(dot(change, change))
-    return _change_basis(model, step, jnp.where(is_usable, change, 0))
+    return _change_basis(model, step, xp.where(is_usable, change, 0))
 
 
-@jax.jit
+@Jitted
 def newton_step(model: Model) -> Array:
     """Return the move in ``x`` to the model's minimiser, ``-inv(G) g``."""
     return -times(model.factor, model.gradient)
@@ -110,10 +110,10 @@ def turn(model: Model, step: Array, direction: Array, column: Array) -> tuple[Mo
 
     Other columns in which ``direction`` is zero do not change. Returns the model, and ``step`` in the new columns.
     """
-    direction = direction / jnp.max(jnp.abs(direction))
-    is_chosen = jnp.arange(direction.size) == column
-    normal = jnp.where(is_chosen, direction + jnp.copysign(norm(direction), direction), direction)
-    normal = jnp.nan_to_num(normal * jnp.sqrt(2 / dot(normal, normal)))
+    direction = direction / xp.max(xp.abs(direction))
+    is_chosen = xp.arange(direction.size) == column
+    normal = xp.where(is_chosen, direction + xp.copysign(norm(direction), direction), direction)
+    normal = xp.nan_to_num(normal * xp.sqrt(2 / dot(normal, normal)))
     return _change_basis(model, normal, -normal), step - dot(step, normal) * normal
 
 
@@ -123,20 +123,20 @@ def mix(model: Model, step: Array, is_mixable: Array, round_number: Array) -> tu
     The curvatures along the new columns then reveal the coupling within each pair. Returns the model, and ``step``
     in the new columns.
     """
-    index = jnp.arange(step.size, dtype=jnp.int32)
-    count = jnp.max(jnp.where(is_mixable, index, 0)) + 1
+    index = xp.arange(step.size, dtype=xp.int32)
+    count = xp.max(xp.where(is_mixable, index, 0)) + 1
     total = round_number % count  # Of the two indices of a pair, modulo the count.
-    partner = jnp.where(index <= total, total, total + count) - index
+    partner = xp.where(index <= total, total, total + count) - index
 
     def of_partner(rows: Array) -> Array:
-        return jnp.take(rows, partner, axis=-1, mode="clip")
+        return xp.take(rows, partner, axis=-1, mode="clip")
 
     is_paired = is_mixable & of_partner(is_mixable) & (partner != index)
-    cosine = jnp.where(is_paired, 0.5**0.5, jnp.ones_like(step))
-    sine = jnp.where(is_paired, jnp.where(index < partner, cosine, -cosine), 0)
+    cosine = xp.where(is_paired, 0.5**0.5, xp.ones_like(step))
+    sine = xp.where(is_paired, xp.where(index < partner, cosine, -cosine), 0)
 
     def rotate(rows: Array) -> Array:
-        return rows * jnp.broadcast_to(cosine, rows.shape) + of_partner(rows) * jnp.broadcast_to(sine, rows.shape)
+        return rows * xp.broadcast_to(cosine, rows.shape) + of_partner(rows) * xp.broadcast_to(sine, rows.shape)
 
     return jax.tree.map(rotate, (model, step))
 

@@ -1,31 +1,30 @@
 """Products at full precision: by default, accelerators round float32 operands to fewer bits."""
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._math.arrays import is_finite
 from qnvar_jax._math.branching import is_in_kernel
+from qnvar_jax._math.library import xp
 
 
 def matmul(left: Array, right: Array) -> Array:
     """Return ``left @ right`` at the highest precision."""
-    return jnp.matmul(left, right, precision="highest")
+    return xp.matmul(left, right, precision="highest")
 
 
 def compose(left: Array, right: Array) -> Array:
     """Return the product of two matrices. A CPU kernel cannot call a library, so there it goes row by row."""
-    return jax.lax.map(lambda row: matmul(row, right), left) if is_in_kernel() else matmul(left, right)
+    return xp.map(lambda row: matmul(row, right), left) if is_in_kernel() else matmul(left, right)
 
 
 def dot(left: Array, right: Array) -> Array:
     """Return the inner product of two vectors."""
-    return jnp.sum(left * right)
+    return xp.sum(left * right)
 
 
 def norm(vector: Array) -> Array:
     """Return the Euclidean length of a vector."""
-    return jnp.sqrt(dot(vector, vector))
+    return xp.sqrt(dot(vector, vector))
 
 
 def outer(left: Array, right: Array) -> Array:
@@ -39,4 +38,4 @@ def add_rounded(x: Array, move: Array) -> Array:
     A point is worked out twice, to evaluate it and to keep it. A fused multiply-add in just one of the two would
     change its last digit, and the selection in between rules that out.
     """
-    return x + jnp.where(is_finite(move), move, 0)
+    return x + xp.where(is_finite(move), move, 0)

@@ -8,11 +8,11 @@ constraint. A pass moves one multiplier while the active rows stay on their limi
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._math.arrays import scalar_like
 from qnvar_jax._math.branching import repeat_while
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import dot, matmul, norm, outer
 
 
@@ -27,8 +27,8 @@ class Terms(NamedTuple):
     normals: Array
     lower: Array
     upper: Array
-    below: Any = -jnp.inf
-    above: Any = jnp.inf
+    below: Any = -xp.inf
+    above: Any = xp.inf
     tolerance: Any = 0
     blur: Any = 0
 
@@ -66,21 +66,21 @@ class _Pass(NamedTuple):
 
 def solve_program(terms: Terms, linear: Array, first: Array | None = None) -> Solution:
     """Start from ``first`` multipliers, each 0 or at an end. A constraint that conflicts with others is left broken."""
-    length = jnp.sum(jnp.abs(terms.normals), axis=1)
-    is_used, size = (length > 0) & (length < jnp.inf), linear.size
-    length = jnp.where(is_used, length, 1)
+    length = xp.sum(xp.abs(terms.normals), axis=1)
+    is_used, size = (length > 0) & (length < xp.inf), linear.size
+    length = xp.where(is_used, length, 1)
     terms = Terms(
-        jnp.where(is_used[:, None], terms.normals / length[:, None], 0),
+        xp.where(is_used[:, None], terms.normals / length[:, None], 0),
         terms.lower / length,
         terms.upper / length,
         terms.below * length,
         terms.above * length,
         terms.tolerance / length,
-        terms.blur + jnp.full_like(length, 10 * size * jnp.finfo(length.dtype).eps),
+        terms.blur + xp.full_like(length, 10 * size * xp.finfo(length.dtype).eps),
     )
-    multipliers, zeros = jnp.zeros_like(length) if first is None else first * length, jnp.zeros_like(linear)
-    z, none = -linear - matmul(multipliers, terms.normals), scalar_like(linear, -1, jnp.int32)
-    slots = _Slots(jnp.repeat(none[None], size), zeros, zeros, zeros, jnp.diag(zeros), jnp.diag(zeros))
+    multipliers, zeros = xp.zeros_like(length) if first is None else first * length, xp.zeros_like(linear)
+    z, none = -linear - matmul(multipliers, terms.normals), scalar_like(linear, -1, xp.int32)
+    slots = _Slots(xp.repeat(none[None], size), zeros, zeros, zeros, xp.diag(zeros), xp.diag(zeros))
     most = 3 * length.size + 4 * size
     last = repeat_while(
         lambda at: (at.row >= 0) & (at.passes < most),
@@ -94,17 +94,15 @@ def solve_program(terms: Terms, linear: Array, first: Array | None = None) -> So
 def _choose(terms: Terms, at: _Pass) -> _Pass:
     """Keep to the row in hand, or pick the one that is furthest from where its multiplier says that it lies."""
     values, multipliers = matmul(terms.normals, at.z), at.multipliers
-    over = jnp.where(multipliers < terms.above, values - jnp.where(multipliers < 0, terms.lower, terms.upper), -jnp.inf)
-    under = jnp.where(
-        multipliers > terms.below, jnp.where(multipliers > 0, terms.upper, terms.lower) - values, -jnp.inf
-    )
-    miss = jnp.maximum(over, under) - terms.tolerance - jnp.where(terms.tolerance < 0, 0, terms.blur.min() * norm(at.z))
-    miss = jnp.where(at.is_open & (miss > 0), miss, 0)
-    worst = jnp.argmax(miss).astype(jnp.int32)
-    sign = jnp.where(over[worst] > under[worst], 1, -jnp.ones_like(at.sign))
+    over = xp.where(multipliers < terms.above, values - xp.where(multipliers < 0, terms.lower, terms.upper), -xp.inf)
+    under = xp.where(multipliers > terms.below, xp.where(multipliers > 0, terms.upper, terms.lower) - values, -xp.inf)
+    miss = xp.maximum(over, under) - terms.tolerance - xp.where(terms.tolerance < 0, 0, terms.blur.min() * norm(at.z))
+    miss = xp.where(at.is_open & (miss > 0), miss, 0)
+    worst = xp.argmax(miss).astype(xp.int32)
+    sign = xp.where(over[worst] > under[worst], 1, -xp.ones_like(at.sign))
     return at._replace(
-        row=jnp.where(at.row >= 0, at.row, jnp.where(miss[worst] > 0, worst, -1)),
-        sign=jnp.where(at.row >= 0, at.sign, sign),
+        row=xp.where(at.row >= 0, at.row, xp.where(miss[worst] > 0, worst, -1)),
+        sign=xp.where(at.row >= 0, at.sign, sign),
         passes=at.passes + 1,
     )
 
@@ -112,57 +110,55 @@ def _choose(terms: Terms, at: _Pass) -> _Pass:
 def _mend(terms: Terms, at: _Pass) -> _Pass:
     """Move a multiplier until its row meets its limit, or until it or an active one comes to an end of its range."""
     z, multipliers, slots, is_open, row, sign, _ = at
-    normal, lower, upper, below, above, _, blur = (jnp.take(each, row, 0, mode="clip") for each in terms)
-    own, is_own = jnp.take(multipliers, row, mode="clip"), jnp.arange(is_open.size, dtype=jnp.int32) == row
-    is_upper, is_equality = jnp.where(own == 0, sign > 0, own > 0), lower == upper
-    target = jnp.where(is_upper, upper, lower)
-    least, most = jnp.where(is_upper & ~is_equality, 0, below), jnp.where(is_upper | is_equality, above, 0)
+    normal, lower, upper, below, above, _, blur = (xp.take(each, row, 0, mode="clip") for each in terms)
+    own, is_own = xp.take(multipliers, row, mode="clip"), xp.arange(is_open.size, dtype=xp.int32) == row
+    is_upper, is_equality = xp.where(own == 0, sign > 0, own > 0), lower == upper
+    target = xp.where(is_upper, upper, lower)
+    least, most = xp.where(is_upper & ~is_equality, 0, below), xp.where(is_upper | is_equality, above, 0)
 
     # The normal is a combination of the active ones, plus a rest that is orthogonal to them.
     shares = matmul(slots.duals, normal)
     shares = shares + matmul(slots.duals, normal - matmul(shares, slots.normals))
     rest = normal - matmul(shares, slots.normals)
-    is_in_slot = slots.row[:, None] == jnp.arange(is_open.size, dtype=jnp.int32)[None, :]
-    held, held_blur = (jnp.sum(jnp.where(is_in_slot, each[None, :], 0), axis=1) for each in (multipliers, terms.blur))
-    blur = blur + dot(jnp.abs(shares), held_blur)
-    is_free = (norm(rest) > jnp.minimum(blur, 0.01)) & jnp.any(slots.row < 0)
+    is_in_slot = slots.row[:, None] == xp.arange(is_open.size, dtype=xp.int32)[None, :]
+    held, held_blur = (xp.sum(xp.where(is_in_slot, each[None, :], 0), axis=1) for each in (multipliers, terms.blur))
+    blur = blur + dot(xp.abs(shares), held_blur)
+    is_free = (norm(rest) > xp.minimum(blur, 0.01)) & xp.any(slots.row < 0)
 
-    end, rate = jnp.where(sign > 0, most, least), jnp.where(is_free | (jnp.abs(shares) > blur), -sign * shares, 0)
-    ends = jnp.where(rate > 0, slots.most, slots.least)
-    blocks = jnp.where(rate == 0, jnp.inf, jnp.maximum((ends - held) / rate, 0))
-    to_limit = jnp.where(is_free, jnp.maximum(sign * (dot(normal, z) - target), 0) / dot(rest, rest), jnp.inf)
-    to_end, blocker = sign * (end - own), jnp.argmin(blocks)
-    length = jnp.minimum(jnp.minimum(to_limit, to_end), blocks[blocker])
-    is_hopeless = ~(length < jnp.inf)
+    end, rate = xp.where(sign > 0, most, least), xp.where(is_free | (xp.abs(shares) > blur), -sign * shares, 0)
+    ends = xp.where(rate > 0, slots.most, slots.least)
+    blocks = xp.where(rate == 0, xp.inf, xp.maximum((ends - held) / rate, 0))
+    to_limit = xp.where(is_free, xp.maximum(sign * (dot(normal, z) - target), 0) / dot(rest, rest), xp.inf)
+    to_end, blocker = sign * (end - own), xp.argmin(blocks)
+    length = xp.minimum(xp.minimum(to_limit, to_end), blocks[blocker])
+    is_hopeless = ~(length < xp.inf)
     joins, is_spent = ~is_hopeless & (length == to_limit), ~is_hopeless & (length == to_end) & (length < to_limit)
-    leaves = (jnp.arange(z.size) == blocker) & ~(is_hopeless | joins | is_spent)
-    length = jnp.where(is_hopeless, 0, length)
+    leaves = (xp.arange(z.size) == blocker) & ~(is_hopeless | joins | is_spent)
+    length = xp.where(is_hopeless, 0, length)
 
-    held = jnp.where(leaves, ends, held + length * rate)
-    moved = jnp.where(jnp.any(is_in_slot, 0), jnp.sum(jnp.where(is_in_slot, held[:, None], 0), axis=0), multipliers)
-    is_open = (is_open | jnp.any(is_in_slot & leaves[:, None], axis=0)) & ~(is_own & (joins | is_hopeless))
-    enters = (jnp.arange(z.size) == jnp.argmin(slots.row)) & joins
+    held = xp.where(leaves, ends, held + length * rate)
+    moved = xp.where(xp.any(is_in_slot, 0), xp.sum(xp.where(is_in_slot, held[:, None], 0), axis=0), multipliers)
+    is_open = (is_open | xp.any(is_in_slot & leaves[:, None], axis=0)) & ~(is_own & (joins | is_hopeless))
+    enters = (xp.arange(z.size) == xp.argmin(slots.row)) & joins
     slots = _exchange(slots, enters, leaves, _Slots(row, target, least, most, normal, rest / dot(rest, rest)), shares)
-    z = z - jnp.where(is_free, sign * length, 0) * rest
+    z = z - xp.where(is_free, sign * length, 0) * rest
     return at._replace(
         z=z + matmul(slots.target - matmul(slots.normals, z), slots.duals),
-        multipliers=jnp.where(is_own, jnp.where(is_spent, end, own + sign * length), moved),
+        multipliers=xp.where(is_own, xp.where(is_spent, end, own + sign * length), moved),
         slots=slots,
         is_open=is_open,
-        row=jnp.where(jnp.any(leaves), row, -1),
+        row=xp.where(xp.any(leaves), row, -1),
     )
 
 
 def _exchange(slots: _Slots, enters: Array, leaves: Array, new: _Slots, shares: Array) -> _Slots:
     """Fill or empty at most one slot. Either changes the pseudo-inverse by rank one."""
-    old = jnp.sum(jnp.where(leaves[:, None], slots.duals, 0), axis=0)
-    weights = jnp.where(
-        jnp.any(leaves), matmul(slots.duals, old) / dot(old, old), jnp.where(jnp.any(enters), shares, 0)
-    )
-    slots = slots._replace(duals=slots.duals - outer(weights, jnp.where(jnp.any(enters), new.duals, old)))
+    old = xp.sum(xp.where(leaves[:, None], slots.duals, 0), axis=0)
+    weights = xp.where(xp.any(leaves), matmul(slots.duals, old) / dot(old, old), xp.where(xp.any(enters), shares, 0))
+    slots = slots._replace(duals=slots.duals - outer(weights, xp.where(xp.any(enters), new.duals, old)))
 
     def update(each: Array, entry: Array, blank: int) -> Array:
         is_in, is_out = (flags.reshape(-1, *[1] * entry.ndim) for flags in (enters, leaves))
-        return jnp.where(is_in, entry[None], jnp.where(is_out, blank, each))
+        return xp.where(is_in, entry[None], xp.where(is_out, blank, each))
 
     return _Slots(*map(update, slots, new, (-1, 0, 0, 0, 0, 0)))

@@ -1,13 +1,14 @@
 """Directions that look random and need no key."""
 
-import jax.numpy as jnp
 from jax import Array
+
+from qnvar_jax._math.library import xp
 
 
 def scatter(like: Array, seed: Array) -> Array:
     """Return a vector with entries of either sign and of size 1/2 to 1, which differs from one seed to the next."""
     uniform = _uniform(like, seed)
-    return jnp.where(uniform < 0.5, uniform - 1, uniform)
+    return xp.where(uniform < 0.5, uniform - 1, uniform)
 
 
 def spread(like: Array, seed: Array) -> Array:
@@ -18,7 +19,7 @@ def spread(like: Array, seed: Array) -> Array:
 
 def _uniform(like: Array, seed: Array) -> Array:
     """Hash each index with the seed, into the open interval from 0 to 1."""
-    bits = (jnp.arange(1, like.size + 1, dtype=jnp.uint32) + seed.astype(jnp.uint32) * 7919) * jnp.uint32(2654435761)
-    bits = (bits ^ (bits >> 15)) * jnp.uint32(2246822519)
-    bits = (bits ^ (bits >> 13)) * jnp.uint32(3266489917)
+    bits = (xp.arange(1, like.size + 1, dtype=xp.uint32) + seed.astype(xp.uint32) * 7919) * xp.uint32(2654435761)
+    bits = (bits ^ (bits >> 15)) * xp.uint32(2246822519)
+    bits = (bits ^ (bits >> 13)) * xp.uint32(3266489917)
     return ((bits >> 12).astype(like.dtype) + 0.5) / 2**20

@@ -4,14 +4,13 @@ Each makes ``B q = p`` for a step ``p`` and the change ``q`` in the gradient. A 
 leaves ``B`` as it is. Starting from a multiple of the identity makes the first step one of steepest descent.
 """
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from qnvar_jax._math.library import Jitted, xp
 from qnvar_jax._math.products import dot, matmul, outer
 
 
-@jax.jit
+@Jitted
 def broyden_update(inverse: Array, step: Array, gradient_change: Array) -> Array:
     """Return ``B + (p - B q) p' B / (p' B q)``: Broyden's rank-one update, by the Sherman-Morrison formula.
 
@@ -19,11 +18,11 @@ def broyden_update(inverse: Array, step: Array, gradient_change: Array) -> Array
     """
     predicted = matmul(inverse, gradient_change)
     candidate = inverse + outer((step - predicted) / dot(step, predicted), matmul(step, inverse))
-    is_well_scaled = jnp.abs(dot(step, predicted)) > _rounding_threshold(step, predicted)
-    return jnp.where(is_well_scaled & jnp.all(jnp.isfinite(candidate)), candidate, inverse)
+    is_well_scaled = xp.abs(dot(step, predicted)) > _rounding_threshold(step, predicted)
+    return xp.where(is_well_scaled & xp.all(xp.isfinite(candidate)), candidate, inverse)
 
 
-@jax.jit
+@Jitted
 def bfgs_update(inverse: Array, step: Array, gradient_change: Array) -> Array:
     """Return ``(I - p q' / p.q) B (I - q p' / p.q) + p p' / p.q`` for a symmetric ``B``, in O(n^2).
 
@@ -35,9 +34,9 @@ def bfgs_update(inverse: Array, step: Array, gradient_change: Array) -> Array:
     half = outer(step / curvature, partner)
     candidate = inverse + (half + half.T)
     is_convex = curvature > _rounding_threshold(step, gradient_change)
-    return jnp.where(is_convex & jnp.all(jnp.isfinite(candidate)), candidate, inverse)
+    return xp.where(is_convex & xp.all(xp.isfinite(candidate)), candidate, inverse)
 
 
 def _rounding_threshold(left: Array, right: Array) -> Array:
     """Return the size below which cancellation has taken half the digits of an inner product."""
-    return float(jnp.finfo(left.dtype).eps) ** 0.5 * dot(jnp.abs(left), jnp.abs(right))
+    return float(xp.finfo(left.dtype).eps) ** 0.5 * dot(xp.abs(left), xp.abs(right))

@@ -12,12 +12,9 @@ where ``rho_i`` and ``eps_i`` are the measured curvature and slope less the mode
 from functools import partial
 from typing import Literal, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_factor, cho_solve
-from jax.scipy.sparse.linalg import gmres
 
+from qnvar_jax._math.library import Jitted, xp
 from qnvar_jax._math.model import Model
 from qnvar_jax._math.products import dot, matmul, outer
 
@@ -67,25 +64,25 @@ class Update(NamedTuple):
 _UNWEIGHTED = Weights()
 
 
-@jax.jit
+@Jitted
 def move(model: Quadratic, step: Array) -> Quadratic:
     """Return the same quadratic around ``x + step``."""
     return model._replace(gradient=model.gradient + matmul(model.hessian, step))
 
 
-@jax.jit
+@Jitted
 def constraint_residuals(model: Quadratic, window: Window) -> tuple[Array, Array]:
     """Return the model's curvatures and slopes less the measured ones.
 
     Before an update these are ``-rho`` and ``-eps``; after one they are the paper's ``E1`` and ``E2``.
     """
     bent = matmul(window.directions, model.hessian)
-    curvatures = jnp.sum(bent * window.directions, axis=1)
-    slopes = matmul(window.directions, model.gradient) - jnp.sum(bent * window.offsets, axis=1)
+    curvatures = xp.sum(bent * window.directions, axis=1)
+    slopes = matmul(window.directions, model.gradient) - xp.sum(bent * window.offsets, axis=1)
     return curvatures - window.curvatures, slopes - window.slopes
 
 
-@jax.jit
+@Jitted
 def simplified_update(
     model: Quadratic, direction: Array, slope: Array, curvature: Array, weights: Weights = _UNWEIGHTED
 ) -> Update:
@@ -100,13 +97,13 @@ def simplified_update(
     for_gradient, for_hessian = _weigh(direction, weights.gradient), _weigh(direction, weights.hessian)
     theta = slope_gap / dot(direction, for_gradient)
     squared_length = dot(direction, for_hessian)
-    unit, stretch = for_hessian / jnp.sqrt(squared_length), curvature_gap / squared_length
+    unit, stretch = for_hessian / xp.sqrt(squared_length), curvature_gap / squared_length
     gradient, gradient_change = _add_if_finite(model.gradient, theta * for_gradient, theta * slope_gap)
     hessian, hessian_change = _add_if_finite(model.hessian, stretch * outer(unit, unit), stretch**2)
     return Update(Quadratic(gradient, hessian), gradient_change, hessian_change)
 
 
-@partial(jax.jit, static_argnames="solver")
+@partial(Jitted, static_argnames="solver")
 def full_update(
     model: Quadratic,
     window: Window,
@@ -132,25 +129,25 @@ def full_update(
     lambda_sigma = _weigh(sigma, weights.gradient)
     m_sigma, m_d = _weigh(sigma, weights.hessian), _weigh(d, weights.hessian)
     s, c, t = matmul(m_sigma, sigma.T), matmul(m_sigma, d.T), matmul(lambda_sigma, sigma.T)
-    system = jnp.block([[s * s, -s * c], [-(s * c).T, nu * t + (s * matmul(m_d, d.T) + c * c.T) / 2]])
-    gaps = -jnp.concatenate(constraint_residuals(model, window))
-    eta, theta = jnp.split(_solve_semidefinite(system, gaps, solver), 2)  # Both are divided by nu.
+    system = xp.block([[s * s, -s * c], [-(s * c).T, nu * t + (s * matmul(m_d, d.T) + c * c.T) / 2]])
+    gaps = -xp.concatenate(constraint_residuals(model, window))
+    eta, theta = xp.split(_solve_semidefinite(system, gaps, solver), 2)  # Both are divided by nu.
 
     dg = nu * matmul(theta, lambda_sigma)
     one_sided = matmul(m_sigma.T, eta[:, None] * m_sigma - theta[:, None] * m_d)
     dh = (one_sided + one_sided.T) / 2
-    dh_size = jnp.sum(matmul(sigma, dh) * (eta[:, None] * sigma - theta[:, None] * d))
+    dh_size = xp.sum(matmul(sigma, dh) * (eta[:, None] * sigma - theta[:, None] * d))
     gradient, gradient_change = _add_if_finite(model.gradient, dg, nu * dot(theta, matmul(sigma, dg)))
     hessian, hessian_change = _add_if_finite(model.hessian, dh, dh_size)
     return Update(Quadratic(gradient, hessian), gradient_change, hessian_change)
 
 
-@jax.jit
+@Jitted
 def next_nu(nu: Array | float, gradient_change: Array, hessian_change: Array) -> Array:
     """Apply the paper's rule: raise ``nu`` by a tenth if ``dg`` outweighs ``dG``, and lower it in the opposite case."""
     is_gradient_larger = gradient_change >= 1.1 * hessian_change
     is_hessian_larger = gradient_change < 0.9 * hessian_change
-    return jnp.where(is_gradient_larger, 1.1 * nu, jnp.where(is_hessian_larger, 0.9 * nu, nu))
+    return xp.where(is_gradient_larger, 1.1 * nu, xp.where(is_hessian_larger, 0.9 * nu, nu))
 
 
 def refactor(model: Quadratic, factor: Array, is_mixable: Array) -> Model:
@@ -159,12 +156,12 @@ def refactor(model: Quadratic, factor: Array, is_mixable: Array) -> Model:
     The eigenvalues lose their signs and stay within a factor of 100 of the old model's. A column that is not
     mixable keeps its direction, and its coupling to the others is dropped.
     """
-    is_diagonal = jnp.diag(jnp.ones_like(is_mixable))
+    is_diagonal = xp.diag(xp.ones_like(is_mixable))
     is_kept = (is_mixable[:, None] & is_mixable[None, :]) | is_diagonal
-    eigenvalues, vectors = jnp.linalg.eigh(jnp.where(is_kept, model.hessian, 0))
-    stretch = jax.lax.rsqrt(jnp.clip(jnp.abs(eigenvalues), 0.01, 100))
-    root = jnp.where(is_kept, matmul(vectors * stretch[None, :], vectors.T), 0)
-    root = jnp.where(jnp.all(jnp.isfinite(root)), root, is_diagonal.astype(root.dtype))
+    eigenvalues, vectors = xp.eigh(xp.where(is_kept, model.hessian, 0))
+    stretch = xp.rsqrt(xp.clip(xp.abs(eigenvalues), 0.01, 100))
+    root = xp.where(is_kept, matmul(vectors * stretch[None, :], vectors.T), 0)
+    root = xp.where(xp.all(xp.isfinite(root)), root, is_diagonal.astype(root.dtype))
     return Model(matmul(root, model.gradient), matmul(factor, root))
 
 
@@ -174,18 +171,18 @@ def _weigh(rows: Array, weight: Array | None) -> Array:
 
 def _add_if_finite(old: Array, change: Array, size: Array) -> tuple[Array, Array]:
     """Return the sum and the size of the change, or else ``old`` and 0."""
-    is_finite = jnp.all(jnp.isfinite(old + change))
-    return jnp.where(is_finite, old + change, old), jnp.where(is_finite, size, 0)
+    is_finite = xp.all(xp.isfinite(old + change))
+    return xp.where(is_finite, old + change, old), xp.where(is_finite, size, 0)
 
 
 def _normalize(window: Window, weight: Array | None) -> Window:
     """Restate a window for unit directions, as fourth powers of short ones underflow, and zero the unusable rows."""
-    squares = jnp.sum(_weigh(window.directions, weight) * window.directions, axis=1)
-    is_usable = (squares > 0) & jnp.isfinite(squares) & jnp.all(jnp.isfinite(window.offsets), axis=1)
-    lengths = jnp.sqrt(squares)
+    squares = xp.sum(_weigh(window.directions, weight) * window.directions, axis=1)
+    is_usable = (squares > 0) & xp.isfinite(squares) & xp.all(xp.isfinite(window.offsets), axis=1)
+    lengths = xp.sqrt(squares)
     return Window(
-        directions=jnp.where(is_usable[:, None], window.directions / lengths[:, None], 0),
-        offsets=jnp.where(is_usable[:, None], window.offsets, 0),
+        directions=xp.where(is_usable[:, None], window.directions / lengths[:, None], 0),
+        offsets=xp.where(is_usable[:, None], window.offsets, 0),
         slopes=window.slopes / lengths,
         curvatures=window.curvatures / squares,
     )
@@ -197,32 +194,29 @@ def _solve_semidefinite(system: Array, target: Array, solver: LinearSolver) -> A
     After scaling to a unit diagonal, a ridge of ``sqrt(eps)`` makes the system definite. Refinement then takes the
     ridge's bias out again, except along eigenvalues too small to trust.
     """
-    diagonal = jnp.diag(system)
-    is_usable = (diagonal > 0) & jnp.isfinite(diagonal) & jnp.isfinite(target)
-    scale = jnp.where(is_usable, jax.lax.rsqrt(diagonal), 0)
-    system = jnp.where(is_usable[:, None] & is_usable[None, :], scale[:, None] * system * scale[None, :], 0)
-    target = jnp.where(is_usable, scale * target, 0)
-    size = jnp.max(jnp.abs(target), initial=jnp.finfo(target.dtype).tiny)
+    diagonal = xp.diag(system)
+    is_usable = (diagonal > 0) & xp.isfinite(diagonal) & xp.isfinite(target)
+    scale = xp.where(is_usable, xp.rsqrt(diagonal), 0)
+    system = xp.where(is_usable[:, None] & is_usable[None, :], scale[:, None] * system * scale[None, :], 0)
+    target = xp.where(is_usable, scale * target, 0)
+    size = xp.max(xp.abs(target), initial=xp.finfo(target.dtype).tiny)
     target = target / size  # GMRES has absolute thresholds.
-    ridge = float(jnp.finfo(system.dtype).eps) ** 0.5
-    definite = system + jnp.diag(jnp.full_like(target, ridge))
+    ridge = float(xp.finfo(system.dtype).eps) ** 0.5
+    definite = system + xp.diag(xp.full_like(target, ridge))
 
     if solver == "direct":
-        solve = partial(cho_solve, cho_factor(definite, lower=True))
+        solve = partial(xp.cho_solve, xp.cho_factor(definite, lower=True))
     elif solver == "gmres":
         solve = partial(_solve_by_gmres, definite, tolerance=ridge)
     else:
         raise ValueError(f"solver must be 'direct' or 'gmres', got {solver!r}.")
 
-    def refine(_: Array, solution: Array) -> Array:
-        return solution + solve(target - matmul(system, solution))
+    def refine(solution: Array, _: None) -> tuple[Array, None]:
+        return solution + solve(target - matmul(system, solution)), None
 
-    return scale * size * jax.lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros_like(target))
+    return scale * size * xp.scan(refine, xp.zeros_like(target), length=_REFINEMENTS)[0]
 
 
 def _solve_by_gmres(system: Array, target: Array, tolerance: float) -> Array:
     """Solve without restarts, down to rounding level for a first target of unit size."""
-    solution, _ = gmres(
-        system, target, tol=tolerance, atol=tolerance**2, restart=target.size, maxiter=1, solve_method="incremental"
-    )
-    return solution
+    return xp.gmres(system, target, tol=tolerance, atol=tolerance**2, restart=target.size, maxiter=1)[0]

@@ -3,13 +3,13 @@
 import dataclasses
 from typing import TYPE_CHECKING, ClassVar
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.method import Request
 from qnvar_jax._inputs.settings import Settings, static_count
 from qnvar_jax._math.active_set import bent_newton_step, pin
 from qnvar_jax._math.factor import row_extent, solve
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model, newton_step
 from qnvar_jax._math.products import add_rounded, matmul
 from qnvar_jax._methods.descent.method import Descent
@@ -48,16 +48,16 @@ class Dense(Descent):
             )
 
     def first_factor(self, size: Array) -> Array:
-        return jnp.diag(size)
+        return xp.diag(size)
 
     def probes(self, search: Search, settings: Settings) -> Request:
         lengths, factor = self.probe_lengths(search, settings), search.model.factor
         moves = lengths[:, None] * factor.T
         if search.survey is not None:
             is_added = search.is_in(Phase.PAIRS) & search.survey.is_lead
-            moves = moves + matmul(factor, jnp.where(is_added, lengths, 0))[None, :]
+            moves = moves + matmul(factor, xp.where(is_added, lengths, 0))[None, :]
         if search.fit is not None:
-            moves = jnp.where(search.is_in(Phase.FIT_SWEEP), jnp.diag(fitting.lengths(search, self, settings)), moves)
+            moves = xp.where(search.is_in(Phase.FIT_SWEEP), xp.diag(fitting.lengths(search, self, settings)), moves)
         return Request(add_rounded(search.base.x[None, :], moves), search.probes.is_wanted)
 
     def arrange(self, search: Search, settings: Settings) -> Search:
@@ -70,7 +70,7 @@ class Dense(Descent):
 
     def derivatives(self, model: Model, move: Array) -> tuple[Array, Array]:
         gradient, factor = model
-        unit = jnp.where(row_extent(factor) > 0, row_extent(factor), 1)
+        unit = xp.where(row_extent(factor) > 0, row_extent(factor), 1)
         return solve(factor.T, gradient + solve(factor / unit[:, None], move / unit)), matmul(factor, factor.T)
 
 
@@ -79,6 +79,6 @@ def pin_to_bounds(search: Search, settings: Settings) -> tuple[Search, Array]:
     if settings.box is None:
         return search, search.is_free
     # A survey goes on to probe three times as far.
-    radius = jnp.where(search.sizing.is_for(Purpose.SURVEY), 4 * search.probes.radius, search.probes.radius)
+    radius = xp.where(search.sizing.is_for(Purpose.SURVEY), 4 * search.probes.radius, search.probes.radius)
     model, last_step, is_pinned = pin(search.model, search.progress.last_step, search.base.x, radius, settings.box)
     return search.turned(model, last_step), search.is_free & ~is_pinned

@@ -4,8 +4,6 @@ import abc
 import dataclasses
 from typing import Any, Literal, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,6 +11,7 @@ from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import scalar_like, select
 from qnvar_jax._math.box import project
 from qnvar_jax._math.factor import row_extent, solve
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model, turn
 from qnvar_jax._math.products import dot, matmul
 from qnvar_jax._math.scatter import scatter
@@ -82,7 +81,7 @@ class _Variational(Dense):
 
     def first_memory(self, model: Model) -> Memory:
         extent = row_extent(model.factor)
-        unit = jnp.where(extent > 0, extent, 1)
+        unit = xp.where(extent > 0, extent, 1)
         return Memory(_scaled_inverse(model, unit), unit, extent > 0, scalar_like(unit, 1))
 
     def wants_curvatures(self, search: Search) -> bool:
@@ -90,23 +89,23 @@ class _Variational(Dense):
 
     def arrange(self, search: Search, settings: Settings) -> Search:
         search, is_mixable = pin_to_bounds(search, settings)
-        scattered = jnp.where(is_mixable, scatter(search.base.x, search.seed), 0)
-        lead = jnp.where(jnp.any(search.progress.last_step != 0), search.progress.last_step, scattered)
-        model, last_step = turn(search.model, search.progress.last_step, lead, jnp.argmax(jnp.abs(scattered)))
+        scattered = xp.where(is_mixable, scatter(search.base.x, search.seed), 0)
+        lead = xp.where(xp.any(search.progress.last_step != 0), search.progress.last_step, scattered)
+        model, last_step = turn(search.model, search.progress.last_step, lead, xp.argmax(xp.abs(scattered)))
         turned = search.turned(model, last_step)._replace(memory=search.memory._replace(is_mixable=is_mixable))
         return select(search.sizing.is_for(Purpose.DESCENT), turned, search)
 
     def correct(self, search: Search, slope: Array, curvature: Array) -> Search:
-        identity, factor = jnp.diag(jnp.ones_like(slope)), search.model.factor
+        identity, factor = xp.diag(xp.ones_like(slope)), search.model.factor
         weights = Weights(*(_in_z(weight, factor) for weight in self._weight_pair))
         quadratic, nu_gain = self.update(search, Window(identity, 0 * identity, slope, curvature), weights)
         model, memory = refactor(quadratic, factor, search.memory.is_mixable), search.memory._replace(nu_gain=nu_gain)
         if self.step != "newton":
             change = slope - search.model.gradient
             p, q = matmul(factor, search.progress.last_step) / memory.unit, solve(factor.T, change) * memory.unit
-            inverse = _SECANT_UPDATES[self.step](memory.inverse, p, jnp.where(search.shows_curvature(change), q, 0))
+            inverse = _SECANT_UPDATES[self.step](memory.inverse, p, xp.where(search.shows_curvature(change), q, 0))
             # After a failed search, B starts again from the model.
-            inverse = jnp.where(search.progress.is_in_doubt, _scaled_inverse(model, memory.unit), inverse)
+            inverse = xp.where(search.progress.is_in_doubt, _scaled_inverse(model, memory.unit), inverse)
             memory = memory._replace(inverse=inverse)
         return search._replace(model=model, memory=memory)
 
@@ -118,7 +117,7 @@ class _Variational(Dense):
         (gradient, factor), unit = search.model, search.memory.unit
         shift = -matmul(search.memory.inverse, unit * solve(factor.T, gradient))
         step, end = solve(factor / unit[:, None], shift), search.base.x + unit * shift
-        is_usable = (dot(step, gradient) < 0) & jnp.all((project(end, settings.box) == end) & jnp.isfinite(end))
+        is_usable = (dot(step, gradient) < 0) & xp.all((project(end, settings.box) == end) & xp.isfinite(end))
         return select(is_usable, (step, end), newton)
 
     @property
@@ -146,7 +145,7 @@ class SimplifiedModel(_Variational):
             return simplified_update(quadratic, row.directions, row.slopes, row.curvatures, weights).model, None
 
         moved = move(Quadratic(search.model.gradient, window.directions), search.progress.last_step)
-        return jax.lax.scan(along, moved, window)[0], search.memory.nu_gain
+        return xp.scan(along, moved, window)[0], search.memory.nu_gain
 
 
 @dataclasses.dataclass(frozen=True)
@@ -181,16 +180,16 @@ class FullModel(_Variational):
     def update(self, search: Search, window: Window, weights: Weights) -> tuple[Quadratic, Array]:
         identity, gain = window.directions, search.memory.nu_gain
         is_usable = search.shows_curvature(window.slopes - search.model.gradient)
-        step = jnp.where(is_usable, search.progress.last_step, 0)
+        step = xp.where(is_usable, search.progress.last_step, 0)
         for_gradient, for_hessian = (identity if weight is None else weight for weight in weights)
-        length = dot(step, matmul(for_hessian, step)) * jnp.trace(for_hessian) / jnp.trace(for_gradient)
-        nu = jnp.where(length > 0, float(self.nu) * gain * length, 1)  # Without a step, nu cancels.
+        length = dot(step, matmul(for_hessian, step)) * xp.trace(for_hessian) / xp.trace(for_gradient)
+        nu = xp.where(length > 0, float(self.nu) * gain * length, 1)  # Without a step, nu cancels.
 
         window = window._replace(offsets=window.offsets - step[None, :])
         update = full_update(Quadratic(search.model.gradient, identity), window, nu, weights, self.solver)
         if self.adapt_nu:
-            adapted = jnp.clip(next_nu(gain, update.gradient_change, update.hessian_change * length), 1e-3, 1e3)
-            gain = jnp.where(length > 0, adapted, gain)
+            adapted = xp.clip(next_nu(gain, update.gradient_change, update.hessian_change * length), 1e-3, 1e3)
+            gain = xp.where(length > 0, adapted, gain)
         return move(update.model, step), gain
 
 
@@ -211,7 +210,7 @@ def _in_z(weight: Any, factor: Array) -> Array | None:
     """Restate a weight ``W`` for the coordinates z, as ``L' W L``. For ``G`` that is the identity."""
     if weight == "hessian":
         return None
-    return matmul(factor.T, factor if weight == "identity" else matmul(jnp.asarray(weight, factor.dtype), factor))
+    return matmul(factor.T, factor if weight == "identity" else matmul(xp.asarray(weight, factor.dtype), factor))
 
 
 def _scaled_inverse(model: Model, unit: Array) -> Array:

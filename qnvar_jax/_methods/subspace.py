@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.method import Point, Request
@@ -12,6 +11,7 @@ from qnvar_jax._math.active_set import room
 from qnvar_jax._math.arrays import scalar_like, select
 from qnvar_jax._math.box import project
 from qnvar_jax._math.branching import running_count, when
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.limited_memory import Pairs, limited_newton_step, remember
 from qnvar_jax._math.model import Model, update_gradient, update_hessian
 from qnvar_jax._math.products import add_rounded, dot
@@ -56,13 +56,13 @@ class Subspace(Descent):
         return size
 
     def first_memory(self, model: Model) -> Memory:
-        zeros = jnp.zeros_like(model.factor)
-        rows = jnp.repeat(zeros[None], self.num_pairs, axis=0)
-        return Memory(Pairs(rows, rows), zeros, scalar_like(zeros, 0, jnp.int32))
+        zeros = xp.zeros_like(model.factor)
+        rows = xp.repeat(zeros[None], self.num_pairs, axis=0)
+        return Memory(Pairs(rows, rows), zeros, scalar_like(zeros, 0, xp.int32))
 
     def restart(self, search: Search, x: Array, settings: Settings) -> Search:
         restarted = super().restart(search, x, settings)
-        return restarted._replace(memory=restarted.memory._replace(done=jnp.zeros_like(search.memory.done)))
+        return restarted._replace(memory=restarted.memory._replace(done=xp.zeros_like(search.memory.done)))
 
     def wants_curvatures(self, search: Search) -> Array:
         """Old steps are forgotten, so the diagonal is measured again now and then."""
@@ -71,14 +71,14 @@ class Subspace(Descent):
     def probes(self, search: Search, settings: Settings) -> Request:
         x, variables = search.base.x, self._due_variables(search)
         moved = add_rounded(x, self.probe_lengths(search, settings) * search.model.factor)
-        points = jnp.where(variables[:, None] == jnp.arange(x.size, dtype=jnp.int32)[None], moved[None], x[None])
+        points = xp.where(variables[:, None] == xp.arange(x.size, dtype=xp.int32)[None], moved[None], x[None])
         return Request(points, variables < x.size)
 
     def tell_probes(self, search: Search, probed: Point, best: Point, settings: Settings) -> Search:
         done = search.memory.done + probed.value.size
-        is_complete = done >= jnp.sum(search.probes.is_wanted, dtype=jnp.int32)
-        values = search.memory.values.at[self._due_variables(search)].set(probed.value, mode="drop")
-        search = search._replace(memory=search.memory._replace(values=values, done=jnp.where(is_complete, 0, done)))
+        is_complete = done >= xp.sum(search.probes.is_wanted, dtype=xp.int32)
+        values = xp.with_rows(search.memory.values, self._due_variables(search), probed.value)
+        search = search._replace(memory=search.memory._replace(values=values, done=xp.where(is_complete, 0, done)))
         whole = probed._replace(value=values)  # Only a fit reads the points.
         return when(is_complete, lambda search: Descent.tell_probes(self, search, whole, best, settings), search)
 
@@ -87,8 +87,8 @@ class Subspace(Descent):
         step, gradient_change, factor = search.progress.last_step, slope - search.model.gradient, search.model.factor
         is_usable = search.shows_curvature(gradient_change)
         # Without measured curvatures, the last step sets the scale of the whole diagonal.
-        overall = jnp.clip(dot(gradient_change, gradient_change) / dot(step, gradient_change), 1 / 16, 16)
-        curvature = jnp.where(is_usable & ~search.probes.is_two_sided, overall, curvature)
+        overall = xp.clip(dot(gradient_change, gradient_change) / dot(step, gradient_change), 1 / 16, 16)
+        curvature = xp.where(is_usable & ~search.probes.is_two_sided, overall, curvature)
         pairs = remember(search.memory.pairs, step * factor, gradient_change * _reciprocal(factor))
         return search._replace(
             model=update_hessian(update_gradient(search.model, slope), curvature),
@@ -98,15 +98,15 @@ class Subspace(Descent):
     def aim(self, search: Search, settings: Settings) -> tuple[Array, Array]:
         """Take the Newton step in the variables that no bound holds. If it fails, fall back on the diagonal."""
         x, (gradient, factor), (steps, gradient_changes) = search.base.x, search.model, search.memory.pairs
-        free = factor if settings.box is None else jnp.where(room(x, -gradient * factor, settings.box) == 0, 0, factor)
+        free = factor if settings.box is None else xp.where(room(x, -gradient * factor, settings.box) == 0, 0, factor)
         pairs = Pairs(steps * _reciprocal(free)[None], gradient_changes * free[None])
 
         def within_box(step: Array) -> tuple[Array, Array]:
             end = project(x + free * step, settings.box)
-            return jnp.where(end == x + factor * step, step, (end - x) * _reciprocal(factor)), end
+            return xp.where(end == x + factor * step, step, (end - x) * _reciprocal(factor)), end
 
-        step, end = within_box(limited_newton_step(jnp.where(free > 0, gradient, 0), pairs))
-        is_downhill = (dot(step, gradient) < 0) & jnp.all(jnp.isfinite(end))
+        step, end = within_box(limited_newton_step(xp.where(free > 0, gradient, 0), pairs))
+        is_downhill = (dot(step, gradient) < 0) & xp.all(xp.isfinite(end))
         return select(is_downhill, (step, end), within_box(-gradient))
 
     def derivatives(self, model: Model, move: Array) -> tuple[Array, None]:
@@ -114,9 +114,9 @@ class Subspace(Descent):
 
     def _due_variables(self, search: Search) -> Array:
         """Return the next variables to probe. Those from n on are padding."""
-        ranks = search.memory.done + jnp.arange(self.num_probes(search.base.x.size), dtype=jnp.int32)
-        return jnp.searchsorted(running_count(search.probes.is_wanted), ranks, side="right")
+        ranks = search.memory.done + xp.arange(self.num_probes(search.base.x.size), dtype=xp.int32)
+        return xp.searchsorted(running_count(search.probes.is_wanted), ranks, side="right")
 
 
 def _reciprocal(factor: Array) -> Array:
-    return jnp.where(factor > 0, 1 / factor, 0)
+    return xp.where(factor > 0, 1 / factor, 0)

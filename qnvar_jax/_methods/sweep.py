@@ -3,12 +3,11 @@
 import dataclasses
 from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.branching import when
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import mix, turn, update_factor, update_gradient, update_hessian
 from qnvar_jax._math.products import dot
 from qnvar_jax._methods.dense import Dense, pin_to_bounds
@@ -37,7 +36,7 @@ class Sweep(Dense):
 
         def turned(search: Search) -> Search:
             model, step = mix(search.model, search.progress.last_step, is_mixable, search.num_steps)
-            return search.turned(*turn(model, step, step, jnp.argmax(jnp.abs(step))))
+            return search.turned(*turn(model, step, step, xp.argmax(xp.abs(step))))
 
         return when(self.is_swamped(search), turned, search) if self.policy.turns_under_noise else search
 
@@ -47,10 +46,10 @@ class Sweep(Dense):
         along_step = dot(step, gradient_change) / dot(step, step)
         # BFGS is slow to unlearn curvature that is too high, so what one step shows is partly assumed of all.
         is_too_stiff = (along_step > 0) & (along_step < 1) & ~search.probes.is_two_sided
-        softer = jnp.sqrt(jnp.maximum(along_step, self.policy.softest))
-        curvature = jnp.where(is_too_stiff, softer * jnp.sqrt(softer), curvature)
+        softer = xp.sqrt(xp.maximum(along_step, self.policy.softest))
+        curvature = xp.where(is_too_stiff, softer * xp.sqrt(softer), curvature)
         model = update_hessian(update_gradient(search.model, slope), curvature)
 
-        stretch = jax.lax.rsqrt(curvature)
-        gradient_change = jnp.where(search.shows_curvature(gradient_change), gradient_change * stretch, 0)
+        stretch = xp.rsqrt(curvature)
+        gradient_change = xp.where(search.shows_curvature(gradient_change), gradient_change * stretch, 0)
         return search._replace(model=update_factor(model, step * (curvature * stretch), gradient_change))

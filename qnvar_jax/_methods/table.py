@@ -7,12 +7,12 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.trace import Event
 from qnvar_jax._math.arrays import varying_like
 from qnvar_jax._math.branching import skip_unless, when
+from qnvar_jax._math.library import is_on_numpy, xp
 
 Facts = dict[str, Array | bool]  # What a step has found, by name.
 
@@ -46,6 +46,15 @@ class Table(NamedTuple):
 
     def advance(self, search: Any, given: Any, asking: set[Any], unused: Collection[int] = ()) -> Any:
         """Serve whichever of the ``asking`` phases the run is in, and go on until it needs values again."""
+        search = search._replace(event=xp.zeros_like(search.event))
+        if not is_on_numpy():
+            return self._pass_down(search, given, asking, unused)
+        while (search := _visit(self.nodes[int(search.phase)], given, search)).phase >= int(self.first_free):
+            pass
+        return search
+
+    def _pass_down(self, search: Any, given: Any, asking: set[Any], unused: Collection[int]) -> Any:
+        """Traced code cannot look a phase up, so it holds a branch for each that may be due."""
         served = search.phase
 
         def is_due(search: Any, phase: int) -> Array:
@@ -56,7 +65,6 @@ class Table(NamedTuple):
                 search = when(is_due(search, phase), functools.partial(_visit, self.nodes[phase], given), search)
             return search
 
-        search = search._replace(event=jnp.zeros_like(search.event))
         for is_common, group in itertools.groupby(self.reachable(asking, unused), self.common.__contains__):
             phases = list(group)
             if is_common or len(phases) == 1:
@@ -81,11 +89,23 @@ def _visit(node: Node, given: Any, search: Any) -> Any:
     for edge in reversed(node.edges):
         if (holds := True if edge.fact is None else facts[edge.fact]) is False:
             continue
-        phase = jnp.where(holds, int(edge.phase), phase)
-        event = jnp.where(holds, int(edge.event) if edge.event else search.event, event)
-    return jax.tree.map(_like, search, changed._replace(phase=phase, event=event))
+        phase = xp.where(holds, int(edge.phase), phase)
+        event = xp.where(holds, int(edge.event) if edge.event else search.event, event)
+    changed = changed._replace(phase=phase, event=event)
+    return _like_on_numpy(search, changed) if is_on_numpy() else jax.tree.map(_like, search, changed)
 
 
 def _like(old: Array, new: Any) -> Array:
     """Give a constant the shape, dtype and sharding of the leaf that it replaces."""
-    return new if new is old or jax.typeof(new) == jax.typeof(old) else varying_like(jnp.full_like(old, new), old)
+    return new if new is old or jax.typeof(new) == jax.typeof(old) else varying_like(xp.full_like(old, new), old)
+
+
+def _like_on_numpy(old: Any, new: Any) -> Any:
+    """Do as `_like` does, for the parts of a state that have changed.
+
+    Each array is also laid out by rows, as a pickled copy would be: the layout decides how a product is rounded.
+    """
+    if isinstance(old, tuple):
+        return tuple.__new__(type(old), [a if a is b else _like_on_numpy(a, b) for a, b in zip(old, new, strict=True)])
+    is_same = type(new) is type(old) and (not old.shape or (new.dtype == old.dtype and new.flags.c_contiguous))
+    return new if is_same else xp.full_like(old, new)

@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._math.arrays import select
 from qnvar_jax._math.box import displace
 from qnvar_jax._math.branching import when
 from qnvar_jax._math.gram_schmidt import conjugate
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import compose, dot, matmul, norm
 from qnvar_jax._math.quadratic_program import Terms, solve_program
 from qnvar_jax._math.scatter import scatter
@@ -25,17 +24,17 @@ MOST_RETRIES = 6
 def start(search: Search, given: Given) -> tuple[Search, Facts]:
     """Take the first outputs of a descent. The objective may lack a value where a constraint is broken."""
     point, audit = given.told, search.audit
-    has_value = jnp.abs(point.value) < jnp.inf
-    is_lost = ~(point.violation < jnp.inf) | (~has_value & (point.violation == 0))
-    started = given.fresh_progress(given.at(search, point._replace(value=jnp.where(has_value, point.value, jnp.inf))))
-    started = select(is_lost, search, started).with_audit(retries=jnp.where(is_lost, audit.retries + 1, 0))
+    has_value = xp.abs(point.value) < xp.inf
+    is_lost = ~(point.violation < xp.inf) | (~has_value & (point.violation == 0))
+    started = given.fresh_progress(given.at(search, point._replace(value=xp.where(has_value, point.value, xp.inf))))
+    started = select(is_lost, search, started).with_audit(retries=xp.where(is_lost, audit.retries + 1, 0))
     is_first = ~is_lost & ~audit.is_open & has_value
     return begin_gauge(started, is_due=is_first), {
         "has_no_value_anywhere": is_lost & ~audit.is_open & (audit.retries >= MOST_RETRIES),
         "is_walled_in": is_lost & (audit.retries >= MOST_RETRIES),
         "is_lost": is_lost,
         "is_first": is_first,
-        "must_switch": jnp.where(search.is_restoring, point.violation == 0, ~has_value),
+        "must_switch": xp.where(search.is_restoring, point.violation == 0, ~has_value),
     }
 
 
@@ -43,11 +42,11 @@ def switch(search: Search, given: Given) -> tuple[Search, Facts]:
     """Set f aside, or take it up again. Either begins with a new model."""
     is_new = search.is_restoring & (search.audit.anchor.point.violation > 0)
     is_restoring, here = ~search.is_restoring, search.here
-    multipliers = jnp.pad(search.is_own & ~is_restoring, (0, here.multipliers.size - here.weights.size))
+    multipliers = xp.pad(search.is_own & ~is_restoring, (0, here.multipliers.size - here.weights.size))
     switched = search.with_here(multipliers=multipliers.astype(search.size.dtype), normals=0 * here.normals)
-    switched = switched._replace(is_restoring=is_restoring, age=-jnp.ones_like(search.age))
-    setbacks = search.audit.setbacks + (is_restoring & ~search.audit.is_open).astype(jnp.int32)
-    switched = switched.with_audit(level=jnp.where(is_new, jnp.inf, search.audit.level), setbacks=setbacks)
+    switched = switched._replace(is_restoring=is_restoring, age=-xp.ones_like(search.age))
+    setbacks = search.audit.setbacks + (is_restoring & ~search.audit.is_open).astype(xp.int32)
+    switched = switched.with_audit(level=xp.where(is_new, xp.inf, search.audit.level), setbacks=setbacks)
     return given.fresh_progress(switched), {"is_restoring": is_restoring}
 
 
@@ -55,26 +54,26 @@ def review(search: Search, given: Given) -> tuple[Search, Facts]:
     """Weigh the end of a descent against the anchor, and against the best point."""
     audit, judge, is_random = search.audit, given.policy.judge, search.errors.is_random
     best = select(is_random, search.estimate, given.best)
-    has_feasible = (best.violation == 0) & (best.value < jnp.inf)
+    has_feasible = (best.violation == 0) & (best.value < xp.inf)
     end, level, is_outside = _end(search, given, best, has_feasible)
-    distance = jnp.abs(search.base.x - audit.anchor.point.x)
-    left = jnp.max(jnp.where(audit.kick > 0, distance / (_growth(search, given) * audit.kick), 0))
+    distance = xp.abs(search.base.x - audit.anchor.point.x)
+    left = xp.max(xp.where(audit.kick > 0, distance / (_growth(search, given) * audit.kick), 0))
     own_margin = _margin(search, given)
-    margin = jnp.where(audit.is_open, _widened(audit, judge, left), own_margin)
+    margin = xp.where(audit.is_open, _widened(audit, judge, left), own_margin)
 
-    is_beaten = has_feasible & (best.value < jnp.minimum(level, audit.level) - margin)
-    is_beaten &= ~is_random | (jnp.minimum(level, audit.level) == jnp.inf)
+    is_beaten = has_feasible & (best.value < xp.minimum(level, audit.level) - margin)
+    is_beaten &= ~is_random | (xp.minimum(level, audit.level) == xp.inf)
     is_lower = (level < audit.level - margin) & ~is_beaten
     support = _support(search, judge, level - audit.level, margin, left, given.is_noisy(search))
-    support = jnp.where(_critical_cone(search, given)[1], jnp.minimum(support, 0.5), support)
-    support = jnp.where(support > 0, audit.support + support, jnp.where(has_feasible, 0, audit.support))
-    setbacks = audit.setbacks + (is_beaten | (is_lower & audit.is_open)).astype(jnp.int32)
+    support = xp.where(_critical_cone(search, given)[1], xp.minimum(support, 0.5), support)
+    support = xp.where(support > 0, audit.support + support, xp.where(has_feasible, 0, audit.support))
+    setbacks = audit.setbacks + (is_beaten | (is_lower & audit.is_open)).astype(xp.int32)
 
     missed = audit._replace(misses=audit.misses + 1, support=support, setbacks=setbacks)
     anchored = missed._replace(anchor=search.here._replace(point=end), level=level, margin=own_margin)
     reviewed = search._replace(audit=select(is_lower, anchored._replace(misses=0 * setbacks, support=0 * left), missed))
-    back = given.fresh_progress(given.at(reviewed.with_audit(level=jnp.full_like(level, jnp.inf)), best))
-    back = back._replace(is_restoring=jnp.bool_(False), age=-jnp.ones_like(search.age))
+    back = given.fresh_progress(given.at(reviewed.with_audit(level=xp.full_like(level, xp.inf)), best))
+    back = back._replace(is_restoring=xp.bool_(False), age=-xp.ones_like(search.age))
     must_restore = is_outside & (audit.setbacks < given.policy.most_setbacks // 2)
     is_exhausted = (missed.misses >= judge.most_misses) | ~audit.is_open
     return select(must_restore, search, select(is_beaten, back, reviewed)), {
@@ -95,36 +94,36 @@ def _end(search: Search, given: Given, best: Any, has_feasible: Array) -> tuple[
     Once a feasible point is known, an end that is not has no level.
     """
     base, is_following = search.base, ~search.is_restoring
-    is_beside = search.share(best.x - base.x) < jnp.finfo(base.x.dtype).eps ** 0.25
+    is_beside = search.share(best.x - base.x) < xp.finfo(base.x.dtype).eps ** 0.25
     is_beside &= (
         has_feasible & is_following & ~search.errors.is_random & ((base.violation > 0) | (best.value < base.value))
     )
     end = select(is_beside, best, base)
-    level = jnp.where(is_following & (end.violation == 0), end.value, jnp.inf)
-    level = jnp.where(is_following | has_feasible, level, given.merit(search, base.outputs))
+    level = xp.where(is_following & (end.violation == 0), end.value, xp.inf)
+    level = xp.where(is_following | has_feasible, level, given.merit(search, base.outputs))
     return end, level, is_following & (end.violation > 0)
 
 
 def _margin(search: Search, given: Given) -> Array:
     """Return the gap within which two levels are the same. A point may be lower by using up its allowances."""
-    excused = dot(jnp.abs(search.here.weights), jnp.where(search.is_own | search.is_restoring, 0, search.allowance))
-    return given.policy.judge.agreement * jnp.maximum(given.tolerance(search), 3 * search.error) + 2 * excused
+    excused = dot(xp.abs(search.here.weights), xp.where(search.is_own | search.is_restoring, 0, search.allowance))
+    return given.policy.judge.agreement * xp.maximum(given.tolerance(search), 3 * search.error) + 2 * excused
 
 
 def _widened(audit: Audit, judge: Judge, left: Array) -> Array:
     """Return the anchor's margin, which is wider for a descent that is back in its place, and for a level of 0."""
-    undone = jnp.where(left <= judge.loose_return, jnp.minimum(judge.undone * audit.rise, rough_gap(audit.level)), 0)
-    least = jnp.finfo(left.dtype).eps * audit.rise
-    return jnp.maximum(jnp.maximum(audit.margin, undone), jnp.where(jnp.abs(audit.level) < least, least, 0))
+    undone = xp.where(left <= judge.loose_return, xp.minimum(judge.undone * audit.rise, rough_gap(audit.level)), 0)
+    least = xp.finfo(left.dtype).eps * audit.rise
+    return xp.maximum(xp.maximum(audit.margin, undone), xp.where(xp.abs(audit.level) < least, least, 0))
 
 
 def _support(search: Search, judge: Judge, height: Array, margin: Array, left: Array, is_noisy: Array) -> Array:
     """Return how much an end speaks for the anchor, if it is this much higher and this share of its kick is left."""
     audit, is_sharp, is_near = search.audit, left <= judge.sharp_return, left <= judge.loose_return
-    spare = jnp.where(is_near, jnp.minimum(rough_gap(audit.level), 0.01 * audit.rise), 0)
-    is_resolved = is_sharp | ~is_noisy | (search.error <= jnp.finfo(left.dtype).eps ** 0.3 * jnp.abs(audit.level))
-    agrees = audit.is_open & (height >= -margin) & (height <= jnp.maximum(margin, spare)) & is_resolved
-    return jnp.where(agrees, jnp.where(is_sharp, 1, jnp.where(is_near, 0.5, jnp.full_like(left, 0.34))), 0)
+    spare = xp.where(is_near, xp.minimum(rough_gap(audit.level), 0.01 * audit.rise), 0)
+    is_resolved = is_sharp | ~is_noisy | (search.error <= xp.finfo(left.dtype).eps ** 0.3 * xp.abs(audit.level))
+    agrees = audit.is_open & (height >= -margin) & (height <= xp.maximum(margin, spare)) & is_resolved
+    return xp.where(agrees, xp.where(is_sharp, 1, xp.where(is_near, 0.5, xp.full_like(left, 0.34))), 0)
 
 
 def _critical_cone(search: Search, given: Given) -> tuple[Terms, Array]:
@@ -133,59 +132,59 @@ def _critical_cone(search: Search, given: Given) -> tuple[Terms, Array]:
     If it does, f may fall on one side of that limit only, and no slope shows it.
     """
     point, slopes, _, multipliers, _ = search.audit.anchor
-    terms, least = given.terms(point.x, point.outputs, slopes), jnp.finfo(point.x.dtype).eps ** 0.3
-    spans, is_own = matmul(jnp.abs(terms.normals), search.size), (terms.upper == jnp.inf) & (terms.lower == -jnp.inf)
-    is_holding = (jnp.abs(multipliers) * spans > least * jnp.max(jnp.abs(multipliers) * spans)) & ~is_own
-    is_touching = (jnp.minimum(-terms.lower, terms.upper) < least * spans) & (terms.lower < terms.upper)
-    lower, upper = jnp.minimum(terms.lower, 0), jnp.maximum(terms.upper, 0)
-    cone = terms._replace(lower=jnp.where(is_holding, 0, lower), upper=jnp.where(is_holding, 0, upper))
-    return cone, jnp.any(is_touching & ~is_holding) & (point.violation == 0)
+    terms, least = given.terms(point.x, point.outputs, slopes), xp.finfo(point.x.dtype).eps ** 0.3
+    spans, is_own = matmul(xp.abs(terms.normals), search.size), (terms.upper == xp.inf) & (terms.lower == -xp.inf)
+    is_holding = (xp.abs(multipliers) * spans > least * xp.max(xp.abs(multipliers) * spans)) & ~is_own
+    is_touching = (xp.minimum(-terms.lower, terms.upper) < least * spans) & (terms.lower < terms.upper)
+    lower, upper = xp.minimum(terms.lower, 0), xp.maximum(terms.upper, 0)
+    cone = terms._replace(lower=xp.where(is_holding, 0, lower), upper=xp.where(is_holding, 0, upper))
+    return cone, xp.any(is_touching & ~is_holding) & (point.violation == 0)
 
 
 def _growth(search: Search, given: Given) -> Array:
     """Return how many times longer than the first the present kick is."""
     judge = given.policy.judge
-    return jnp.minimum(judge.kick_growth ** search.audit.misses.astype(search.size.dtype), 2 / judge.first_kick)
+    return xp.minimum(judge.kick_growth ** search.audit.misses.astype(search.size.dtype), 2 / judge.first_kick)
 
 
 def size_kick(search: Search, given: Given) -> tuple[Search, Facts]:
     """Ask for a point along each axis, as far as a first kick goes. Those that showed nothing go further."""
     audit, x = search.audit, search.audit.anchor.point.x
     is_first = audit.retries == 0
-    kick = jnp.where(is_first, given.policy.judge.first_kick * search.size, audit.kick)
+    kick = xp.where(is_first, given.policy.judge.first_kick * search.size, audit.kick)
     search = search._replace(here=audit.anchor)
-    points = jax.lax.map(lambda move: given.inside(search, displace(x, move, given.settings.box)), jnp.diag(kick))
-    is_wanted = (is_first | search.sweeps.is_wanted) & jnp.any(points != x[None, :], axis=1)
+    points = given.inside(search, displace(x[None, :], xp.diag(kick), given.settings.box))
+    is_wanted = (is_first | search.sweeps.is_wanted) & xp.any(points != x[None, :], axis=1)
     sweeps = search.sweeps._replace(ahead=points, is_wanted=is_wanted)
-    sized = search._replace(sweeps=sweeps).with_audit(kick=kick, rises=jnp.where(is_first, 0, audit.rises))
-    sized = sized.with_audit(retries=jnp.where(jnp.any(is_wanted), audit.retries, 0))
-    return sized, {"is_open": jnp.any(is_wanted)}
+    sized = search._replace(sweeps=sweeps).with_audit(kick=kick, rises=xp.where(is_first, 0, audit.rises))
+    sized = sized.with_audit(retries=xp.where(xp.any(is_wanted), audit.retries, 0))
+    return sized, {"is_open": xp.any(is_wanted)}
 
 
 def poll(search: Search, given: Given) -> tuple[Search, Facts]:
     """Take those points. A size that was far too small grows, and no direction stays stiffer than its axis shows."""
     audit, sweeps, (base, slopes, factor, *_) = search.audit, search.sweeps, search.here
-    weights, eps = search.here.weights, jnp.finfo(base.x.dtype).eps
-    changes = jnp.where(weights[None, :] != 0, given.told.outputs - base.outputs[None, :], 0)
-    seen = matmul(jnp.abs(changes), jnp.abs(weights))
-    is_faint = sweeps.is_wanted & (seen <= jnp.minimum(eps**-0.6 * search.error, eps**0.4 * jnp.abs(audit.level)))
-    has_room = audit.kick < jnp.maximum(search.size, 1)
+    weights, eps = search.here.weights, xp.finfo(base.x.dtype).eps
+    changes = xp.where(weights[None, :] != 0, given.told.outputs - base.outputs[None, :], 0)
+    seen = matmul(xp.abs(changes), xp.abs(weights))
+    is_faint = sweeps.is_wanted & (seen <= xp.minimum(eps**-0.6 * search.error, eps**0.4 * xp.abs(audit.level)))
+    has_room = audit.kick < xp.maximum(search.size, 1)
     has_room &= (
         True if given.settings.box is None else 100 * audit.kick < given.settings.box.upper - given.settings.box.lower
     )
     is_open = is_faint & has_room & (audit.retries < MOST_RETRIES)
-    surprise = jnp.abs(matmul(changes - compose(sweeps.ahead - base.x[None, :], slopes.T), weights))
-    rises = jnp.where(sweeps.is_wanted & (seen < jnp.inf), jnp.maximum(surprise, 1e-4 * seen), audit.rises)
-    kick = jnp.where(is_open, 100 * audit.kick, audit.kick)
+    surprise = xp.abs(matmul(changes - compose(sweeps.ahead - base.x[None, :], slopes.T), weights))
+    rises = xp.where(sweeps.is_wanted & (seen < xp.inf), xp.maximum(surprise, 1e-4 * seen), audit.rises)
+    kick = xp.where(is_open, 100 * audit.kick, audit.kick)
 
     is_ignored = is_faint & ~is_open & (seen == 0)
-    kick = jnp.where(is_ignored, given.policy.judge.first_kick * search.size, kick)
-    softer = jnp.where(rises > 0, 0.3 * kick / jnp.sqrt(2 * rises), 0)
-    factor = conjugate(jnp.concatenate([factor, jnp.diag(softer)], axis=1), kick.size, 2 * kick.size, 0)[1].T
-    is_over, size = ~jnp.any(is_open), jnp.maximum(search.size, kick / given.policy.judge.first_kick)
+    kick = xp.where(is_ignored, given.policy.judge.first_kick * search.size, kick)
+    softer = xp.where(rises > 0, 0.3 * kick / xp.sqrt(2 * rises), 0)
+    factor = conjugate(xp.concatenate([factor, xp.diag(softer)], axis=1), kick.size, 2 * kick.size, 0)[1].T
+    is_over, size = ~xp.any(is_open), xp.maximum(search.size, kick / given.policy.judge.first_kick)
     polled = search._replace(sweeps=sweeps._replace(is_wanted=is_open))
-    polled = polled.with_audit(kick=kick, rises=rises, retries=jnp.where(is_over, 0, audit.retries + 1))
-    first_size = jnp.where(size > 2 * search.size, size, search.first_size)
+    polled = polled.with_audit(kick=kick, rises=rises, retries=xp.where(is_over, 0, audit.retries + 1))
+    first_size = xp.where(size > 2 * search.size, size, search.first_size)
     done = polled.with_audit(anchor=audit.anchor._replace(factor=factor))._replace(size=size, first_size=first_size)
     return select(is_over, done, polled), {"is_open": ~is_over}
 
@@ -196,20 +195,20 @@ def kick(search: Search, given: Given) -> tuple[Search, Facts]:
     All but the first begin with a new model.
     """
     audit, retries = search.audit, search.audit.retries.astype(search.size.dtype)
-    lost = jnp.minimum(given.policy.judge.first_kick * 3**retries, 2) * search.size
-    reach = jnp.where(audit.is_open, _growth(search, given) * audit.kick * (-0.7) ** retries, lost)
-    reach = jnp.where(audit.misses % 2 == 0, reach, -reach)
-    seed = 64 * audit.setbacks + 8 * (audit.misses // 2) + jnp.where(audit.is_open, audit.retries // 2, audit.retries)
-    is_restoring = jnp.where(audit.is_open, audit.anchor.point.violation > 0, search.is_restoring)
+    lost = xp.minimum(given.policy.judge.first_kick * 3**retries, 2) * search.size
+    reach = xp.where(audit.is_open, _growth(search, given) * audit.kick * (-0.7) ** retries, lost)
+    reach = xp.where(audit.misses % 2 == 0, reach, -reach)
+    seed = 64 * audit.setbacks + 8 * (audit.misses // 2) + xp.where(audit.is_open, audit.retries // 2, audit.retries)
+    is_restoring = xp.where(audit.is_open, audit.anchor.point.violation > 0, search.is_restoring)
     is_stale = (audit.misses > 0) | (is_restoring != search.is_restoring)
     kicked = search._replace(
-        here=audit.anchor, is_restoring=is_restoring, age=jnp.where(is_stale | ~audit.is_open, -1, search.age + 1)
+        here=audit.anchor, is_restoring=is_restoring, age=xp.where(is_stale | ~audit.is_open, -1, search.age + 1)
     )
     (cone, is_degenerate), wish = _critical_cone(search, given), scatter(reach, seed)
 
     def along_cone(wish: Array) -> Array:
         z = solve_program(cone._replace(normals=cone.normals * reach[None, :]), -wish).z
-        return jnp.where(norm(z) > 0.05, z, wish)
+        return xp.where(norm(z) > 0.05, z, wish)
 
     move = reach * when(is_degenerate & (audit.misses < 2), along_cone, wish)
     return kicked._replace(trial=displace(kicked.base.x, move, given.settings.box)), {}

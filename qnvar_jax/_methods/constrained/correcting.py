@@ -1,12 +1,11 @@
 """From a sweep to the model: the slope of every output, and the curvature of the Lagrangian."""
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._math.arrays import select
 from qnvar_jax._math.factor import stretch_columns
 from qnvar_jax._math.gram_schmidt import conjugate
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model, update_factor
 from qnvar_jax._math.products import compose, dot, matmul, norm
 from qnvar_jax._methods.constrained.given import Given
@@ -18,18 +17,18 @@ def correct(search: Search, given: Given) -> tuple[Search, Facts]:
     """Solve for the slopes. Then update the factor by the curvatures along its columns, and along the last step."""
     (_, old, factor, *_), weights, sweeps, size = search.here, search.here.weights, search.sweeps, search.size
     moves, changes, curvatures = _secants(search, given)
-    least = 4 * jnp.finfo(size.dtype).eps
-    rows, shares = conjugate(jnp.concatenate([moves / size[None, :], changes], axis=1), size.size, size.size, least)
-    rows = jnp.where((jnp.diagonal(shares) > least)[:, None], rows, 0)
+    least = 4 * xp.finfo(size.dtype).eps
+    rows, shares = conjugate(xp.concatenate([moves / size[None, :], changes], axis=1), size.size, size.size, least)
+    rows = xp.where((xp.diagonal(shares) > least)[:, None], rows, 0)
     basis, slopes = rows[:, : size.size], compose(rows[:, size.size :].T, rows[:, : size.size]) / size[None, :]
     gradient_change = matmul(matmul(basis, size * matmul(weights, slopes - old)), basis) / size
 
-    squares = jnp.sum(sweeps.steps**2, axis=1)
+    squares = xp.sum(sweeps.steps**2, axis=1)
     measured, blur = matmul(curvatures, weights) / squares, 4 * search.error / squares / (sweeps.far_side - 1) ** 2
-    is_told = sweeps.is_two_sided & (jnp.abs(measured - 1) > 2 * blur) & (search.age >= 0)
+    is_told = sweeps.is_two_sided & (xp.abs(measured - 1) > 2 * blur) & (search.age >= 0)
     is_along = (sweeps.steps**2 > 0.9 * squares[:, None]) & is_told[:, None] & sweeps.is_tangent[None, :]
-    believed = jnp.clip(jnp.maximum(jnp.abs(measured), 2 * blur), given.policy.softest, 1e6)
-    stretch = jax.lax.rsqrt(jnp.prod(jnp.where(is_along, believed[:, None], 1), axis=0))
+    believed = xp.clip(xp.maximum(xp.abs(measured), 2 * blur), given.policy.softest, 1e6)
+    stretch = xp.rsqrt(xp.prod(xp.where(is_along, believed[:, None], 1), axis=0))
     factor = stretch_columns(factor, stretch)
     factor = _after_step(search, given, factor, search.last_step / stretch, matmul(gradient_change, factor))
 
@@ -41,43 +40,43 @@ def correct(search: Search, given: Given) -> tuple[Search, Facts]:
 def _secants(search: Search, given: Given) -> tuple[Array, Array, Array]:
     """Return moves, the changes in the outputs that the slopes alone cause over them, and the second differences."""
     sweeps, x, far_side = search.sweeps, search.base.x[None, :], search.sweeps.far_side[:, None]
-    has_ahead, has_behind = (jnp.all(jnp.abs(each) < jnp.inf, axis=1, keepdims=True) for each in sweeps.changes)
+    has_ahead, has_behind = (xp.all(xp.abs(each) < xp.inf, axis=1, keepdims=True) for each in sweeps.changes)
     moves, (ahead, behind) = (sweeps.ahead - x, sweeps.behind - x), sweeps.changes
 
     def linear_part(ahead: Array, behind: Array) -> Array:
         both = (behind - far_side**2 * ahead) / (far_side - far_side**2)
-        return jnp.where(has_ahead, jnp.where(has_behind, both, ahead), behind / far_side)
+        return xp.where(has_ahead, xp.where(has_behind, both, ahead), behind / far_side)
 
     move, change = linear_part(*moves), linear_part(ahead, behind)
-    curvatures = jnp.where(has_ahead & has_behind, 2 * (ahead - change), jnp.nan)
+    curvatures = xp.where(has_ahead & has_behind, 2 * (ahead - change), xp.nan)
     if given.settings.loss is None:  # The model's curvature stands in for a second side.
         is_modelled = search.is_own[None, :] & has_ahead & ~has_behind & (ahead != 0) & (search.age >= 0)
-        change = change - jnp.where(is_modelled, jnp.sum(sweeps.steps**2, axis=1, keepdims=True) / 2, 0)
-    change = jnp.where(has_ahead | has_behind, change, compose(move, search.here.slopes.T))
-    return jnp.where(sweeps.is_wanted[:, None], move, 0), jnp.where(sweeps.is_wanted[:, None], change, 0), curvatures
+        change = change - xp.where(is_modelled, xp.sum(sweeps.steps**2, axis=1, keepdims=True) / 2, 0)
+    change = xp.where(has_ahead | has_behind, change, compose(move, search.here.slopes.T))
+    return xp.where(sweeps.is_wanted[:, None], move, 0), xp.where(sweeps.is_wanted[:, None], change, 0), curvatures
 
 
 def _after_step(search: Search, given: Given, factor: Array, step: Array, change: Array) -> Array:
     """Make the factor update, damped as Powell's is. What a step shows of the curvature is partly assumed of all."""
     softest, square = given.policy.softest, dot(step, step)
     curvature = dot(step, change) / square
-    blur = search.error / jnp.sqrt(square * 2 * given.policy.radius[2] * search.error)
-    is_clear = (square > 0) & ~(given.is_noisy(search) & (blur * step.size**0.5 > 0.3 * jnp.maximum(curvature, 1)))
-    overall = jnp.where(search.age == 0, jnp.clip(curvature, softest, 1e12), jnp.clip(curvature, 0.25, 1) ** 0.5)
-    stretch = jax.lax.rsqrt(jnp.where(is_clear & ~search.sweeps.is_two_sided & ~jnp.isnan(curvature), overall, 1))
-    kept = jnp.where(curvature < softest, (1 - softest) / (1 - curvature), 1)
-    change = jnp.where(is_clear, kept * change + (1 - kept) * step, 0)
+    blur = search.error / xp.sqrt(square * 2 * given.policy.radius[2] * search.error)
+    is_clear = (square > 0) & ~(given.is_noisy(search) & (blur * step.size**0.5 > 0.3 * xp.maximum(curvature, 1)))
+    overall = xp.where(search.age == 0, xp.clip(curvature, softest, 1e12), xp.clip(curvature, 0.25, 1) ** 0.5)
+    stretch = xp.rsqrt(xp.where(is_clear & ~search.sweeps.is_two_sided & ~xp.isnan(curvature), overall, 1))
+    kept = xp.where(curvature < softest, (1 - softest) / (1 - curvature), 1)
+    change = xp.where(is_clear, kept * change + (1 - kept) * step, 0)
     return update_factor(Model(step, stretch * factor), step / stretch, stretch * change).factor
 
 
 def _calibrated(search: Search, given: Given) -> Search:
     """Give the factor the units of the merit. To restore, weigh each violation by its output's span."""
-    policy, size, value = given.policy, search.size, jnp.abs(search.base.value)
+    policy, size, value = given.policy, search.size, xp.abs(search.base.value)
     excess, slope = given.excess(search.base.outputs), norm(search.here.slopes[0] * size)
-    weights = jnp.where(search.is_own | ~(search.spans + excess > 0), 0, 1 / (search.spans + excess))
-    weights = jnp.where(search.audit.is_open & (search.estimate.violation > 0), search.penalties, weights)
-    own = jnp.maximum(slope / policy.first_step, 1e-4 * value)
+    weights = xp.where(search.is_own | ~(search.spans + excess > 0), 0, 1 / (search.spans + excess))
+    weights = xp.where(search.audit.is_open & (search.estimate.violation > 0), search.penalties, weights)
+    own = xp.maximum(slope / policy.first_step, 1e-4 * value)
     own = own if given.settings.loss is None else policy.first_damping * value
-    stiffness = jnp.where(search.is_restoring, 0.01 / jnp.clip(dot(weights, excess), 1e-3, 1), own)
-    factor = jnp.diag(size) * jax.lax.rsqrt(jnp.where(stiffness > 0, stiffness, 1))
-    return search.with_here(factor=factor)._replace(penalties=jnp.where(search.is_restoring, weights, 0))
+    stiffness = xp.where(search.is_restoring, 0.01 / xp.clip(dot(weights, excess), 1e-3, 1), own)
+    factor = xp.diag(size) * xp.rsqrt(xp.where(stiffness > 0, stiffness, 1))
+    return search.with_here(factor=factor)._replace(penalties=xp.where(search.is_restoring, weights, 0))

@@ -1,9 +1,9 @@
 """The steps that measure the error in each output, by single points at or beside the base."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._math.arrays import select
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import matmul
 from qnvar_jax._math.scatter import scatter
 from qnvar_jax._methods.constrained.given import Given
@@ -13,46 +13,46 @@ from qnvar_jax._methods.table import Facts
 
 def begin_gauge(search: Search, *, is_due: Array) -> Search:
     """Prepare to repeat the base if values may vary, and else to move by its last digits."""
-    rung = jnp.where(search.errors.is_random | (search.num_steps + search.age < 0), -1, jnp.ones_like(search.age))
-    begun = search._replace(errors=search.errors._replace(sample=jnp.nan * search.errors.noise, rung=rung))
+    rung = xp.where(search.errors.is_random | (search.num_steps + search.age < 0), -1, xp.ones_like(search.age))
+    begun = search._replace(errors=search.errors._replace(sample=xp.nan * search.errors.noise, rung=rung))
     return select(is_due, begun._replace(trial=_gauge_point(begun)), search)
 
 
 def _gauge_point(search: Search) -> Array:
     x, sweeps = search.base.x, search.sweeps
-    moves = jnp.where(sweeps.is_wanted[:, None], sweeps.ahead - x[None, :], 0)
-    direction = matmul(jnp.abs(scatter(x, search.num_steps)), moves)
-    share = jnp.finfo(x.dtype).eps * 10 ** search.errors.rung.astype(x.dtype)
-    return jnp.where(search.errors.rung < 0, x, x + share * direction / search.share(direction))
+    moves = xp.where(sweeps.is_wanted[:, None], sweeps.ahead - x[None, :], 0)
+    direction = matmul(xp.abs(scatter(x, search.num_steps)), moves)
+    share = xp.finfo(x.dtype).eps * 10 ** search.errors.rung.astype(x.dtype)
+    return xp.where(search.errors.rung < 0, x, x + share * direction / search.share(direction))
 
 
 def gauge(search: Search, given: Given) -> tuple[Search, Facts]:
     """Go ten times further each time. The first change in an output, less what its slopes explain, is its error."""
     (noise, sample, rung, is_random), base, point = search.errors, search.base, given.told
     change, is_repeat = point.outputs - base.outputs, rung < 0
-    missed = jnp.abs(change - matmul(search.here.slopes, point.x - base.x))
-    sample = jnp.where(jnp.isnan(sample) & (change != 0) & (missed < jnp.inf), missed, sample)
-    is_seen = ~jnp.isnan(sample)
+    missed = xp.abs(change - matmul(search.here.slopes, point.x - base.x))
+    sample = xp.where(xp.isnan(sample) & (change != 0) & (missed < xp.inf), missed, sample)
+    is_seen = ~xp.isnan(sample)
     matters = ~search.is_own & ((search.here.weights != 0) | (given.excess(base.outputs) > 0))
-    is_done = jnp.all(is_seen | ~matters) & (jnp.any(is_seen & search.is_own) | search.is_restoring)
-    is_done |= is_repeat | (search.share(point.x - base.x) > 1e-4) | (rung > 12) | jnp.any(jnp.isnan(change) & matters)
-    sample = jnp.where(is_seen, sample, 0)
-    sample_of_two = jnp.where(sample > 1e3 * given.rounding(search), sample, 0)
-    averaged = jnp.where(noise > 0, jnp.sqrt(0.8 * noise**2 + 0.1 * sample**2), sample_of_two)
-    is_random |= is_repeat & jnp.any(sample_of_two > 0)
-    noise = jnp.where(is_done, jnp.where(is_repeat, averaged, jnp.maximum(sample / 2, 0.3 * noise)), noise)
-    gauged = search._replace(errors=search.errors._replace(noise=noise, sample=jnp.where(is_seen, sample, jnp.nan)))
+    is_done = xp.all(is_seen | ~matters) & (xp.any(is_seen & search.is_own) | search.is_restoring)
+    is_done |= is_repeat | (search.share(point.x - base.x) > 1e-4) | (rung > 12) | xp.any(xp.isnan(change) & matters)
+    sample = xp.where(is_seen, sample, 0)
+    sample_of_two = xp.where(sample > 1e3 * given.rounding(search), sample, 0)
+    averaged = xp.where(noise > 0, xp.sqrt(0.8 * noise**2 + 0.1 * sample**2), sample_of_two)
+    is_random |= is_repeat & xp.any(sample_of_two > 0)
+    noise = xp.where(is_done, xp.where(is_repeat, averaged, xp.maximum(sample / 2, 0.3 * noise)), noise)
+    gauged = search._replace(errors=search.errors._replace(noise=noise, sample=xp.where(is_seen, sample, xp.nan)))
     gauged = gauged._replace(errors=gauged.errors._replace(rung=rung + 1, is_random=is_random))
-    has_value = jnp.all(jnp.abs(point.outputs) < jnp.inf)
+    has_value = xp.all(xp.abs(point.outputs) < xp.inf)
     gauged = given.at(gauged, select(is_random & is_repeat & has_value, point, base))
 
     # Slopes that were measured blind to this much noise are forgotten, and so is the curvature that they taught.
-    known = jnp.maximum(search.errors.noise, given.rounding(search))
-    is_misled = is_done & jnp.any((matters | search.is_own) & (noise > 1e4 * known) & (noise > 1e-12 * search.spans))
-    forgotten = given.fresh_progress(gauged.with_here(slopes=0 * search.here.slopes)._replace(age=-jnp.ones_like(rung)))
+    known = xp.maximum(search.errors.noise, given.rounding(search))
+    is_misled = is_done & xp.any((matters | search.is_own) & (noise > 1e4 * known) & (noise > 1e-12 * search.spans))
+    forgotten = given.fresh_progress(gauged.with_here(slopes=0 * search.here.slopes)._replace(age=-xp.ones_like(rung)))
     gauged = select(is_misled, forgotten, gauged)._replace(trial=_gauge_point(gauged))
     is_rougher = is_misled | (gauged.error > 30 * search.error)
-    return gauged.with_progress(until_gauge=jnp.where(is_repeat, gauged.progress.until_gauge, 4)), {
+    return gauged.with_progress(until_gauge=xp.where(is_repeat, gauged.progress.until_gauge, 4)), {
         "goes_on": ~is_done,
         "is_rougher": is_rougher & (search.age >= 0),
         "is_settled": search.progress.is_settled,

@@ -1,17 +1,18 @@
 """The numbers that are a matter of choice, and what each step is given beside the state."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.method import ConstrainedPoint
 from qnvar_jax._core.points import objective_of, violation_of
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import select
-from qnvar_jax._math.box import Box, active_bounds
+from qnvar_jax._math.box import Box, active_bounds, project
 from qnvar_jax._math.factor import row_extent
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import dot, matmul
 from qnvar_jax._math.quadratic_program import Terms
 from qnvar_jax._math.region import Region, excess, nearest_inside, with_bounds
@@ -102,55 +103,62 @@ class Given(NamedTuple):
 
     def merit(self, search: Search, outputs: Array) -> Array:
         """Return the objective plus the penalties, or infinity if one of them has no value."""
-        value = jnp.where(search.is_restoring, 0, objective_of(outputs, self.settings))
+        value = xp.where(search.is_restoring, 0, objective_of(outputs, self.settings))
         merit = value + dot(search.penalties, self.excess(outputs))
-        return jnp.where(jnp.abs(merit) < jnp.inf, merit, jnp.inf)
+        return xp.where(xp.abs(merit) < xp.inf, merit, xp.inf)
 
     def terms(self, x: Array, outputs: Array, slopes: Array) -> Terms:
         """Return the outputs as linear functions of a move from x, and then the bounds and the linear rows."""
-        region, eps = self.region, jnp.finfo(x.dtype).eps
-        normals, values = jnp.concatenate([slopes, region.matrix]), jnp.append(outputs, matmul(region.matrix, x))
-        lower, upper = (jnp.append(*sides) for sides in zip(self.limits, region[1:], strict=True))
-        values, endless = jnp.where(jnp.abs(values) < jnp.inf, values, 0), jnp.full_like(values, jnp.inf)
-        tolerance = jnp.where(lower == upper, -1, eps * matmul(jnp.abs(normals), jnp.abs(x)))
-        blur = jnp.pad(jnp.full_like(outputs, 3 * eps**0.5), (0, len(region.matrix)))
+        region, eps = self.region, xp.finfo(x.dtype).eps
+        normals, values = xp.concatenate([slopes, region.matrix]), xp.append(outputs, matmul(region.matrix, x))
+        lower, upper = (xp.append(*sides) for sides in zip(self.limits, region[1:], strict=True))
+        values, endless = xp.where(xp.abs(values) < xp.inf, values, 0), xp.full_like(values, xp.inf)
+        tolerance = xp.where(lower == upper, -1, eps * matmul(xp.abs(normals), xp.abs(x)))
+        blur = xp.pad(xp.full_like(outputs, 3 * eps**0.5), (0, len(region.matrix)))
         return Terms(normals, lower - values, upper - values, -endless, endless, tolerance, blur)
 
-    def inside(self, search: Search, point: Array) -> Array:
-        """Undo what rounding has added to the linear rows, keeping to any bounds. Failing that, return the base."""
-        region, x = self.region, search.base.x
-        point = jnp.where(jnp.all(jnp.abs(point) < jnp.inf), point, x)
-        is_leak = jnp.abs(point - x) < jnp.finfo(x.dtype).eps ** 0.6 * search.share(point - x) * search.size
-        point = jnp.where(is_leak & (active_bounds(x, self.settings.box) != 0), x, point)
-        if len(region.matrix) == x.size:
-            return jnp.clip(point, *region[1:])
-        unit = jnp.maximum(search.size, jnp.abs(point))
-        units = jnp.stack([jnp.where(active_bounds(point, self.settings.box) == 0, unit, 0), unit, unit])
+    def inside(self, search: Search, points: Array) -> Array:
+        """Undo what rounding has added to the linear rows, for each row of points. Failing that, give the base."""
+        assert self.settings.constraints is not None
+        x, size, box = search.base.x[None, :], search.size[None, :], self.settings.box
+        points = xp.where(xp.all(xp.abs(points) < xp.inf, axis=1, keepdims=True), points, x)
+        if box is not None:  # A variable on a bound stays exactly there.
+            distances = xp.abs(points - x)
+            is_leak = distances < xp.finfo(x.dtype).eps ** 0.6 * xp.max(distances / size, axis=1, keepdims=True) * size
+            points = xp.where(is_leak & (active_bounds(search.base.x, box) != 0)[None, :], x, points)
+        if self.settings.constraints.linear is None:
+            return project(points, box)
+        return xp.map(functools.partial(self._inside_rows, search, self.region), points)
+
+    def _inside_rows(self, search: Search, region: Region, point: Array) -> Array:
+        x = search.base.x
+        unit = xp.maximum(search.size, xp.abs(point))
+        units = xp.stack([xp.where(active_bounds(point, self.settings.box) == 0, unit, 0), unit, unit])
         point = nearest_inside(point, region, units)
-        return jnp.where(region.holds(point, 2 * jnp.maximum(jnp.abs(point), jnp.abs(x))), point, x)
+        return xp.where(region.holds(point, 2 * xp.maximum(xp.abs(point), xp.abs(x))), point, x)
 
     def rounding(self, search: Search) -> Array:
         """Return the rounding error in each output at the base."""
-        terms = jnp.abs(search.base.outputs) + matmul(jnp.abs(search.here.slopes), jnp.abs(search.base.x))
-        return jnp.where(terms < jnp.inf, jnp.finfo(terms.dtype).eps * terms, 0)
+        terms = xp.abs(search.base.outputs) + matmul(xp.abs(search.here.slopes), xp.abs(search.base.x))
+        return xp.where(terms < xp.inf, xp.finfo(terms.dtype).eps * terms, 0)
 
     def is_noisy(self, search: Search) -> Array:
         """Return whether the Lagrangian errs by far more than its rounding."""
-        return search.error > 1e4 * dot(jnp.abs(search.here.weights), self.rounding(search))
+        return search.error > 1e4 * dot(xp.abs(search.here.weights), self.rounding(search))
 
     def with_errors(self, search: Search) -> Search:
         """Work out the error in the Lagrangian and the allowances, after the base, its model or the noise changed."""
         assert self.settings.constraints is not None
-        eps, noise, ctol = jnp.finfo(search.size.dtype).eps, search.errors.noise, self.settings.constraints.ctol
+        eps, noise, ctol = xp.finfo(search.size.dtype).eps, search.errors.noise, self.settings.constraints.ctol
         rounding, spans = self.rounding(search), search.spans
-        peaks = jnp.fmax(search.peaks, spans)
-        weighted = jnp.abs(search.here.weights) * jnp.maximum(rounding, noise)
-        error = jnp.maximum(jnp.sqrt(dot(weighted, weighted)), jnp.where(search.is_restoring, 0, self.settings.noise))
+        peaks = xp.fmax(search.peaks, spans)
+        weighted = xp.abs(search.here.weights) * xp.maximum(rounding, noise)
+        error = xp.maximum(xp.sqrt(dot(weighted, weighted)), xp.where(search.is_restoring, 0, self.settings.noise))
         # Noise excuses a violation. A jump that is the same each time excuses only a small one.
-        excused = jnp.where(search.errors.is_random, 3 * noise, jnp.minimum(3 * noise, eps**0.3 * spans))
-        default = jnp.maximum(jnp.minimum(jnp.maximum(eps**0.75 * spans, eps * peaks), eps**0.5), excused)
+        excused = xp.where(search.errors.is_random, 3 * noise, xp.minimum(3 * noise, eps**0.3 * spans))
+        default = xp.maximum(xp.minimum(xp.maximum(eps**0.75 * spans, eps * peaks), eps**0.5), excused)
         return search._replace(
-            error=error, peaks=peaks, allowance=jnp.maximum(jnp.where(ctol < 0, default, ctol), 4 * rounding)
+            error=error, peaks=peaks, allowance=xp.maximum(xp.where(ctol < 0, default, ctol), 4 * rounding)
         )
 
     def at(self, search: Search, point: ConstrainedPoint) -> Search:
@@ -159,21 +167,21 @@ class Given(NamedTuple):
         point = point._replace(violation=violation_of(point.outputs, moved.allowance, self.settings))
         is_lucky = search.errors.is_random & ~search.audit.is_open
         is_better = (
-            (point.violation == 0) & (point.value < jnp.inf) & (is_lucky | ~(search.estimate.value < point.value))
+            (point.violation == 0) & (point.value < xp.inf) & (is_lucky | ~(search.estimate.value < point.value))
         )
         return moved.with_here(point=point)._replace(estimate=select(is_better, point, search.estimate))
 
     def tolerance(self, search: Search) -> Array:
         """Return the gap that is close enough: what the user allows, or what a move by the last digits is worth."""
-        settings, eps = self.settings, jnp.finfo(search.size.dtype).eps
-        stiffness = jnp.min(search.size / row_extent(search.here.factor)) ** 2
-        asked = jnp.maximum(settings.ftol * jnp.abs(search.base.value), settings.fatol)
-        asked = jnp.maximum(asked, jnp.maximum(settings.xtol, eps**0.9) ** 2 * stiffness / 2)
-        return jnp.where(search.is_restoring, eps**0.5 * self.merit(search, search.base.outputs), asked)
+        settings, eps = self.settings, xp.finfo(search.size.dtype).eps
+        stiffness = xp.min(search.size / row_extent(search.here.factor)) ** 2
+        asked = xp.maximum(settings.ftol * xp.abs(search.base.value), settings.fatol)
+        asked = xp.maximum(asked, xp.maximum(settings.xtol, eps**0.9) ** 2 * stiffness / 2)
+        return xp.where(search.is_restoring, eps**0.5 * self.merit(search, search.base.outputs), asked)
 
     def fresh_progress(self, search: Search) -> Search:
         """Begin a descent."""
-        zeros = Progress(*map(jnp.zeros_like, search.progress))
+        zeros = Progress(*map(xp.zeros_like, search.progress))
         return search._replace(
             progress=zeros._replace(reach=zeros.reach + self.policy.reach), last_step=0 * search.size
         )

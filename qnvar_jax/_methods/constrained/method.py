@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.method import Method, Request, unknown_point
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import scalar_like, select
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model
 from qnvar_jax._math.products import matmul
 from qnvar_jax._math.region import nearest_inside
@@ -32,27 +32,27 @@ class Constrained(Method):
         """`Sweep` has done that."""
 
     def init(self, x: Array, settings: Settings) -> Search:
-        given = Given(self.policy, settings, unknown_point(x, jnp.nan, settings), None)
+        given = Given(self.policy, settings, unknown_point(x, xp.nan, settings), None)
         region, size = given.region, Scales.guess(x, settings).size
-        size, is_inside = jnp.where(size > 0, size, 1), jnp.bool_(True)
+        size, is_inside = xp.where(size > 0, size, 1), xp.bool_(True)
         if len(region.matrix) > x.size:  # Sizes that are many orders apart can make rows look parallel.
-            rows = jnp.abs(region.matrix[x.size :])
-            even = jnp.max(rows / jnp.maximum(jnp.max(rows, axis=1, keepdims=True), jnp.finfo(x.dtype).tiny), axis=0)
-            even = jnp.where(even > 0, 1 / even, 1)
-            moved = nearest_inside(x, region, jnp.stack([size, size, even, even, even]))
-            x, is_inside = moved, region.holds(moved, 2 * jnp.maximum(jnp.abs(moved), jnp.abs(x) * 1e-3))
-        size = unless_given(jnp.maximum(size, jnp.abs(x)), size, settings)
+            rows = xp.abs(region.matrix[x.size :])
+            even = xp.max(rows / xp.maximum(xp.max(rows, axis=1, keepdims=True), xp.finfo(x.dtype).tiny), axis=0)
+            even = xp.where(even > 0, 1 / even, 1)
+            moved = nearest_inside(x, region, xp.stack([size, size, even, even, even]))
+            x, is_inside = moved, region.holds(moved, 2 * xp.maximum(xp.abs(moved), xp.abs(x) * 1e-3))
+        size = unless_given(xp.maximum(size, xp.abs(x)), size, settings)
 
-        unknown, zeros, zero = unknown_point(x, jnp.nan, settings), jnp.zeros_like(x), scalar_like(x, 0)
-        count, no, each = scalar_like(x, 0, jnp.int32), scalar_like(x, False, bool), jnp.zeros_like(unknown.outputs)
+        unknown, zeros, zero = unknown_point(x, xp.nan, settings), xp.zeros_like(x), scalar_like(x, 0)
+        count, no, each = scalar_like(x, 0, xp.int32), scalar_like(x, False, bool), xp.zeros_like(unknown.outputs)
         is_own, square, slopes = (
-            jnp.arange(each.size, dtype=jnp.int32) < given.num_own + count,
-            jnp.diag(zeros),
+            xp.arange(each.size, dtype=xp.int32) < given.num_own + count,
+            xp.diag(zeros),
             each[:, None] * zeros[None],
         )
-        here = Local(unknown, slopes, jnp.diag(size), jnp.pad(is_own.astype(x.dtype), (0, len(region.matrix))), square)
+        here = Local(unknown, slopes, xp.diag(size), xp.pad(is_own.astype(x.dtype), (0, len(region.matrix))), square)
         return Search(
-            phase=count + jnp.where(is_inside, int(Phase.START), jnp.int32(Phase.INFEASIBLE)),
+            phase=count + xp.where(is_inside, int(Phase.START), xp.int32(Phase.INFEASIBLE)),
             event=count,
             num_steps=count,
             trial=x,
@@ -73,7 +73,7 @@ class Constrained(Method):
             bend=Bend(unknown, zeros, slopes, zeros, zeros, each, count, no),
             progress=Progress(zero, zero, count, count, count, zero, no, no, count),
             errors=Errors(each, each, count, no),
-            audit=Audit(here, zero + jnp.inf, zero, zeros, zeros, count, zero, count, count),
+            audit=Audit(here, zero + xp.inf, zero, zeros, zeros, count, zero, count, count),
             is_own=is_own,
         )
 
@@ -83,14 +83,14 @@ class Constrained(Method):
         return select((search.phase >= int(Phase.START)) & ~search.is_restoring & ~search.audit.is_open, kept, fresh)
 
     def trial(self, search: Search, settings: Settings) -> Array:
-        return Given(self.policy, settings, search.base, None).inside(search, search.trial)
+        return Given(self.policy, settings, search.base, None).inside(search, search.trial[None])[0]
 
     def tell_trial(self, search: Search, trial: Any, best: Any, settings: Settings) -> Search:
         return machine.TABLE.advance(search, Given(self.policy, settings, best, trial), machine.TRIAL_PHASES)
 
     def probes(self, search: Search, settings: Settings) -> Request:
         sweeps = search.sweeps
-        return Request(jnp.where(search.is_in(Phase.BEHIND), sweeps.behind, sweeps.ahead), sweeps.is_wanted)
+        return Request(xp.where(search.is_in(Phase.BEHIND), sweeps.behind, sweeps.ahead), sweeps.is_wanted)
 
     def tell_probes(self, search: Search, probed: Any, best: Any, settings: Settings) -> Search:
         return machine.TABLE.advance(search, Given(self.policy, settings, best, probed), machine.PROBE_PHASES)

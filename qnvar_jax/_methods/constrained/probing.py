@@ -1,11 +1,10 @@
 """A sweep: where its probes go, and the changes in the outputs there."""
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._math.branching import when
 from qnvar_jax._math.factor import column_extent, stretch_columns
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model, turn
 from qnvar_jax._math.products import compose, matmul, norm
 from qnvar_jax._math.quadratic_program import Terms
@@ -19,34 +18,31 @@ from qnvar_jax._methods.table import Facts
 def arrange(search: Search, given: Given) -> tuple[Search, Facts]:
     """Choose the probes: one near each column, but inside the linear constraints, and none that equalities rule out."""
     policy, x, box = given.policy, search.base.x, given.settings.box
-    size = jnp.maximum(jnp.maximum(policy.fade * search.size, policy.least_size * search.first_size), jnp.abs(x))
-    size = jnp.where((search.age < 0) | given.is_noisy(search), jnp.maximum(search.size, size), size)
-    size = size if box is None else jnp.where(box.upper > box.lower, jnp.minimum(size, box.upper - box.lower), size)
-    search = search.with_here(factor=jnp.where(search.age < 0, jnp.diag(size), search.here.factor))._replace(size=size)
+    size = xp.maximum(xp.maximum(policy.fade * search.size, policy.least_size * search.first_size), xp.abs(x))
+    size = xp.where((search.age < 0) | given.is_noisy(search), xp.maximum(search.size, size), size)
+    size = size if box is None else xp.where(box.upper > box.lower, xp.minimum(size, box.upper - box.lower), size)
+    search = search.with_here(factor=xp.where(search.age < 0, xp.diag(size), search.here.factor))._replace(size=size)
     search, is_tangent = _turned(search)
     is_two_sided = search.progress.is_doubted | given.is_noisy(search)
     lengths = _lengths(search, given, is_two_sided)
     columns = stretch_columns(search.here.factor, lengths)
     terms = _limits_of_probes(search, given, columns)
-    sides = jnp.where(search.progress.idle > 0, jnp.sign(scatter(x, search.num_steps)), 1)
-    directions = spanning_directions(terms, jnp.where(is_tangent, sides, 1e-2 * sides))
-
-    def probe(direction: Array) -> tuple[Array, Array, Array]:
-        far_side, move = jnp.where(room(terms, -direction) < 1, 0.5, -jnp.ones_like(x[0])), matmul(columns, direction)
-        ahead, behind = jax.lax.map(lambda move: given.inside(search, x + move), jnp.stack([move, far_side * move]))
-        return ahead, behind, far_side
-
-    ahead, behind, far_side = jax.lax.map(probe, directions)
-    is_wanted = jnp.any(directions != 0, axis=1) & jnp.any(ahead != x[None, :], axis=1)
+    sides = xp.where(search.progress.idle > 0, xp.sign(scatter(x, search.num_steps)), 1)
+    directions = spanning_directions(terms, xp.where(is_tangent, sides, 1e-2 * sides))
+    far_side = xp.where(xp.map(lambda direction: room(terms, -direction), directions) < 1, 0.5, -xp.ones_like(x))
+    moves = compose(directions, columns.T)
+    points = given.inside(search, x[None, :] + xp.concatenate([moves, far_side[:, None] * moves]))
+    ahead, behind = points[: x.size], points[x.size :]
+    is_wanted = xp.any(directions != 0, axis=1) & xp.any(ahead != x[None, :], axis=1)
     steps, changes = directions * lengths[None, :], search.sweeps.changes
     sweeps = Sweeps(ahead, behind, far_side, steps, changes, is_wanted, is_tangent, is_two_sided)
     # A worn factor can lose every probe too. Then it is forgotten, and the base is taken as a new start.
-    is_worn = ~jnp.any(is_wanted) & ((search.age >= 0) | ~jnp.all(jnp.abs(columns) < jnp.inf))
-    arranged = search._replace(sweeps=sweeps, trial=x, age=jnp.where(is_worn, -1, search.age))
-    is_held, is_feasible = ~jnp.any(is_wanted), search.base.violation == 0
-    return arranged.with_here(normals=jnp.where(is_worn, 0, search.here.normals)), {
+    is_worn = ~xp.any(is_wanted) & ((search.age >= 0) | ~xp.all(xp.abs(columns) < xp.inf))
+    arranged = search._replace(sweeps=sweeps, trial=x, age=xp.where(is_worn, -1, search.age))
+    is_held, is_feasible = ~xp.any(is_wanted), search.base.violation == 0
+    return arranged.with_here(normals=xp.where(is_worn, 0, search.here.normals)), {
         "is_worn": is_worn,
-        "is_only_point": is_held & is_feasible & (search.base.value < jnp.inf),
+        "is_only_point": is_held & is_feasible & (search.base.value < xp.inf),
         "is_held_outside": is_held & ~is_feasible,
         "is_held": is_held,
     }
@@ -58,15 +54,15 @@ def _turned(search: Search) -> tuple[Search, Array]:
     def turn_to(carry: tuple[Array, Array, Array], normal: Array) -> tuple[tuple[Array, Array, Array], None]:
         def turned(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             factor, step, is_tangent = carry
-            direction = jnp.where(is_tangent, matmul(normal, factor), 0)
-            column = jnp.argmax(jnp.abs(direction))
+            direction = xp.where(is_tangent, matmul(normal, factor), 0)
+            column = xp.argmax(xp.abs(direction))
             model, step = turn(Model(step, factor), step, direction, column)
-            return model.factor, step, is_tangent & (jnp.arange(step.size) != column)
+            return model.factor, step, is_tangent & (xp.arange(step.size) != column)
 
-        return when(jnp.any(normal != 0), turned, carry), None
+        return when(xp.any(normal != 0), turned, carry), None
 
-    first = search.here.factor, search.last_step, jnp.ones_like(search.sweeps.is_tangent)
-    factor, step, is_tangent = jax.lax.scan(turn_to, first, search.here.normals)[0]
+    first = search.here.factor, search.last_step, xp.ones_like(search.sweeps.is_tangent)
+    factor, step, is_tangent = xp.scan(turn_to, first, search.here.normals)[0]
     return search.with_here(factor=factor)._replace(last_step=step), is_tangent
 
 
@@ -76,47 +72,45 @@ def _lengths(search: Search, given: Given, is_two_sided: Array) -> Array:
     The model should rise by some errors of the Lagrangian. But each output's own slope must show above its error, and
     need not be measured from further away than the roughest output asks.
     """
-    policy, outputs, eps = given.policy, search.base.outputs, jnp.finfo(search.size.dtype).eps
-    errors, spans = jnp.maximum(given.rounding(search), search.errors.noise), search.spans
-    errors = jnp.where(
-        search.is_own, jnp.maximum(norm(jnp.where(search.is_own, errors, 0)), given.settings.noise), errors
-    )
-    spans = jnp.where(search.is_own, norm(jnp.where(search.is_own, spans, 0)), spans)
-    distance = jnp.minimum(jnp.abs(outputs - given.limits.lower), jnp.abs(outputs - given.limits.upper))
+    policy, outputs, eps = given.policy, search.base.outputs, xp.finfo(search.size.dtype).eps
+    errors, spans = xp.maximum(given.rounding(search), search.errors.noise), search.spans
+    errors = xp.where(search.is_own, xp.maximum(norm(xp.where(search.is_own, errors, 0)), given.settings.noise), errors)
+    spans = xp.where(search.is_own, norm(xp.where(search.is_own, spans, 0)), spans)
+    distance = xp.minimum(xp.abs(outputs - given.limits.lower), xp.abs(outputs - given.limits.upper))
     is_unmeasured = search.age < 0
-    spans = jnp.where(is_unmeasured, jnp.maximum(spans, jnp.where(search.is_own, jnp.abs(search.base.value), 0)), spans)
-    spans = spans + jnp.where(search.is_own, 0, distance)
-    roughness = jnp.where((errors > 0) & ~(search.is_own & search.is_restoring), jnp.minimum(errors / spans, 1), 0)
-    roughness = jnp.where(is_unmeasured & ~(search.errors.noise + given.settings.noise > 0), 0, roughness)
-    roughest = jnp.maximum(jnp.max(roughness), eps)
-    of_slopes = roughest if given.settings.loss is not None else jnp.max(jnp.where(search.is_own, eps, roughness))
-    longest = jnp.minimum(roughest ** jnp.where(is_two_sided, 0.25, jnp.full_like(roughest, 0.45)), policy.widest)
-    first = jnp.minimum(roughest**0.5, longest)
-    shortest = jnp.minimum(jnp.maximum(of_slopes, eps) ** 0.7, longest)
-    rises = jnp.array(policy.radius, outputs.dtype)
-    rise = jnp.where(given.is_noisy(search), rises[2], jnp.where(is_two_sided, rises[1], rises[0])) * search.error
+    spans = xp.where(is_unmeasured, xp.maximum(spans, xp.where(search.is_own, xp.abs(search.base.value), 0)), spans)
+    spans = spans + xp.where(search.is_own, 0, distance)
+    roughness = xp.where((errors > 0) & ~(search.is_own & search.is_restoring), xp.minimum(errors / spans, 1), 0)
+    roughness = xp.where(is_unmeasured & ~(search.errors.noise + given.settings.noise > 0), 0, roughness)
+    roughest = xp.maximum(xp.max(roughness), eps)
+    of_slopes = roughest if given.settings.loss is not None else xp.max(xp.where(search.is_own, eps, roughness))
+    longest = xp.minimum(roughest ** xp.where(is_two_sided, 0.25, xp.full_like(roughest, 0.45)), policy.widest)
+    first = xp.minimum(roughest**0.5, longest)
+    shortest = xp.minimum(xp.maximum(of_slopes, eps) ** 0.7, longest)
+    rises = xp.array(policy.radius, outputs.dtype)
+    rise = xp.where(given.is_noisy(search), rises[2], xp.where(is_two_sided, rises[1], rises[0])) * search.error
     extent = column_extent(search.here.factor, search.size)
-    return jnp.where(is_unmeasured, first, jnp.clip(jnp.sqrt(2 * rise) * extent, shortest, longest)) / extent
+    return xp.where(is_unmeasured, first, xp.clip(xp.sqrt(2 * rise) * extent, shortest, longest)) / extent
 
 
 def _limits_of_probes(search: Search, given: Given, columns: Array) -> Terms:
     """Return the linear rows over these columns. Near a wall, probes also tilt away from the other inequalities."""
     terms = given.terms(search.base.x, search.base.outputs, search.here.slopes)
     normals = compose(terms.normals, columns)
-    is_output, length = jnp.arange(len(normals)) < search.is_own.size, jnp.sum(jnp.abs(normals), axis=1)
+    is_output, length = xp.arange(len(normals)) < search.is_own.size, xp.sum(xp.abs(normals), axis=1)
     is_ignored = is_output & ~(search.is_walled & (terms.lower < terms.upper))
-    tilt, slope = jnp.where(is_output, 0.2 * length / search.size.size, 0), jnp.where(is_output, 10 / length, jnp.inf)
-    touching = jnp.where(terms.lower == terms.upper, jnp.inf, 8 * terms.tolerance)
-    lower = jnp.where(is_ignored, -jnp.inf, jnp.where(terms.lower < -touching, terms.lower, 0) + tilt)
-    upper = jnp.where(is_ignored, jnp.inf, jnp.where(terms.upper > touching, terms.upper, 0) - tilt)
+    tilt, slope = xp.where(is_output, 0.2 * length / search.size.size, 0), xp.where(is_output, 10 / length, xp.inf)
+    touching = xp.where(terms.lower == terms.upper, xp.inf, 8 * terms.tolerance)
+    lower = xp.where(is_ignored, -xp.inf, xp.where(terms.lower < -touching, terms.lower, 0) + tilt)
+    upper = xp.where(is_ignored, xp.inf, xp.where(terms.upper > touching, terms.upper, 0) - tilt)
     return Terms(normals, lower, upper, -slope, slope)
 
 
 def probe_ahead(search: Search, given: Given) -> tuple[Search, Facts]:
     """Take the probes. If one has no value, the other side may."""
     sweeps, changes = search.sweeps, _changes(search, given)
-    is_missing = jnp.any(sweeps.is_wanted[:, None] & ~(jnp.abs(changes) < jnp.inf))
-    sweeps = sweeps._replace(changes=(changes, jnp.nan * changes), is_two_sided=sweeps.is_two_sided | is_missing)
+    is_missing = xp.any(sweeps.is_wanted[:, None] & ~(xp.abs(changes) < xp.inf))
+    sweeps = sweeps._replace(changes=(changes, xp.nan * changes), is_two_sided=sweeps.is_two_sided | is_missing)
     probed = search._replace(sweeps=sweeps, is_walled=search.is_walled | is_missing)
     return probed, {"needs_both_sides": sweeps.is_two_sided}
 
@@ -124,9 +118,9 @@ def probe_ahead(search: Search, given: Given) -> tuple[Search, Facts]:
 def probe_behind(search: Search, given: Given) -> tuple[Search, Facts]:
     """Take the probes on the other side."""
     changes = search.sweeps.changes[0], _changes(search, given)
-    return search._replace(sweeps=search.sweeps._replace(changes=changes, is_two_sided=jnp.bool_(True))), {}
+    return search._replace(sweeps=search.sweeps._replace(changes=changes, is_two_sided=xp.bool_(True))), {}
 
 
 def _changes(search: Search, given: Given) -> Array:
     changes = given.told.outputs - search.base.outputs[None, :]
-    return jnp.where((search.is_own & search.is_restoring)[None, :] & ~(jnp.abs(changes) < jnp.inf), 0, changes)
+    return xp.where((search.is_own & search.is_restoring)[None, :] & ~(xp.abs(changes) < xp.inf), 0, changes)

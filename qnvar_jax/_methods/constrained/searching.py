@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.points import objective_of, ranked
 from qnvar_jax._math.arrays import select
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model, update_hessian
 from qnvar_jax._math.products import dot, matmul, norm, outer
 from qnvar_jax._math.quadratic_program import Terms
@@ -22,21 +22,21 @@ from qnvar_jax._methods.table import Facts
 def search_line(search: Search, given: Given) -> tuple[Search, Facts]:
     """Take a trial along the step. One that the bending of the constraints has spoilt is corrected."""
     base, old, point, progress, is_noisy = search.base, search.line, given.told, search.progress, given.is_noisy(search)
-    level, allowance = given.merit(search, base.outputs), jnp.where(is_noisy, 2 * search.error, 0)
+    level, allowance = given.merit(search, base.outputs), xp.where(is_noisy, 2 * search.error, 0)
     merit, is_astray, has_strayed = _merit_of_trial(search, given, level)
     ground = Ground(base._replace(value=level), search.error, allowance, level - progress.deficit, progress.pace)
     line, is_over = given.policy.line_search.advance(old, point._replace(value=merit), ground)
     longest, is_restored = _longest(search, given), search.is_restoring & (point.violation == 0)
     is_over |= (line.low == old.length) & ((1.2 * old.length > longest) | has_strayed | is_restored)
-    line = line._replace(length=jnp.minimum(line.length, longest))
+    line = line._replace(length=xp.minimum(line.length, longest))
 
     foreseen = base.outputs + matmul(search.here.slopes, point.x - base.x)
-    outputs = jnp.where(jnp.abs(point.outputs) < jnp.inf, point.outputs, foreseen)
+    outputs = xp.where(xp.abs(point.outputs) < xp.inf, point.outputs, foreseen)
     gain_if_mended = level + allowance - given.merit(search, foreseen) - dot(search.here.weights, outputs - foreseen)
     is_spoilt = (old.low == 0) & (gain_if_mended > 0) & (level + allowance - merit < 0.5 * gain_if_mended)
-    is_spoilt &= (point.violation > 0) & (merit < jnp.inf) & ~is_astray
-    margin = jnp.where(~(merit < jnp.inf) & (line.low == 0), _margin(search, given, jnp.all(outputs == foreseen)), 0)
-    is_walled, has_step = jnp.any(margin > 0), is_over & (line.low > 0)
+    is_spoilt &= (point.violation > 0) & (merit < xp.inf) & ~is_astray
+    margin = xp.where(~(merit < xp.inf) & (line.low == 0), _margin(search, given, xp.all(outputs == foreseen)), 0)
+    is_walled, has_step = xp.any(margin > 0), is_over & (line.low > 0)
     ends_outside = has_step & (line.lowest.violation > 0) & ((line.low >= 1) | is_noisy) & ~search.is_restoring
 
     tried, length = select(has_step, (line.lowest, line.low), (point._replace(outputs=outputs), old.length))
@@ -54,13 +54,11 @@ def _merit_of_trial(search: Search, given: Given, level: Array) -> tuple[Array, 
     """
     base, line, point, most = search.base, search.line, given.told, given.policy.most_astray
     merit = given.merit(search, point.outputs)
-    before, after = (jnp.max(search.per_span * given.excess(each.outputs)) for each in (base, point))
+    before, after = (xp.max(search.per_span * given.excess(each.outputs)) for each in (base, point))
     is_astray = (after > 2 * before + most) & ~search.is_restoring & (merit < level)
-    merit = jnp.where(is_astray, level + line.length * line.linear_fall, merit)
+    merit = xp.where(is_astray, level + line.length * line.linear_fall, merit)
     is_faint = (line.linear_fall < 30 * search.error) & (merit < level + 30 * search.error)
-    merit = jnp.where(
-        is_faint & (point.violation < base.violation), jnp.nextafter(level, -jnp.inf) - search.error, merit
-    )
+    merit = xp.where(is_faint & (point.violation < base.violation), xp.nextafter(level, -xp.inf) - search.error, merit)
     return merit, is_astray, after > before + 0.1 * most
 
 
@@ -68,28 +66,28 @@ def _longest(search: Search, given: Given) -> Array:
     """Return how far a search may go: to the next limit, and not past those that the step was made to reach."""
     base, line, weights = search.base, search.line, search.here.weights
     terms = given.terms(base.x, base.outputs, search.here.slopes)
-    is_followed = jnp.pad(weights != 0, (0, len(terms.normals) - weights.size)) | (terms.lower == terms.upper)
-    lower = jnp.where(is_followed, -jnp.inf, jnp.minimum(terms.lower, 0))
-    upper = jnp.where(is_followed, jnp.inf, jnp.maximum(terms.upper, 0))
+    is_followed = xp.pad(weights != 0, (0, len(terms.normals) - weights.size)) | (terms.lower == terms.upper)
+    lower = xp.where(is_followed, -xp.inf, xp.minimum(terms.lower, 0))
+    upper = xp.where(is_followed, xp.inf, xp.maximum(terms.upper, 0))
     is_mending = (dot(search.penalties, given.excess(base.outputs)) > 0.5 * line.linear_fall) & ~search.is_restoring
-    return jnp.where(is_mending, 1, jnp.maximum(room(Terms(terms.normals, lower, upper), line.end - base.x), 1))
+    return xp.where(is_mending, 1, xp.maximum(room(Terms(terms.normals, lower, upper), line.end - base.x), 1))
 
 
 def _margin(search: Search, given: Given, is_blind: Array) -> Array:
     """Return how far inside each active inequality to aim, for a share of the promise: most, if none had a value."""
     line, weights = search.line, search.here.weights
     is_inequality = ~search.is_own & (weights != 0) & (given.limits.lower < given.limits.upper)
-    share = jnp.where(is_blind, 0.6, jnp.full_like(line.length, 0.05)) / jnp.sum(is_inequality, dtype=weights.dtype)
-    return jnp.where(is_inequality, share * line.length * line.linear_fall / jnp.abs(weights), 0)
+    share = xp.where(is_blind, 0.6, xp.full_like(line.length, 0.05)) / xp.sum(is_inequality, dtype=weights.dtype)
+    return xp.where(is_inequality, share * line.length * line.linear_fall / xp.abs(weights), 0)
 
 
 def _updated(search: Search, slopes: Array, before: Any, after: Any, gain: float) -> Array:
     """Make the least change in the constraints' slopes that explains a move. Exact slopes need twice that."""
     move = after.x - before.x
     direction = move / search.size**2
-    surprise = jnp.where(search.is_own, 0, after.outputs - before.outputs - matmul(slopes, move))
+    surprise = xp.where(search.is_own, 0, after.outputs - before.outputs - matmul(slopes, move))
     change = outer(gain * surprise, direction / dot(direction, move))
-    return slopes + jnp.where(jnp.abs(change) < jnp.inf, change, 0)
+    return slopes + xp.where(xp.abs(change) < xp.inf, change, 0)
 
 
 def reaim(search: Search, given: Given) -> tuple[Search, Facts]:
@@ -99,8 +97,8 @@ def reaim(search: Search, given: Given) -> tuple[Search, Facts]:
     terms = given.terms(bend.point.x, bend.point.outputs, bend.slopes)
     step, end = solve_step(search, given, terms, bend.point, shift, bend.margin)
     move = end - bend.point.x
-    is_sound = (norm(move / search.size) < norm((bend.point.x - here.point.x) / search.size)) & jnp.any(move != 0)
-    aimed = search._replace(bend=bend._replace(next_step=step.z), trial=jnp.where(is_sound, end, search.trial))
+    is_sound = (norm(move / search.size) < norm((bend.point.x - here.point.x) / search.size)) & xp.any(move != 0)
+    aimed = search._replace(bend=bend._replace(next_step=step.z), trial=xp.where(is_sound, end, search.trial))
     return aimed, {"is_sound": is_sound, "is_over": bend.ends_line}
 
 
@@ -109,13 +107,13 @@ def bend(search: Search, given: Given) -> tuple[Search, Facts]:
     old, line, point = search.bend, search.line, given.told
     merit, step = given.merit(search, point.outputs), old.step + old.next_step
     before, after = (dot(search.penalties, given.excess(each.outputs)) for each in (old.point, point))
-    is_lower = merit < line.lowest.value + jnp.where(after < before, 3 * search.error, 0)
-    lowered = line._replace(lowest=point._replace(value=merit), low=jnp.maximum(line.low, line.high.clip(max=1)))
+    is_lower = merit < line.lowest.value + xp.where(after < before, 3 * search.error, 0)
+    lowered = line._replace(lowest=point._replace(value=merit), low=xp.maximum(line.low, line.high.clip(max=1)))
     line = select(is_lower, lowered, line)
-    slopes, taken = _updated(search, old.slopes, old.point, point, 1), jnp.where(is_lower, step, old.taken)
+    slopes, taken = _updated(search, old.slopes, old.point, point, 1), xp.where(is_lower, step, old.taken)
     bent = Bend(point, step, slopes, step, taken, old.margin, old.tries + 1, old.ends_line | is_lower)
-    contraction = jnp.where(given.is_noisy(search), 0.7, jnp.full_like(merit, given.policy.contraction))
-    goes_on = (point.violation > 0) & (merit < jnp.inf) & (after < contraction * before) & (old.tries < 8)
+    contraction = xp.where(given.is_noisy(search), 0.7, xp.full_like(merit, given.policy.contraction))
+    goes_on = (point.violation > 0) & (merit < xp.inf) & (after < contraction * before) & (old.tries < 8)
     corrected = search._replace(line=line, bend=bent, trial=line.trial(search.base))
     return corrected, {"goes_on": goes_on, "is_over": bent.ends_line}
 
@@ -127,10 +125,10 @@ def move(search: Search, given: Given) -> tuple[Search, Facts]:
     height = search.progress.deficit + line.lowest.value - given.merit(search, base.outputs)
     moved = given.at(_after_search(search, given, point, height), select(has_moved, point, base))
 
-    patience = jnp.where(given.is_noisy(search), policy.patience[1], jnp.int32(policy.patience[0]))
+    patience = xp.where(given.is_noisy(search), policy.patience[1], xp.int32(policy.patience[0]))
     is_feasible = moved.base.violation == 0
-    is_far = jnp.max(jnp.abs(point.x) / jnp.maximum(search.first_size, 1)) > jnp.finfo(height.dtype).eps ** -1.5
-    is_restored = search.is_restoring & is_feasible & (point.value < jnp.inf)
+    is_far = xp.max(xp.abs(point.x) / xp.maximum(search.first_size, 1)) > xp.finfo(height.dtype).eps ** -1.5
+    is_restored = search.is_restoring & is_feasible & (point.value < xp.inf)
     is_settled = (moved.progress.idle > patience) | is_far | (search.is_restoring & is_feasible)
     is_rough = ~has_moved | (line.tries > 3) | (height > search.progress.deficit) | is_settled
     wants_gauge = (search.errors.is_random | (is_rough & (moved.progress.until_gauge == 0))) & ~is_restored
@@ -146,29 +144,29 @@ def _after_search(search: Search, given: Given, point: Any, height: Array) -> Se
     """Learn from a search that ends at this height above the lowest merit so far."""
     policy, line, base, old, is_noisy = given.policy, search.line, search.base, search.progress, given.is_noisy(search)
     has_moved = line.low > 0
-    is_clear = -height > jnp.maximum(given.tolerance(search), jnp.where(is_noisy, 2, 10) * search.error)
-    was_cut, share = has_moved & (line.high < jnp.inf) & (line.low < 1), search.share(point.x - base.x)
+    is_clear = -height > xp.maximum(given.tolerance(search), xp.where(is_noisy, 2 * search.error, 10 * search.error))
+    was_cut, share = has_moved & (line.high < xp.inf) & (line.low < 1), search.share(point.x - base.x)
     is_wild = has_moved & (line.low < policy.wild) & (search.share(line.end - base.x) > 0.3)
     progress = old._replace(
-        deficit=jnp.where(is_noisy & ~is_clear, height, jnp.maximum(height, 0)),
-        pace=0.7 * old.pace + 0.3 * jnp.maximum(-height, 0),
-        idle=jnp.where(is_clear, 0, old.idle + 1),
-        reach=jnp.where(was_cut, jnp.clip(4 * share, 0.1, policy.reach), jnp.minimum(3 * old.reach, policy.reach)),
+        deficit=xp.where(is_noisy & ~is_clear, height, xp.maximum(height, 0)),
+        pace=0.7 * old.pace + 0.3 * xp.maximum(-height, 0),
+        idle=xp.where(is_clear, 0, old.idle + 1),
+        reach=xp.where(was_cut, xp.clip(4 * share, 0.1, policy.reach), xp.minimum(3 * old.reach, policy.reach)),
         is_doubted=~has_moved,
-        cuts=jnp.where(is_wild, (old.cuts + 1) % policy.most_cuts, 0),
-        until_gauge=jnp.maximum(old.until_gauge - 1, 0),
+        cuts=xp.where(is_wild, (old.cuts + 1) % policy.most_cuts, 0),
+        until_gauge=xp.maximum(old.until_gauge - 1, 0),
     )
     # A failure shows more curvature than the model has. A loss has curvature of its own, and L only damps it.
-    stiffer = jnp.where(has_moved | is_noisy, 1, 10 * jnp.ones_like(share)) * dot(line.step, line.step)
+    stiffer = xp.where(has_moved | is_noisy, 1, 10 * xp.ones_like(share)) * dot(line.step, line.step)
     factor = update_hessian(Model(line.step, search.here.factor), stiffer, line.step).factor
-    shrink = 1 if given.settings.loss is None else jnp.where(was_cut, jnp.maximum(line.low, 0.01) ** 0.5, 1)
-    fall = jnp.abs(point.outputs / base.outputs)
+    shrink = 1 if given.settings.loss is None else xp.where(was_cut, xp.maximum(line.low, 0.01) ** 0.5, 1)
+    fall = xp.abs(point.outputs / base.outputs)
     has_fallen = search.is_own & (fall < 1) & (given.num_own == 1)  # Its noise is assumed to fall with it.
-    noise = search.errors.noise * jnp.where(has_fallen, jnp.maximum(fall, 1e-3), 1)
+    noise = search.errors.noise * xp.where(has_fallen, xp.maximum(fall, 1e-3), 1)
     return search.with_here(factor=shrink * factor)._replace(
         progress=progress,
-        age=jnp.where(is_wild & (progress.cuts == 0), -1, search.age),
-        last_step=jnp.where(has_moved, search.bend.taken / shrink, 0),
-        num_steps=search.num_steps + has_moved.astype(jnp.int32),
+        age=xp.where(is_wild & (progress.cuts == 0), -1, search.age),
+        last_step=xp.where(has_moved, search.bend.taken / shrink, 0),
+        num_steps=search.num_steps + has_moved.astype(xp.int32),
         errors=search.errors._replace(noise=noise),
     )

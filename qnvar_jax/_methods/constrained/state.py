@@ -3,7 +3,6 @@
 import enum
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.method import ConstrainedPoint, Precision, Secants
@@ -11,6 +10,7 @@ from qnvar_jax._core.status import Status
 from qnvar_jax._math.arrays import select
 from qnvar_jax._math.factor import row_extent
 from qnvar_jax._math.gram_schmidt import conjugate
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model
 from qnvar_jax._math.products import compose, matmul, norm
 from qnvar_jax._methods.descent.parts.line_search import Line
@@ -184,11 +184,11 @@ class Audit(NamedTuple):
 
     @property
     def is_open(self) -> Array:
-        return self.level < jnp.inf
+        return self.level < xp.inf
 
     @property
     def rise(self) -> Array:
-        return jnp.max(self.rises)
+        return xp.max(self.rises)
 
 
 class Search(NamedTuple):
@@ -250,7 +250,7 @@ class Search(NamedTuple):
 
     def share(self, move: Array) -> Array:
         """Return the most that a move changes a variable, as a share of its size."""
-        return jnp.max(jnp.abs(move) / self.size)
+        return xp.max(xp.abs(move) / self.size)
 
     @property
     def base(self) -> ConstrainedPoint:
@@ -259,12 +259,12 @@ class Search(NamedTuple):
     @property
     def spans(self) -> Array:
         """By about how much each output changes over the sizes."""
-        return matmul(jnp.abs(self.here.slopes), self.size)
+        return matmul(xp.abs(self.here.slopes), self.size)
 
     @property
     def per_span(self) -> Array:
         """What turns the violation of each constraint into a share of its span."""
-        return jnp.where(self.is_own | (self.spans == 0), 0, 1 / self.spans)
+        return xp.where(self.is_own | (self.spans == 0), 0, 1 / self.spans)
 
     @property
     def is_probing(self) -> Array:
@@ -272,7 +272,7 @@ class Search(NamedTuple):
 
     @property
     def status(self) -> Array:
-        return jnp.where(self.phase < int(Phase.START), self.phase, int(Status.RUNNING))
+        return xp.where(self.phase < int(Phase.START), self.phase, int(Status.RUNNING))
 
     @property
     def is_random(self) -> Array:
@@ -285,13 +285,13 @@ class Search(NamedTuple):
 
     @property
     def multipliers(self) -> Array:
-        return jnp.where(self.is_restoring & (self.estimate.violation > 0), jnp.nan, self.settled.multipliers)
+        return xp.where(self.is_restoring & (self.estimate.violation > 0), xp.nan, self.settled.multipliers)
 
     @property
     def estimated_model(self) -> tuple[Model, Array]:
         """The objective's gradient in x with the factor, and the point at which they hold."""
         at = self.settled
-        return Model(matmul(jnp.where(self.is_own, at.weights, 0), at.slopes), at.factor), at.point.x
+        return Model(matmul(xp.where(self.is_own, at.weights, 0), at.slopes), at.factor), at.point.x
 
     @property
     def precision(self) -> Precision:
@@ -300,15 +300,13 @@ class Search(NamedTuple):
     @property
     def secants(self) -> Secants:
         """Short moves that keep to the active rows, and the changes that they cause in every output."""
-        at, count, least = self.settled, self.size.size, jnp.finfo(self.size.dtype).eps ** 0.4
+        at, count, least = self.settled, self.size.size, xp.finfo(self.size.dtype).eps ** 0.4
         normals = at.normals * self.size[None, :]
-        normals = normals / jnp.maximum(jnp.sum(jnp.abs(normals), axis=1), jnp.finfo(self.size.dtype).tiny)[:, None]
-        rows, shares = conjugate(
-            jnp.concatenate([normals, jnp.diag(jnp.ones_like(self.size))]), 2 * count, count, least
-        )
-        is_kept = (jnp.diagonal(shares)[count:] > least)[:, None] & (jnp.abs(rows[count:]) > least)
-        moves = jnp.where(is_kept, least * rows[count:] * self.size[None, :], 0)
-        return Secants(moves, compose(moves, at.slopes.T), norm(jnp.where(self.is_own, self.errors.noise, 0)))
+        normals = normals / xp.maximum(xp.sum(xp.abs(normals), axis=1), xp.finfo(self.size.dtype).tiny)[:, None]
+        rows, shares = conjugate(xp.concatenate([normals, xp.diag(xp.ones_like(self.size))]), 2 * count, count, least)
+        is_kept = (xp.diagonal(shares)[count:] > least)[:, None] & (xp.abs(rows[count:]) > least)
+        moves = xp.where(is_kept, least * rows[count:] * self.size[None, :], 0)
+        return Secants(moves, compose(moves, at.slopes.T), norm(xp.where(self.is_own, self.errors.noise, 0)))
 
     @property
     def row(self) -> tuple[Array, Array, Array, Array]:

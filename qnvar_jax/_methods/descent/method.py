@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.method import Method, Point, Primer, unknown_point
@@ -12,6 +11,7 @@ from qnvar_jax._math.arrays import scalar_like, select
 from qnvar_jax._math.box import displace
 from qnvar_jax._math.branching import when
 from qnvar_jax._math.factor import times
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model
 from qnvar_jax._math.products import add_rounded
 from qnvar_jax._methods.descent import machine
@@ -35,11 +35,11 @@ class Descent(Recipe, Method):
     """Probe along the columns of the factor, correct the model, search along a step, and confirm where that ends."""
 
     def init(self, x: Array, settings: Settings) -> Search:
-        scales, zeros, zero = Scales.guess(x, settings), jnp.zeros_like(x), scalar_like(x, 0)
+        scales, zeros, zero = Scales.guess(x, settings), xp.zeros_like(x), scalar_like(x, 0)
         count, no, unknown = (
-            scalar_like(x, 0, jnp.int32),
+            scalar_like(x, 0, xp.int32),
             scalar_like(x, False, bool),
-            unknown_point(x, jnp.inf, settings),
+            unknown_point(x, xp.inf, settings),
         )
         model = Model(zeros, self.first_factor(scales.size))
         return Search(
@@ -82,25 +82,25 @@ class Descent(Recipe, Method):
         is_confirming = ~search.sizing.is_for(Purpose.DESCENT) | search.audit.is_open
         is_descending = (search.phase >= int(Phase.START)) & ~is_confirming
         is_trusted = search.is_calibrated & is_descending & (search.progress.failures == 0)
-        return select(is_trusted & jnp.all(search.is_free == fresh.is_free), kept, fresh)
+        return select(is_trusted & xp.all(search.is_free == fresh.is_free), kept, fresh)
 
     def primed(self, primer: Primer, settings: Settings) -> Search:
         """Begin where another search has ended: with the evidence of a minimum if its model is trusted.
 
         Any other model only serves until the calibration.
         """
-        fresh, eps = self.init(primer.x, settings), jnp.finfo(primer.x.dtype).eps
+        fresh, eps = self.init(primer.x, settings), xp.finfo(primer.x.dtype).eps
         return fresh._replace(
-            phase=jnp.where(primer.is_trusted, int(Phase.GAUGE), fresh.phase),
-            base=Point(primer.x, jnp.where(primer.is_trusted, primer.value, jnp.inf)),
+            phase=xp.where(primer.is_trusted, int(Phase.GAUGE), fresh.phase),
+            base=Point(primer.x, xp.where(primer.is_trusted, primer.value, xp.inf)),
             progress=Progress.begin(primer.x, primer.value)._replace(is_stuck=primer.is_trusted),
             num_steps=primer.num_steps,
-            first_step=jnp.where(primer.is_trusted, -1, primer.num_steps),
+            first_step=xp.where(primer.is_trusted, -1, primer.num_steps),
             model=primer.model,
             memory=self.first_memory(primer.model),
             scales=fresh.scales.with_span(primer.span)._replace(size=primer.size, height=primer.height),
             is_calibrated=primer.is_trusted,
-            probes=fresh.probes._replace(radius=balanced_radius(eps * jnp.abs(primer.value))),
+            probes=fresh.probes._replace(radius=balanced_radius(eps * xp.abs(primer.value))),
         )
 
     def foreseeable(self) -> "Descent":
@@ -113,8 +113,8 @@ class Descent(Recipe, Method):
         if search.fit is None:
             return search
         is_due = search.fit.is_leading & (search.phase >= int(Phase.START))
-        fit = search.fit._replace(age=jnp.maximum(search.fit.age, 1), is_bent=search.fit.is_bent & ~is_due)
-        return search._replace(phase=jnp.where(is_due, int(Phase.START), search.phase), fit=fit)
+        fit = search.fit._replace(age=xp.maximum(search.fit.age, 1), is_bent=search.fit.is_bent & ~is_due)
+        return search._replace(phase=xp.where(is_due, int(Phase.START), search.phase), fit=fit)
 
     def trial(self, search: Search, settings: Settings) -> Array:
         on_line = search.line.trial(search.base)
@@ -130,16 +130,16 @@ class Descent(Recipe, Method):
     def probe_lengths(self, search: Search, settings: Settings) -> Array:
         """Return the signed length along each column of the probes that are due."""
         ahead, behind = self.offsets(search, settings)
-        return jnp.where(search.is_in(Phase.AHEAD), ahead, jnp.where(search.is_in(Phase.BEHIND), behind, ahead / 2))
+        return xp.where(search.is_in(Phase.AHEAD), ahead, xp.where(search.is_in(Phase.BEHIND), behind, ahead / 2))
 
     def _other_trial(self, search: Search, settings: Settings) -> Array:
-        x, move = search.base.x, jnp.where(search.is_in(Phase.RAY), search.ray.move, 0)
+        x, move = search.base.x, xp.where(search.is_in(Phase.RAY), search.ray.move, 0)
         if search.ranking is not None:
             drawn = times(search.model.factor, search.ranking.draw(search.is_free))
-            move = jnp.where(search.is_in(Phase.RANK), drawn, move)
+            move = xp.where(search.is_in(Phase.RANK), drawn, move)
         beside = displace(x, gauging.nudge(search, self, settings.box), settings.box)
-        point = jnp.where(search.is_in(Phase.GAUGE) | search.is_in(Phase.CLOSE_UP), beside, add_rounded(x, move))
+        point = xp.where(search.is_in(Phase.GAUGE) | search.is_in(Phase.CLOSE_UP), beside, add_rounded(x, move))
         if search.fit is None:
             return point
-        point = jnp.where(search.is_in(Phase.FIT_CHECK), displace(x, fitting.nudge(search), settings.box), point)
-        return jnp.where(search.is_in(Phase.FIT_STEP), search.line.end, point)
+        point = xp.where(search.is_in(Phase.FIT_CHECK), displace(x, fitting.nudge(search), settings.box), point)
+        return xp.where(search.is_in(Phase.FIT_STEP), search.line.end, point)

@@ -4,12 +4,12 @@ import abc
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.method import Point
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.factor import row_extent
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model
 from qnvar_jax._math.products import dot
 from qnvar_jax._methods.descent.parts.probing import Offsets
@@ -60,7 +60,7 @@ class Recipe(abc.ABC):
 
     def is_swamped(self, search: Search) -> Array:
         """Return whether noise calls for wide probes on both sides."""
-        step, count = search.progress.last_step, jnp.sum(search.is_free, dtype=search.base.x.dtype)
+        step, count = search.progress.last_step, xp.sum(search.is_free, dtype=search.base.x.dtype)
         is_clear = dot(step, step) > self.policy.prober.clear_of_noise * count * search.errors.noise
         return search.errors.is_noisy & ~(is_clear & (search.progress.failures == 0))
 
@@ -84,11 +84,11 @@ class Given(NamedTuple):
 
     def point(self, search: Search) -> Point:
         """Return the trial point, whose value is infinite on a wall."""
-        return self.told._replace(value=jnp.where(self.told.value < search.wall, self.told.value, jnp.inf))
+        return self.told._replace(value=xp.where(self.told.value < search.wall, self.told.value, xp.inf))
 
     def changes(self, search: Search) -> Array:
         """Return the change in f at each probe, which is infinite on a wall."""
-        return jnp.where(self.told.value < search.wall, self.told.value - search.base.value, jnp.inf)
+        return xp.where(self.told.value < search.wall, self.told.value - search.base.value, xp.inf)
 
     def tolerance(self, search: Search) -> Tolerance:
         """Return the tolerance at the base."""

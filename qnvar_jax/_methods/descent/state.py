@@ -3,13 +3,13 @@
 import enum
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.method import Point, Precision, Secants
 from qnvar_jax._core.status import Status
 from qnvar_jax._math.arrays import select
 from qnvar_jax._math.factor import row_extent
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model
 from qnvar_jax._methods.descent.parts.fit import Fit
 from qnvar_jax._methods.descent.parts.line_search import Line
@@ -145,7 +145,7 @@ class Search(NamedTuple):
 
     @property
     def status(self) -> Array:
-        return jnp.where(self.phase < int(Phase.START), self.phase, int(Status.RUNNING))
+        return xp.where(self.phase < int(Phase.START), self.phase, int(Status.RUNNING))
 
     @property
     def is_fitting(self) -> Array | bool:
@@ -174,8 +174,8 @@ class Search(NamedTuple):
         if self.fit is None:
             return None
         # An error in a sum of squares is that of the residuals along their own direction.
-        along = self.error / jnp.sqrt(self.base.value + self.error + jnp.finfo(self.error.dtype).tiny)
-        error = jnp.maximum(self.fit.rounding, self.fit.changes.shape[1] ** 0.5 * along / 2)
+        along = self.error / xp.sqrt(self.base.value + self.error + xp.finfo(self.error.dtype).tiny)
+        error = xp.maximum(self.fit.rounding, self.fit.changes.shape[1] ** 0.5 * along / 2)
         return Secants(self.fit.moves, self.fit.changes, error)
 
     @property
@@ -186,7 +186,7 @@ class Search(NamedTuple):
     @property
     def outlook(self) -> tuple[Array, Array]:
         """The value at the base, and the fall that the slope promises at the next trial of a search."""
-        return self.base.value, jnp.where(self.is_in(Phase.LINE), self.line.length * self.line.linear_fall, 0)
+        return self.base.value, xp.where(self.is_in(Phase.LINE), self.line.length * self.line.linear_fall, 0)
 
     @property
     def seed(self) -> Array:

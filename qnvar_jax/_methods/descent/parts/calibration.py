@@ -2,9 +2,9 @@
 
 import dataclasses
 
-import jax.numpy as jnp
 from jax import Array
 
+from qnvar_jax._math.library import xp
 from qnvar_jax._methods.descent.parts.sizing import Window
 
 
@@ -28,10 +28,10 @@ class Calibrator:
 
     def first_radius(self, value: Array, noise: Array) -> Array:
         """Return a radius at which a curvature like ``|f|`` would show above the noise."""
-        return jnp.fmax(jnp.minimum(3 * jnp.sqrt(noise / jnp.abs(value)), self.widest_radius), self.radius)
+        return xp.fmax(xp.minimum(3 * xp.sqrt(noise / xp.abs(value)), self.widest_radius), self.radius)
 
     def window(self, value: Array, error: Array, most_bend: Array) -> Window:
         """Return the window for probes that need only show, with a few digits, and bend f by up to ``most_bend``."""
-        visible = jnp.maximum(jnp.finfo(value.dtype).eps ** 0.65 * jnp.abs(value), 10 * error)
-        high = jnp.where(most_bend > 0, jnp.maximum(most_bend, 30 * visible), jnp.inf)
-        return Window(visible, jnp.zeros_like(value), high)
+        visible = xp.maximum(xp.finfo(value.dtype).eps ** 0.65 * xp.abs(value), 10 * error)
+        high = xp.where(most_bend > 0, xp.maximum(most_bend, 30 * visible), xp.inf)
+        return Window(visible, xp.zeros_like(value), high)

@@ -8,11 +8,11 @@ corrects the slopes, so that several steps can follow one sweep.
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._math.arrays import is_finite, scalar_like
 from qnvar_jax._math.box import Box
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import dot, matmul, norm, outer
 
 
@@ -63,10 +63,10 @@ class Fit(NamedTuple):
 
     @classmethod
     def begin(cls, size: Array, count: int) -> "Fit":
-        zeros, zero, no = jnp.zeros_like(size), scalar_like(size, 0), scalar_like(size, False, bool)
-        rows, square, none = jnp.repeat(zeros[:, None], count, axis=1), jnp.diag(zeros), scalar_like(size, 0, jnp.int32)
-        measured = rows, square, rows, square, rows[0], size, zeros + jnp.nan, zero, zero
-        return cls(~no, *measured, zero, zeros, zero, none, none, no, none, none, zero + jnp.inf)
+        zeros, zero, no = xp.zeros_like(size), scalar_like(size, 0), scalar_like(size, False, bool)
+        rows, square, none = xp.repeat(zeros[:, None], count, axis=1), xp.diag(zeros), scalar_like(size, 0, xp.int32)
+        measured = rows, square, rows, square, rows[0], size, zeros + xp.nan, zero, zero
+        return cls(~no, *measured, zero, zeros, zero, none, none, no, none, none, zero + xp.inf)
 
     @property
     def has_swept(self) -> Array:
@@ -79,7 +79,7 @@ class Fit(NamedTuple):
 
     def error(self, residuals: Array) -> Array:
         """Return the length of the vector of errors in these residuals."""
-        return jnp.maximum(self.rounding, self.roughness * norm(residuals))
+        return xp.maximum(self.rounding, self.roughness * norm(residuals))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,79 +135,79 @@ class Fitter:
 
     def shares(self, fit: Fit, residuals: Array) -> Array:
         """Return the length of each probe, as a share of the size. Until measured, a size changes all of r."""
-        eps = jnp.finfo(residuals.dtype).eps
-        unknown = jnp.maximum(fit.roughness, 8 * eps)
-        hidden = jnp.where(fit.has_swept, fit.error(residuals) / (fit.sensitivity * fit.size), unknown)
-        return jnp.fmin(self.balance * jnp.sqrt(jnp.maximum(hidden, eps)), self.widest)
+        eps = xp.finfo(residuals.dtype).eps
+        unknown = xp.maximum(fit.roughness, 8 * eps)
+        hidden = xp.where(fit.has_swept, fit.error(residuals) / (fit.sensitivity * fit.size), unknown)
+        return xp.fmin(self.balance * xp.sqrt(xp.maximum(hidden, eps)), self.widest)
 
     def lengths(self, fit: Fit, x: Array, residuals: Array, signs: Array, box: Box | None) -> Array:
         """Return the signed length of each probe. In noise the sides vary, so that the bias of wide probes does."""
-        lengths = self.shares(fit, residuals) * fit.size * jnp.where(fit.roughness > 0, jnp.sign(signs), 1)
+        lengths = self.shares(fit, residuals) * fit.size * xp.where(fit.roughness > 0, xp.sign(signs), 1)
         if box is None:
             return lengths
         is_inside = (box.lower <= x + lengths) & (x + lengths <= box.upper)
-        return jnp.where(is_inside, lengths, -lengths)
+        return xp.where(is_inside, lengths, -lengths)
 
     def after_sweep(self, fit: Fit, x: Array, travel: Array, residuals: Array, moves: Array, changes: Array) -> Fit:
         """Take the probes along the axes at x, which is ``travel`` away from the last sweep."""
         slopes = _slopes(moves, changes)
         # What the new slopes and the old make of the same multipliers shows the curvature along the way.
         turn = matmul(slopes - _slopes(fit.moves, fit.changes), fit.multipliers)
-        rise, unit = dot(travel, turn), jnp.where(fit.size > 0, fit.size, 1)
+        rise, unit = dot(travel, turn), xp.where(fit.size > 0, fit.size, 1)
         shows_curvature = fit.has_swept & (rise > self.least_angle * norm(travel / unit) * norm(turn * unit))
         return fit._replace(
             slopes=slopes,
             moves=moves,
             changes=changes,
-            sensitivity=jnp.sqrt(jnp.sum(slopes * slopes, axis=1)),
-            rounding=rounding_of(residuals, slopes, jnp.maximum(jnp.abs(x), self.least_size * fit.size)),
-            bend=jnp.where(shows_curvature & is_finite(rise), turn / jnp.sqrt(rise), 0),
+            sensitivity=xp.sqrt(xp.sum(slopes * slopes, axis=1)),
+            rounding=rounding_of(residuals, slopes, xp.maximum(xp.abs(x), self.least_size * fit.size)),
+            bend=xp.where(shows_curvature & is_finite(rise), turn / xp.sqrt(rise), 0),
             sweeps=fit.sweeps + 1,
-            age=jnp.zeros_like(fit.age),
-            failures=jnp.zeros_like(fit.failures),
+            age=xp.zeros_like(fit.age),
+            failures=xp.zeros_like(fit.failures),
         )
 
     def after_step(self, fit: Fit, move: Array, surprise: Array, ratio: Array) -> Fit:
         """Take a step that gained this ``ratio`` of its promise: the least change that gives each slope along it."""
-        direction = move / jnp.where(fit.size > 0, fit.size, 1) ** 2
+        direction = move / xp.where(fit.size > 0, fit.size, 1) ** 2
         correction = outer(direction / dot(direction, move), surprise)
-        when_good = jnp.clip(10 * jnp.abs(1 - ratio), 1e-3, self.relax)
-        when_poor = jnp.where((ratio > 0.25) | ~fit.is_fresh, 1, jnp.full_like(ratio, 2))
+        when_good = xp.clip(10 * xp.abs(1 - ratio), 1e-3, self.relax)
+        when_poor = xp.where((ratio > 0.25) | ~fit.is_fresh, 1, xp.full_like(ratio, 2))
         return fit._replace(
-            slopes=fit.slopes + jnp.where(is_finite(correction), correction, 0),
-            damping=fit.damping * jnp.where(ratio > 0.7, when_good, when_poor),
+            slopes=fit.slopes + xp.where(is_finite(correction), correction, 0),
+            damping=fit.damping * xp.where(ratio > 0.7, when_good, when_poor),
             age=fit.age + 1,
-            failures=jnp.zeros_like(fit.failures),
+            failures=xp.zeros_like(fit.failures),
         )
 
     def after_failure(self, fit: Fit, move: Array, promise: Array) -> Fit:
         """Raise the damping, at least to where it would have told on this move. Old slopes say nothing of it."""
-        share = move / jnp.where(fit.size > 0, fit.size, 1)
-        raised = jnp.fmax(self.tighten * fit.damping, 0.1 * promise / dot(share, share))
-        return fit._replace(damping=jnp.where(fit.is_fresh, raised, fit.damping), failures=fit.failures + 1)
+        share = move / xp.where(fit.size > 0, fit.size, 1)
+        raised = xp.fmax(self.tighten * fit.damping, 0.1 * promise / dot(share, share))
+        return fit._replace(damping=xp.where(fit.is_fresh, raised, fit.damping), failures=fit.failures + 1)
 
     def imbalance(self, fit: Fit, multipliers: Array, is_held: Array) -> Array:
         """Return the largest slope of the loss in a variable that no bound holds, as a share of its terms."""
         terms = fit.sensitivity * norm(multipliers)
-        return jnp.max(jnp.where(is_held | (terms == 0), 0, jnp.abs(matmul(fit.slopes, multipliers)) / terms))
+        return xp.max(xp.where(is_held | (terms == 0), 0, xp.abs(matmul(fit.slopes, multipliers)) / terms))
 
     def is_exponential(self, fit: Fit, move: Array, before: Array, after: Array) -> Array:
         """Return whether a short step that was to remove the residuals left about 1 / e of them."""
         left, foreseen = dot(after, before) / dot(before, before), before + matmul(move, fit.slopes)
-        is_short = jnp.all(jnp.abs(move) <= self.steep * fit.size)
+        is_short = xp.all(xp.abs(move) <= self.steep * fit.size)
         return is_short & (norm(foreseen) < 0.1 * norm(before)) & (left > 0.33) & (left < 0.45)
 
     def limit(self, limits: tuple[int, int], fit: Fit) -> Array:
         """Pick the limit that suits the noise."""
-        return jnp.where(fit.roughness > 0, limits[1], jnp.full_like(fit.idle, limits[0]))
+        return xp.where(fit.roughness > 0, limits[1], xp.full_like(fit.idle, limits[0]))
 
 
 def rounding_of(residuals: Array, slopes: Array, magnitudes: Array) -> Array:
     """Return the length of the rounding errors in residuals whose terms have these slopes and variables."""
-    return jnp.finfo(residuals.dtype).eps * norm(jnp.abs(residuals) + matmul(magnitudes, jnp.abs(slopes)))
+    return xp.finfo(residuals.dtype).eps * norm(xp.abs(residuals) + matmul(magnitudes, xp.abs(slopes)))
 
 
 def _slopes(moves: Array, changes: Array) -> Array:
     """Return the slopes from probes along the axes. A probe without finite residuals gives none."""
-    slopes = changes / jnp.diagonal(moves)[:, None]
-    return jnp.where(is_finite(jnp.sum(slopes * slopes, axis=1))[:, None], slopes, 0)
+    slopes = changes / xp.diagonal(moves)[:, None]
+    return xp.where(is_finite(xp.sum(slopes * slopes, axis=1))[:, None], slopes, 0)

@@ -7,11 +7,11 @@ then changed, at a kink too, so the secant update always has curvature to learn 
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.method import Point
 from qnvar_jax._math.arrays import on_grid, scalar_like, select
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import add_rounded
 
 
@@ -39,16 +39,16 @@ class Line(NamedTuple):
 
     @classmethod
     def along(cls, base: Any, step: Array, end: Array, linear_fall: Array, length: Array) -> "Line":
-        zero = jnp.zeros_like(length)
-        return cls(step, end, linear_fall, length, base, zero, zero + jnp.inf, zero, scalar_like(end, 0, jnp.int32))
+        zero = xp.zeros_like(length)
+        return cls(step, end, linear_fall, length, base, zero, zero + xp.inf, zero, scalar_like(end, 0, xp.int32))
 
     def trial(self, base: Any) -> Array:
         """Return the point at the present length."""
-        return jnp.where(self.length == 1, self.end, add_rounded(base.x, self.length * (self.end - base.x)))
+        return xp.where(self.length == 1, self.end, add_rounded(base.x, self.length * (self.end - base.x)))
 
     def bump(self, rise: Array) -> Array:
         """Return how far a rise at the present length is above the chord to ``high``. Convexity allows none."""
-        return jnp.where(self.high < jnp.inf, rise - self.rise * (self.length / self.high), 0)
+        return xp.where(self.high < xp.inf, rise - self.rise * (self.length / self.high), 0)
 
 
 class Ground(NamedTuple):
@@ -96,14 +96,14 @@ class LineSearch:
     def first_length(self, share_of_size: Array, noisy_failures: Array) -> Array:
         """Return the first length for a step that moves some variable by this share of its size."""
         damped = 1 / (1 + self.damping * noisy_failures.astype(share_of_size.dtype))
-        return jnp.minimum(damped, self.first_reach / share_of_size)
+        return xp.minimum(damped, self.first_reach / share_of_size)
 
     def advance(self, line: Line, point: Point, ground: Ground) -> tuple[Line, Array]:
         """Take a trial's value. Return the next line, and whether the search is over and ends at its ``lowest``."""
         rise, linear_fall = point.value - ground.base.value, line.length * line.linear_fall
         ratio = -rise / linear_fall
         is_taken = self._takes(line, point, ground, ratio)
-        low, high = jnp.where(is_taken, line.length, line.low), jnp.where(is_taken, line.high, line.length)
+        low, high = xp.where(is_taken, line.length, line.low), xp.where(is_taken, line.high, line.length)
 
         is_lost_in_error = ~(linear_fall > 4 * ground.error) & (is_taken | (ground.allowance == 0))
         is_good = is_taken & (ratio < self.almost_linear)
@@ -119,9 +119,9 @@ class LineSearch:
     def _takes(self, line: Line, point: Point, ground: Ground, ratio: Array) -> Array:
         """A trial is taken if it is lower, or for the sake of getting the next probes off a ridge."""
         has_no_step, is_exact, base = line.low == 0, ground.allowance == 0, ground.base.value
-        is_lower = point.value < line.lowest.value + jnp.where(has_no_step, ground.allowance, 0)
+        is_lower = point.value < line.lowest.value + xp.where(has_no_step, ground.allowance, 0)
         # If f rises in proportion to the length, the base is on a ridge. A step over it shows the other side.
-        is_proportional = (line.high < jnp.inf) & ((point.value - base) * line.high > 0.3 * line.rise * line.length)
+        is_proportional = (line.high < xp.inf) & ((point.value - base) * line.high > 0.3 * line.rise * line.length)
         is_over_ridge = has_no_step & is_proportional & (point.value - ground.record < self.uphill * ground.pace)
         # Near the errors in f, give up half the fall to get well past a ridge.
         is_fine = (line.length * line.linear_fall < self.near_error * ground.error) & ~has_no_step
@@ -131,7 +131,7 @@ class LineSearch:
 
 def _next_length(line: Line, ratio: Array, low: Array, high: Array) -> Array:
     """Go towards the vertex of the parabola, more boldly after two tries. Within a bracket, go a third of the way."""
-    vertex, is_early = line.length / (2 * jnp.maximum(1 - ratio, 1e-3)), line.tries < 2
-    longer = jnp.minimum(vertex, jnp.where(is_early, 8 * line.length, 64 * line.length))
-    shorter = jnp.clip(vertex, jnp.where(is_early, 0.1 * line.length, 0.02 * line.length), high / 2)
-    return jnp.where(low == 0, shorter, jnp.where(high == jnp.inf, longer, low + (high - low) / 3))
+    vertex, is_early = line.length / (2 * xp.maximum(1 - ratio, 1e-3)), line.tries < 2
+    longer = xp.minimum(vertex, xp.where(is_early, 8 * line.length, 64 * line.length))
+    shorter = xp.clip(vertex, xp.where(is_early, 0.1 * line.length, 0.02 * line.length), high / 2)
+    return xp.where(low == 0, shorter, xp.where(high == xp.inf, longer, low + (high - low) / 3))

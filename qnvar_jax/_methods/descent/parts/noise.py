@@ -8,11 +8,11 @@ further and further while f stays level, as it does when values are rounded to a
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._math.arrays import scalar_like
 from qnvar_jax._math.factor import times
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model
 from qnvar_jax._math.products import norm
 
@@ -47,8 +47,8 @@ class Errors(NamedTuple):
 
     def at(self, value: Array) -> Array:
         """Return the error in a value of this size."""
-        last_digit = jnp.finfo(value.dtype).eps * jnp.abs(value)
-        return jnp.maximum(jnp.maximum(self.noise, last_digit), jnp.maximum(self.rounding, self.cancellation))
+        last_digit = xp.finfo(value.dtype).eps * xp.abs(value)
+        return xp.maximum(xp.maximum(self.noise, last_digit), xp.maximum(self.rounding, self.cancellation))
 
 
 class Gauge(NamedTuple):
@@ -112,17 +112,15 @@ class Gauger:
 
     def nudge(self, gauge: Gauge, x: Array, size: Array, model: Model, direction: Array) -> Array:
         """Return the next move of a gauge. The first goes by the least that each variable's scale may be."""
-        eps, length = jnp.finfo(x.dtype).eps, gauge.rung / (norm(model.gradient) + jnp.sqrt(gauge.rung))
-        along_model = jnp.where(gauge.rung > 0, times(model.factor, direction * (length / norm(direction))), 0)
-        first = jnp.where(
-            gauge.is_fine, 0, eps**0.7 * jnp.minimum(jnp.where(x == 0, 1, jnp.abs(x)), jnp.minimum(size, 1))
-        )
-        move = jnp.maximum(first, 2 * eps * jnp.abs(x)) * direction + along_model
-        return jnp.where(gauge.sample > 0, -move, move)
+        eps, length = xp.finfo(x.dtype).eps, gauge.rung / (norm(model.gradient) + xp.sqrt(gauge.rung))
+        along_model = xp.where(gauge.rung > 0, times(model.factor, direction * (length / norm(direction))), 0)
+        first = xp.where(gauge.is_fine, 0, eps**0.7 * xp.minimum(xp.where(x == 0, 1, xp.abs(x)), xp.minimum(size, 1)))
+        move = xp.maximum(first, 2 * eps * xp.abs(x)) * direction + along_model
+        return xp.where(gauge.sample > 0, -move, move)
 
     def is_rough(self, change: Array, scale: Array) -> Array:
         """Return whether the change at a first move is far more than slopes explain, if f varies by ``scale``."""
-        return change > 100 * jnp.finfo(change.dtype).eps ** 0.7 * scale
+        return change > 100 * xp.finfo(change.dtype).eps ** 0.7 * scale
 
     def climb(self, gauge: Gauge, reading: Reading, error: Array) -> tuple[Gauge, Array]:
         """Take a reading. Return the gauge, and whether it is done. Its sample is then 0 if it found none.
@@ -136,15 +134,15 @@ class Gauger:
         is_open = is_climbing | is_refining | is_descending
         is_turning = is_first_side & ~is_open & (change > self.surprise * error)
 
-        first_rung = jnp.maximum(jnp.maximum(error / self.rung_ratio**2, finest / 4), jnp.finfo(error.dtype).tiny)
-        higher = jnp.where(gauge.rung > 0, self.rung_ratio * gauge.rung, first_rung)
-        is_done, outcome = ~is_open & ~is_turning, jnp.where(is_first_side, change, jnp.minimum(change, gauge.sample))
-        so_far = jnp.where(is_turning, change, gauge.sample)
+        first_rung = xp.maximum(xp.maximum(error / self.rung_ratio**2, finest / 4), xp.finfo(error.dtype).tiny)
+        higher = xp.where(gauge.rung > 0, self.rung_ratio * gauge.rung, first_rung)
+        is_done, outcome = ~is_open & ~is_turning, xp.where(is_first_side, change, xp.minimum(change, gauge.sample))
+        so_far = xp.where(is_turning, change, gauge.sample)
         climbed = Gauge(
             is_fine=gauge.is_fine | is_open,
-            rung=jnp.where(is_climbing, higher, jnp.where(is_descending, gauge.rung / self.rung_ratio**3, gauge.rung)),
+            rung=xp.where(is_climbing, higher, xp.where(is_descending, gauge.rung / self.rung_ratio**3, gauge.rung)),
             was_level=gauge.was_level | (is_climbing & (gauge.rung > 0)),
-            sample=jnp.where(is_done, jnp.where(outcome < jnp.inf, outcome, 0), so_far),
+            sample=xp.where(is_done, xp.where(outcome < xp.inf, outcome, 0), so_far),
         )
         return climbed, is_done
 
@@ -152,23 +150,23 @@ class Gauger:
         """Take the sample of a gauge, or 0 for none."""
         is_noise = errors.is_random | ((sample > 0) & ~errors.is_ripple & (errors.is_noisy | is_rough))
         # A surprisingly large sample shows that the noise did not fall with |f| after all.
-        expected = jnp.where(sample > 4 * errors.noise, jnp.maximum(errors.gauged_noise, errors.noise), errors.noise)
-        averaged = jnp.where(errors.is_noisy, 0.6 * expected + 0.4 * sample, sample)
-        noise = jnp.maximum(jnp.where(is_noise, averaged, errors.noise), known_noise)
+        expected = xp.where(sample > 4 * errors.noise, xp.maximum(errors.gauged_noise, errors.noise), errors.noise)
+        averaged = xp.where(errors.is_noisy, 0.6 * expected + 0.4 * sample, sample)
+        noise = xp.maximum(xp.where(is_noise, averaged, errors.noise), known_noise)
         # One sample can be small by chance, so it lowers an earlier estimate only part of the way.
-        rounding = jnp.where(sample > 0, jnp.clip(errors.rounding, sample, 8 * sample), errors.rounding)
-        return errors._replace(rounding=jnp.where(noise > 0, 0, rounding), noise=noise, gauged_noise=noise)
+        rounding = xp.where(sample > 0, xp.clip(errors.rounding, sample, 8 * sample), errors.rounding)
+        return errors._replace(rounding=xp.where(noise > 0, 0, rounding), noise=noise, gauged_noise=noise)
 
     def with_repeat(self, errors: Errors, change: Array, value: Array, known_noise: Array) -> Errors:
         """Take the size of the change between two values at one point."""
-        is_random = errors.is_random | (change > 1e3 * jnp.finfo(value.dtype).eps * jnp.abs(value))
-        sample = jnp.where(is_random, change, 0)
+        is_random = errors.is_random | (change > 1e3 * xp.finfo(value.dtype).eps * xp.abs(value))
+        sample = xp.where(is_random, change, 0)
         return self.with_sample(errors._replace(is_random=is_random), sample, is_random, known_noise)
 
     def with_close_slope(self, errors: Errors, missed_slope: Array, span: Array, width: float) -> Errors:
         """Take how far the slope close up is from the one across probes of ``width``, all in units of the sizes."""
         is_ripple = (missed_slope > self.ripple_slope * span) & ~errors.is_noisy
-        noise = jnp.where(is_ripple, width * jnp.minimum(missed_slope, width * span), errors.noise)
+        noise = xp.where(is_ripple, width * xp.minimum(missed_slope, width * span), errors.noise)
         return errors._replace(noise=noise, gauged_noise=noise, is_ripple=is_ripple)
 
     def with_bump(self, errors: Errors, bump: Array, expected_fall: Array, share: Array, span: Array) -> Errors:
@@ -177,9 +175,9 @@ class Gauger:
         It is an error if the move is too short for f to bend, and it rivals the expected fall, yet is as small as the
         rounding of the span. A gauge misses that error where x and f both tend to 0 while some terms of f do not.
         """
-        eps, least = jnp.finfo(bump.dtype).eps, jnp.maximum(0.1 * jnp.abs(expected_fall), errors.cancellation)
+        eps, least = xp.finfo(bump.dtype).eps, xp.maximum(0.1 * xp.abs(expected_fall), errors.cancellation)
         is_error = (share < eps**0.35) & (bump > least) & (bump < self.most_cancellation * eps * span)
-        return errors._replace(cancellation=jnp.where(is_error, bump, errors.cancellation))
+        return errors._replace(cancellation=xp.where(is_error, bump, errors.cancellation))
 
     def after_move(
         self,
@@ -190,13 +188,13 @@ class Gauger:
         is_known: Array | bool = False,
     ) -> Errors:
         """Forecast the errors after f has changed by ``ratio``. ``is_known`` if it is still above an earlier low."""
-        shrink = jnp.maximum(jnp.fmin(jnp.abs(ratio), 1), self.least_shrink)
-        root = jnp.sqrt(shrink)  # Rounding errors fall as in a sum of squares.
-        fading = jnp.where(errors.is_ripple & has_failed, 0.3 * shrink, shrink)
+        shrink = xp.maximum(xp.fmin(xp.abs(ratio), 1), self.least_shrink)
+        root = xp.sqrt(shrink)  # Rounding errors fall as in a sum of squares.
+        fading = xp.where(errors.is_ripple & has_failed, 0.3 * shrink, shrink)
         is_faded = errors.is_ripple & (failures >= self.ripple_failures)
         return errors._replace(
             rounding=errors.rounding * root,
-            cancellation=errors.cancellation * jnp.where(is_known, 1, root),
-            noise=jnp.where(is_faded, 0, errors.noise * fading),
+            cancellation=errors.cancellation * xp.where(is_known, 1, root),
+            noise=xp.where(is_faded, 0, errors.noise * fading),
             is_ripple=errors.is_ripple & ~is_faded,
         )

@@ -3,13 +3,13 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._math.active_set import column_room
 from qnvar_jax._math.arrays import is_finite, scalar_like
 from qnvar_jax._math.box import Box
 from qnvar_jax._math.factor import column_extent
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import dot, norm
 
 
@@ -38,7 +38,7 @@ class Probes(NamedTuple):
 
     @classmethod
     def none(cls, is_free: Array, x: Array) -> "Probes":
-        zeros = jnp.zeros_like(x)
+        zeros = xp.zeros_like(x)
         return cls(scalar_like(x, 0), scalar_like(x, False, bool), is_free & (zeros == 0), *[zeros] * 5)
 
     @property
@@ -53,12 +53,12 @@ class Probes(NamedTuple):
     @property
     def reach(self) -> Array:
         """The largest finite change in f."""
-        return jnp.maximum(*(jnp.where(is_finite(side), jnp.abs(side), 0) for side in (self.ahead, self.behind)))
+        return xp.maximum(*(xp.where(is_finite(side), xp.abs(side), 0) for side in (self.ahead, self.behind)))
 
     @property
     def bend(self) -> Array:
         """The part of the change that is due to curvature."""
-        return jnp.where(self.has_both, jnp.abs(self.curvature) * self.length * self.length / 2, 0)
+        return xp.where(self.has_both, xp.abs(self.curvature) * self.length * self.length / 2, 0)
 
 
 class Offsets(NamedTuple):
@@ -89,50 +89,50 @@ class Prober:
     def radius(self, stride: Array, gradient: Array, error: Array) -> Array:
         """Return a radius well inside a step of length ``stride``, yet long enough for slopes to show."""
         # At a kink the balanced radius would straddle the ridge, so take only what gives the slope a few digits.
-        resolving = jnp.finfo(error.dtype).eps ** -0.25 * error / jnp.maximum(stride, norm(gradient))
-        return jnp.maximum(self.share_of_step * stride, jnp.fmin(balanced_radius(error), resolving))
+        resolving = xp.finfo(error.dtype).eps ** -0.25 * error / xp.maximum(stride, norm(gradient))
+        return xp.maximum(self.share_of_step * stride, xp.fmin(balanced_radius(error), resolving))
 
     def wide_radius(self, stride: Array, error: Array, is_random: Array, failures: Array) -> Array:
         """Return the radius in heavy noise. Steps average random noise away, but not the bias of wide probes."""
-        wide = jnp.where(is_random, 1.5 * balanced_radius(error), 2 * balanced_radius(error))
-        wide = wide / jnp.sqrt(jnp.sqrt(1 + failures.astype(error.dtype)))
-        return jnp.maximum(self.noisy_share_of_step * stride, wide)
+        wide = xp.where(is_random, 1.5 * balanced_radius(error), 2 * balanced_radius(error))
+        wide = wide / xp.sqrt(xp.sqrt(1 + failures.astype(error.dtype)))
+        return xp.maximum(self.noisy_share_of_step * stride, wide)
 
     def shortest(self, x: Array, factor: Array) -> Array:
         """Return the shortest length along each column that the rounding of x allows."""
-        share = column_extent(factor, jnp.maximum(jnp.abs(x), jnp.finfo(x.dtype).tiny ** 0.5))
-        return self.least_digits * jnp.finfo(x.dtype).eps / jnp.where(share > 0, share, 1)
+        share = column_extent(factor, xp.maximum(xp.abs(x), xp.finfo(x.dtype).tiny ** 0.5))
+        return self.least_digits * xp.finfo(x.dtype).eps / xp.where(share > 0, share, 1)
 
     def offsets(self, radius: Array, x: Array, factor: Array, box: Box | None) -> Offsets:
         """Return where the probes go. If a bound leaves one side too little room, both go to the other."""
-        radius = jnp.maximum(radius, self.shortest(x, factor))
+        radius = xp.maximum(radius, self.shortest(x, factor))
         if box is None:
             return Offsets(radius, -radius)
-        ahead, behind = (jnp.minimum(radius, column_room(x, sign * factor, box)) for sign in (1, -1))
-        longer, shorter = jnp.where(ahead >= behind, ahead, -behind), jnp.where(ahead >= behind, -behind, ahead)
-        return Offsets(longer, jnp.where(2 * jnp.abs(shorter) >= jnp.abs(longer), shorter, longer / 2))
+        ahead, behind = (xp.minimum(radius, column_room(x, sign * factor, box)) for sign in (1, -1))
+        longer, shorter = xp.where(ahead >= behind, ahead, -behind), xp.where(ahead >= behind, -behind, ahead)
+        return Offsets(longer, xp.where(2 * xp.abs(shorter) >= xp.abs(longer), shorter, longer / 2))
 
     def trusted_curvature(self, probes: Probes, error: Array) -> Array:
         """Return the measured curvatures, held positive and near the model's. They are 1 where probes cannot tell."""
         blur = 4 * error / (probes.length * probes.length)
-        held = jnp.clip(jnp.maximum(jnp.abs(probes.curvature), blur), 1 / self.most_surprise, self.most_surprise)
-        trusted = jnp.where(probes.is_two_sided & probes.has_both & (blur <= 1), held, 1)
-        return jnp.where(probes.is_wanted, jnp.where(probes.has_either, trusted, self.most_surprise), 1)
+        held = xp.clip(xp.maximum(xp.abs(probes.curvature), blur), 1 / self.most_surprise, self.most_surprise)
+        trusted = xp.where(probes.is_two_sided & probes.has_both & (blur <= 1), held, 1)
+        return xp.where(probes.is_wanted, xp.where(probes.has_either, trusted, self.most_surprise), 1)
 
 
 def balanced_radius(error: Array) -> Array:
     """Return the radius at which the model's curvature stands just clear of the error."""
-    return 3 * jnp.sqrt(error)
+    return 3 * xp.sqrt(error)
 
 
 def read_ahead(probes: Probes, offsets: Offsets, change: Array, is_sizing: Array) -> Probes:
     """Take the forward probes. With two values on a column, the model's own curvature of 1 stands in."""
     rate = change / offsets.ahead
     has_slope = _is_usable(rate, is_sizing)
-    change = jnp.where(has_slope, change, jnp.inf)
-    slope = jnp.where(has_slope & (change != 0), rate - offsets.ahead / 2, 0)
+    change = xp.where(has_slope, change, xp.inf)
+    slope = xp.where(has_slope & (change != 0), rate - offsets.ahead / 2, 0)
     return _where_wanted(probes, length=offsets.ahead, ahead=change, behind=change, slope=slope)._replace(
-        is_two_sided=jnp.zeros_like(probes.is_two_sided)
+        is_two_sided=xp.zeros_like(probes.is_two_sided)
     )
 
 
@@ -142,16 +142,16 @@ def read_behind(probes: Probes, offsets: Offsets, change: Array, is_sizing: Arra
     has_first, has_second = is_finite(first), _is_usable(second, is_sizing)
     has_both = has_first & has_second
 
-    curvature = jnp.where(
+    curvature = xp.where(
         has_both, 2 * (first - second) / (offsets.ahead - offsets.behind), (~is_sizing).astype(first.dtype)
     )
-    side = jnp.where(has_first, offsets.ahead, offsets.behind)
-    slope = jnp.where(has_first, first, second) - curvature * side / 2
+    side = xp.where(has_first, offsets.ahead, offsets.behind)
+    slope = xp.where(has_first, first, second) - curvature * side / 2
     faces_wall = ~has_both & (slope * side > 0)
-    slope = jnp.where((has_first | has_second) & ~faces_wall, slope, 0)
-    behind = jnp.where(has_second, change, jnp.inf)
+    slope = xp.where((has_first | has_second) & ~faces_wall, slope, 0)
+    behind = xp.where(has_second, change, xp.inf)
     return _where_wanted(probes, behind=behind, slope=slope, curvature=curvature)._replace(
-        is_two_sided=jnp.ones_like(probes.is_two_sided)
+        is_two_sided=xp.ones_like(probes.is_two_sided)
     )
 
 
@@ -163,10 +163,10 @@ def shows_curvature(step: Array, gradient_change: Array, radius: Array, error: A
 
 def _is_usable(rate: Array, is_sizing: Array) -> Array:
     """A descent squares its slopes, which have the units of the root of f. Before the sizing they have those of f."""
-    return is_finite(rate * jnp.where(is_sizing, 1e3, rate))
+    return is_finite(rate * xp.where(is_sizing, 1e3, rate))
 
 
 def _where_wanted(probes: Probes, **fields: Array) -> Probes:
     return probes._replace(
-        **{name: jnp.where(probes.is_wanted, new, getattr(probes, name)) for name, new in fields.items()}
+        **{name: xp.where(probes.is_wanted, new, getattr(probes, name)) for name, new in fields.items()}
     )

@@ -3,10 +3,10 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._math.arrays import scalar_like
+from qnvar_jax._math.library import xp
 
 
 class Progress(NamedTuple):
@@ -34,13 +34,13 @@ class Progress(NamedTuple):
 
     @classmethod
     def begin(cls, x: Array, value: Array) -> "Progress":
-        count, no = scalar_like(x, 0, jnp.int32), scalar_like(x, False, bool)
-        return cls(jnp.zeros_like(x), value, scalar_like(x, 0), count, count, no, no, no)
+        count, no = scalar_like(x, 0, xp.int32), scalar_like(x, False, bool)
+        return cls(xp.zeros_like(x), value, scalar_like(x, 0), count, count, no, no, no)
 
     @property
     def is_in_doubt(self) -> Array:
         """Whether the last search found no step at all."""
-        return (self.failures > 0) & jnp.all(self.last_step == 0)
+        return (self.failures > 0) & xp.all(self.last_step == 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,18 +71,18 @@ class Patience:
 
     def count_failures(self, progress: Progress, old: Array, new: Array, least: Array, is_noisy: Array) -> Array:
         """Return the failures after a search that had to gain ``least``. Under noise a record is a lucky draw."""
-        has_fallen = jnp.where(is_noisy, old, progress.record) - new > least
-        return jnp.where(has_fallen, jnp.where(is_noisy, progress.failures // 2, 0), progress.failures + 1)
+        has_fallen = xp.where(is_noisy, old, progress.record) - new > least
+        return xp.where(has_fallen, xp.where(is_noisy, progress.failures // 2, 0), progress.failures + 1)
 
     def after_move(self, progress: Progress, step: Array, value: Array, failures: Array, is_noisy: Array) -> Progress:
         """Take the step of a finished search, and the value at its end."""
-        is_blind = (failures >= self.blind_failures) & jnp.all(step == 0)
-        is_stuck = jnp.where(is_noisy, failures >= self.noisy_failures, (failures >= self.failures) | is_blind)
+        is_blind = (failures >= self.blind_failures) & xp.all(step == 0)
+        is_stuck = xp.where(is_noisy, failures >= self.noisy_failures, (failures >= self.failures) | is_blind)
         return progress._replace(
             last_step=step,
-            record=jnp.minimum(progress.record, value),
-            pace=jnp.maximum(0.3 * progress.pace, progress.record - value),
+            record=xp.minimum(progress.record, value),
+            pace=xp.maximum(0.3 * progress.pace, progress.record - value),
             failures=failures,
-            has_moved=jnp.ones_like(is_stuck),
+            has_moved=xp.ones_like(is_stuck),
             is_stuck=is_stuck | self.is_walled(progress),
         )

@@ -8,11 +8,11 @@ one: along the moves that won, and against those that lost badly or hit a wall. 
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._math.arrays import scalar_like
 from qnvar_jax._math.factor import times
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import dot, outer
 from qnvar_jax._math.scatter import spread
 
@@ -40,12 +40,12 @@ class Ranking(NamedTuple):
 
     @classmethod
     def begin(cls, x: Array, draws: Array, typical: Array) -> "Ranking":
-        zeros, zero = jnp.zeros_like(x), scalar_like(x, 0)
-        return cls(draws, jnp.zeros_like(draws), zero + 0.15, zeros, zeros, typical, jnp.repeat(zero + jnp.inf, 5))
+        zeros, zero = xp.zeros_like(x), scalar_like(x, 0)
+        return cls(draws, xp.zeros_like(draws), zero + 0.15, zeros, zeros, typical, xp.repeat(zero + xp.inf, 5))
 
     def draw(self, is_free: Array) -> Array:
         """Return the next step, in z."""
-        return jnp.where(is_free, spread(self.path, self.draws), 0)
+        return xp.where(is_free, spread(self.path, self.draws), 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,33 +66,33 @@ class Ranker:
 
     def learn(self, ranking: Ranking, factor: Array, is_free: Array, old: Array, new: Array) -> tuple[Ranking, Array]:
         """Take the values before and after a draw. Return the new state and factor."""
-        draw, count = ranking.draw(is_free), jnp.sum(is_free, dtype=factor.dtype)
-        is_wall, has_won = new == jnp.inf, new < old
+        draw, count = ranking.draw(is_free), xp.sum(is_free, dtype=factor.dtype)
+        is_wall, has_won = new == xp.inf, new < old
         has_lost_badly = ~is_wall & (new > ranking.ancestors[0])
 
         fade = 1 / (count + 2)
-        path = jnp.where(has_won, (1 - 2 * fade) * ranking.path + 2 * jnp.sqrt(fade * (1 - fade)) * draw, ranking.path)
-        wall_normal = jnp.where(is_wall, (1 - fade) * ranking.wall_normal + fade * draw, ranking.wall_normal)
-        win_rate = jnp.where(is_wall, ranking.win_rate, (11 * ranking.win_rate + has_won.astype(fade.dtype)) / 12)
-        growth = jnp.exp((win_rate - self.win_rate) / ((1 - self.win_rate) * (1 + count / 2)))
+        path = xp.where(has_won, (1 - 2 * fade) * ranking.path + 2 * xp.sqrt(fade * (1 - fade)) * draw, ranking.path)
+        wall_normal = xp.where(is_wall, (1 - fade) * ranking.wall_normal + fade * draw, ranking.wall_normal)
+        win_rate = xp.where(is_wall, ranking.win_rate, (11 * ranking.win_rate + has_won.astype(fade.dtype)) / 12)
+        growth = xp.exp((win_rate - self.win_rate) / ((1 - self.win_rate) * (1 + count / 2)))
 
         # The covariance becomes (1 - weight) I + weight v v', for the path or, with a negative weight, for the draw.
-        direction = jnp.where(is_wall, wall_normal, jnp.where(has_won, path, draw))
+        direction = xp.where(is_wall, wall_normal, xp.where(has_won, path, draw))
         square = dot(direction, direction)
-        penalty = jnp.minimum(0.4 / (count**1.6 + 1), 1 / jnp.maximum(2 * square - 1, 1e-9))
-        weight = jnp.where(has_won, 2 / (count**2 + 6), jnp.where(has_lost_badly, -penalty, 0))
-        along = jnp.where(is_wall, 1 - self.wall_shrink * fade, jnp.sqrt(1 + weight / (1 - weight) * square))
-        overall = jnp.where(is_wall, 1, growth * jnp.sqrt(1 - weight))
+        penalty = xp.minimum(0.4 / (count**1.6 + 1), 1 / xp.maximum(2 * square - 1, 1e-9))
+        weight = xp.where(has_won, 2 / (count**2 + 6), xp.where(has_lost_badly, -penalty, 0))
+        along = xp.where(is_wall, 1 - self.wall_shrink * fade, xp.sqrt(1 + weight / (1 - weight) * square))
+        overall = xp.where(is_wall, 1, growth * xp.sqrt(1 - weight))
         factor = overall * (factor + outer(times(factor, direction), direction * ((along - 1) / square)))
 
-        change = jnp.abs(new - old)
+        change = xp.abs(new - old)
         learned = Ranking(
             draws=ranking.draws + 1,
-            since_wall=jnp.where(is_wall, 0, ranking.since_wall + 1),
+            since_wall=xp.where(is_wall, 0, ranking.since_wall + 1),
             win_rate=win_rate,
             path=path,
             wall_normal=wall_normal,
-            typical=jnp.where(change < jnp.inf, 0.9 * ranking.typical + 0.1 * change, 0.999 * ranking.typical),
-            ancestors=jnp.where(has_won, jnp.append(ranking.ancestors[1:], new), ranking.ancestors),
+            typical=xp.where(change < xp.inf, 0.9 * ranking.typical + 0.1 * change, 0.999 * ranking.typical),
+            ancestors=xp.where(has_won, xp.append(ranking.ancestors[1:], new), ranking.ancestors),
         )
         return learned, factor

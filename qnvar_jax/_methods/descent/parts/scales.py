@@ -2,16 +2,16 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import scalar_like
+from qnvar_jax._math.library import xp
 
 
 def unless_given(guess: Array, given: Any, settings: Settings) -> Array:
     """Choose for each variable, by whether the user gave its scale."""
-    return guess if settings.scale is None else jnp.where(jnp.isnan(settings.scale), guess, given)
+    return guess if settings.scale is None else xp.where(xp.isnan(settings.scale), guess, given)
 
 
 class Scales(NamedTuple):
@@ -34,39 +34,39 @@ class Scales(NamedTuple):
     @classmethod
     def guess(cls, x: Array, settings: Settings) -> "Scales":
         """Take the user's scale, else ``|x|``, else 1; never more than the box is wide."""
-        has_size = jnp.abs(x) > jnp.finfo(x.dtype).tiny ** 0.5
-        size = unless_given(jnp.where(has_size, jnp.abs(x), 1), settings.scale, settings)
+        has_size = xp.abs(x) > xp.finfo(x.dtype).tiny ** 0.5
+        size = unless_given(xp.where(has_size, xp.abs(x), 1), settings.scale, settings)
         zero = scalar_like(x, 0)
         if settings.box is None:
             return cls(size, zero, zero, zero, None)
-        size = jnp.minimum(size, settings.box.upper - settings.box.lower)
+        size = xp.minimum(size, settings.box.upper - settings.box.lower)
         return cls(size, zero, zero, zero, size == 0)
 
     def with_span(self, span: Array) -> "Scales":
         """Take a measured span, and the snap level that follows from it."""
-        return self._replace(span=span, snap_level=jnp.finfo(span.dtype).eps ** 0.7 * jnp.minimum(span, 1))
+        return self._replace(span=span, snap_level=xp.finfo(span.dtype).eps ** 0.7 * xp.minimum(span, 1))
 
     @property
     def is_free(self) -> Array:
         """Which variables can move. Without a box that is a constant, and the tests of it compile to nothing."""
-        return jnp.ones(self.size.shape, bool) if self.is_fixed is None else ~self.is_fixed
+        return xp.ones(self.size.shape, bool) if self.is_fixed is None else ~self.is_fixed
 
     def wide(self, x: Array) -> Array:
         """Return each variable's size or its present magnitude, whichever is more; 1 for a fixed one."""
-        return jnp.where(self.is_free, jnp.maximum(self.size, jnp.abs(x)), 1)
+        return xp.where(self.is_free, xp.maximum(self.size, xp.abs(x)), 1)
 
     def share(self, x: Array, end: Array) -> Array:
         """Return the most that the move from x to ``end`` changes a variable, as a share of its `wide` size."""
-        return jnp.max(jnp.abs(end - x) / self.wide(x))
+        return xp.max(xp.abs(end - x) / self.wide(x))
 
     def narrow(self, x: Array) -> Array:
         """Return each variable's present magnitude. One that tends to zero keeps a share of its size."""
-        return jnp.where(self.is_free, jnp.maximum(jnp.abs(x), jnp.minimum(1e-3 * self.size, 1)), 1)
+        return xp.where(self.is_free, xp.maximum(xp.abs(x), xp.minimum(1e-3 * self.size, 1)), 1)
 
     def to_origin(self, x: Array) -> Array:
         """Return the move that sets to 0 the variables that are down to a hundredth of their size."""
-        return jnp.where(jnp.abs(x) < 0.01 * self.size, -x, 0)
+        return xp.where(xp.abs(x) < 0.01 * self.size, -x, 0)
 
     def growth(self, x: Array) -> Array:
         """Return the largest ratio of a variable's magnitude to its size."""
-        return jnp.max(jnp.where(self.is_free, jnp.abs(x) / self.size, 0))
+        return xp.max(xp.where(self.is_free, xp.abs(x) / self.size, 0))

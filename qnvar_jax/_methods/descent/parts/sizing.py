@@ -4,10 +4,10 @@ import dataclasses
 import enum
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._math.arrays import scalar_like
+from qnvar_jax._math.library import xp
 from qnvar_jax._methods.descent.parts.probing import Probes
 
 
@@ -51,8 +51,8 @@ class Sizing(NamedTuple):
 
     @classmethod
     def begin(cls, purpose: Purpose, window: Window, expected: Array) -> "Sizing":
-        count, zeros = scalar_like(expected, 0, jnp.int32), jnp.zeros_like(expected)
-        return cls(count + int(purpose), window, count, zeros, zeros + jnp.inf, zeros + 1, expected, count > 0)
+        count, zeros = scalar_like(expected, 0, xp.int32), xp.zeros_like(expected)
+        return cls(count + int(purpose), window, count, zeros, zeros + xp.inf, zeros + 1, expected, count > 0)
 
     def is_for(self, purpose: Purpose) -> Array:
         return self.purpose == int(purpose)
@@ -84,57 +84,57 @@ class Sizer:
 
     def seen(self, probes: Probes) -> Array:
         """Return the amount that is held to the window."""
-        return jnp.maximum(probes.bend, self.linear_share * probes.reach)
+        return xp.maximum(probes.bend, self.linear_share * probes.reach)
 
     def is_as_expected(self, sizing: Sizing, probes: Probes) -> Array:
         """Return the columns that showed the curvature expected of them."""
-        return probes.has_both & (jnp.abs(probes.curvature - sizing.expected) < self.mismatch * abs(sizing.expected))
+        return probes.has_both & (xp.abs(probes.curvature - sizing.expected) < self.mismatch * abs(sizing.expected))
 
     def resize(self, sizing: Sizing, probes: Probes, least: Array, most: Array) -> tuple[Sizing, Array, Array]:
         """Return the new state, each column's stretch (1 if it is done), and the height of any wall or infinity."""
         seen, is_faint, (_, low, high) = self.seen(probes), sizing.is_faint(probes), sizing.window
-        is_long = jnp.where(is_faint, ~probes.has_both, (seen > high) & ~self.is_as_expected(sizing, probes))
+        is_long = xp.where(is_faint, ~probes.has_both, (seen > high) & ~self.is_as_expected(sizing, probes))
         # A first guess need not be precise, so a length just beyond one that showed nothing will do.
         is_just_beyond = (sizing.too_short * self.stride > 0.9) & ~is_faint & (seen < 1e3 * high)
         is_long &= ~(sizing.is_for(Purpose.CALIBRATION) & is_just_beyond)
         is_short = ~is_long & (is_faint | (seen < low))
-        too_short, too_long = jnp.where(is_short, 1, sizing.too_short), jnp.where(is_long, 1, sizing.too_long)
+        too_short, too_long = xp.where(is_short, 1, sizing.too_short), xp.where(is_long, 1, sizing.too_long)
         sweeps = sizing.sweeps + 1
 
-        stretch = jnp.clip(self._stretch(sizing, seen, is_faint, is_long, too_short, too_long), least, most)
-        is_left = sweeps < jnp.where(sizing.is_for(Purpose.CALIBRATION), self.calibration_sweeps, self.most_sweeps)
-        is_open = probes.is_wanted & is_left & jnp.where(is_long, stretch < 0.995, is_short & (stretch > 1.005))
-        stretch = jnp.where(is_open, stretch, 1)
+        stretch = xp.clip(self._stretch(sizing, seen, is_faint, is_long, too_short, too_long), least, most)
+        is_left = sweeps < xp.where(sizing.is_for(Purpose.CALIBRATION), self.calibration_sweeps, self.most_sweeps)
+        is_open = probes.is_wanted & is_left & xp.where(is_long, stretch < 0.995, is_short & (stretch > 1.005))
+        stretch = xp.where(is_open, stretch, 1)
 
         # At a kink the curvature is in inverse proportion to the length.
         is_inside = probes.is_wanted & ~is_long & ~is_short & (probes.bend == seen) & (sizing.stretch != 1)
-        power = jnp.log(probes.curvature / sizing.expected) / jnp.log(sizing.stretch)
-        is_kinked = jnp.any(is_inside & (jnp.abs(power + 1) < 0.3))
+        power = xp.log(probes.curvature / sizing.expected) / xp.log(sizing.stretch)
+        is_kinked = xp.any(is_inside & (xp.abs(power + 1) < 0.3))
         # On a wall the rise does not shrink at all, and is on one side only.
-        gentler = jnp.minimum(jnp.abs(probes.ahead), jnp.abs(probes.behind))
-        is_one_sided = probes.reach > self.wall_height * jnp.maximum(gentler, high)
-        is_wall = probes.is_wanted & is_long & (jnp.abs(power + 2) < 0.01) & is_one_sided
-        expected = jnp.where(is_faint | ~probes.has_both, jnp.nan, probes.curvature * stretch * stretch)
+        gentler = xp.minimum(xp.abs(probes.ahead), xp.abs(probes.behind))
+        is_one_sided = probes.reach > self.wall_height * xp.maximum(gentler, high)
+        is_wall = probes.is_wanted & is_long & (xp.abs(power + 2) < 0.01) & is_one_sided
+        expected = xp.where(is_faint | ~probes.has_both, xp.nan, probes.curvature * stretch * stretch)
         resized = sizing._replace(
             sweeps=sweeps,
             too_short=too_short / stretch,
             too_long=too_long / stretch,
             stretch=stretch,
-            expected=jnp.where(is_open, expected, sizing.expected),
+            expected=xp.where(is_open, expected, sizing.expected),
             is_kinked=sizing.is_kinked | is_kinked,
         )
-        return resized, stretch, jnp.min(jnp.where(is_wall, probes.reach, jnp.inf))
+        return resized, stretch, xp.min(xp.where(is_wall, probes.reach, xp.inf))
 
     def _stretch(
         self, sizing: Sizing, seen: Array, is_faint: Array, is_long: Array, too_short: Array, too_long: Array
     ) -> Array:
         """Aim at the window as if f were a parabola. If that has failed, stride; and keep well within a bracket."""
         stride = self.stride ** (1 + sizing.sweeps.astype(seen.dtype))
-        aimed = jnp.sqrt(sizing.window.high / (6 * seen))
-        aimed = jnp.where(is_long & (sizing.sweeps > 0), jnp.minimum(aimed, self.stride / stride), aimed)
-        guess = jnp.where(is_faint, jnp.where(is_long, 1 / stride, stride), aimed)
-        guess = jnp.clip(guess, 1 / (100 * stride), 100 * stride)
-        middle = jnp.sqrt(too_short * too_long)
-        leeway = jnp.where(is_faint | (too_long < 4 * too_short), 1, jnp.sqrt(too_long / middle))
-        is_bracketed = (too_short > 0) & (too_long < jnp.inf)
-        return jnp.where(is_bracketed, jnp.clip(guess, middle / leeway, middle * leeway), guess)
+        aimed = xp.sqrt(sizing.window.high / (6 * seen))
+        aimed = xp.where(is_long & (sizing.sweeps > 0), xp.minimum(aimed, self.stride / stride), aimed)
+        guess = xp.where(is_faint, xp.where(is_long, 1 / stride, stride), aimed)
+        guess = xp.clip(guess, 1 / (100 * stride), 100 * stride)
+        middle = xp.sqrt(too_short * too_long)
+        leeway = xp.where(is_faint | (too_long < 4 * too_short), 1, xp.sqrt(too_long / middle))
+        is_bracketed = (too_short > 0) & (too_long < xp.inf)
+        return xp.where(is_bracketed, xp.clip(guess, middle / leeway, middle * leeway), guess)

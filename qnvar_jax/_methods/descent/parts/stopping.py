@@ -3,11 +3,11 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.method import Point
 from qnvar_jax._math.arrays import scalar_like
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model
 from qnvar_jax._methods.descent.parts.tolerance import Tolerance
 
@@ -42,9 +42,9 @@ class Audit(NamedTuple):
     @classmethod
     def none(cls, anchor: Point, model: Model) -> "Audit":
         x = anchor.x
-        zero, count, no = scalar_like(x, 0), scalar_like(x, 0, jnp.int32), scalar_like(x, False, bool)
+        zero, count, no = scalar_like(x, 0), scalar_like(x, 0, xp.int32), scalar_like(x, False, bool)
         tolerance = Tolerance(zero, zero, zero, no, no)
-        return cls(no, no, anchor, model, tolerance, jnp.zeros_like(x), zero, count, count, zero)
+        return cls(no, no, anchor, model, tolerance, xp.zeros_like(x), zero, count, count, zero)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,12 +76,12 @@ class Judge:
     def kick_share(self, audit: Audit) -> Array:
         """Return the most that the next kick may move a variable, as a share of its size."""
         level = audit.misses.astype(audit.rise.dtype) + audit.is_walled.astype(audit.rise.dtype)
-        return jnp.minimum(self.first_kick * self.kick_growth**level, 2)
+        return xp.minimum(self.first_kick * self.kick_growth**level, 2)
 
     def kick_rise(self, audit: Audit) -> Array:
         """Return the most that the next kick may raise f by along one variable."""
-        gap = jnp.maximum(audit.tolerance.asked, audit.tolerance.error)
-        return gap * jnp.finfo(gap.dtype).eps ** -0.7 * (self.kick_share(audit) / self.first_kick) ** 2
+        gap = xp.maximum(audit.tolerance.asked, audit.tolerance.error)
+        return gap * xp.finfo(gap.dtype).eps ** -0.7 * (self.kick_share(audit) / self.first_kick) ** 2
 
     def is_vouched(self, audit: Audit) -> Array:
         """Return whether a survey, or as much other evidence, speaks for the anchor."""
@@ -89,35 +89,35 @@ class Judge:
 
     def is_supported(self, audit: Audit) -> Array:
         """Return whether the kicks so far confirm the anchor."""
-        return audit.support >= jnp.where(audit.refutations > 1, 1 + self.doubt, jnp.ones_like(audit.support))
+        return audit.support >= xp.where(audit.refutations > 1, 1 + self.doubt, xp.ones_like(audit.support))
 
     def share_left(self, audit: Audit, x: Array) -> Array:
         """Return the largest share of its kick by which a variable is away from the anchor."""
-        return jnp.max(jnp.where(audit.kick > 0, jnp.abs(x - audit.anchor.x) / audit.kick, 0))
+        return xp.max(xp.where(audit.kick > 0, xp.abs(x - audit.anchor.x) / audit.kick, 0))
 
     def margin(self, audit: Audit, is_pinned: Array | bool = False) -> Array:
         """Return the difference within which a value is the anchor's."""
         tolerance = audit.tolerance
-        return jnp.maximum(self.agreement * tolerance.asked, tolerance.allowing(3 * self.agreement, is_pinned))
+        return xp.maximum(self.agreement * tolerance.asked, tolerance.allowing(3 * self.agreement, is_pinned))
 
     def undone_margin(self, audit: Audit) -> Array:
         """Return the difference from the anchor at which a descent that is back in its place need go no further."""
-        return jnp.maximum(self.margin(audit), jnp.minimum(self.undone * audit.rise, rough_gap(audit.anchor.value)))
+        return xp.maximum(self.margin(audit), xp.minimum(self.undone * audit.rise, rough_gap(audit.anchor.value)))
 
     def support(self, audit: Audit, end: Point, size: Array, is_pinned: Array) -> Array:
         """Return how much the end of a kicked descent speaks for the anchor: 1 is enough, and 0 is nothing."""
         left, margin = self.share_left(audit, end.x), self.margin(audit, is_pinned)
         is_sharp, is_near, excess = left <= self.sharp_return, left <= self.loose_return, end.value - audit.anchor.value
         # A descent can stall just short of a kink, which says nothing against a lower point beside it.
-        spare = jnp.where(is_near, jnp.minimum(rough_gap(end.value), 0.01 * audit.rise), 0)
+        spare = xp.where(is_near, xp.minimum(rough_gap(end.value), 0.01 * audit.rise), 0)
         is_resolved = (audit.tolerance.error <= margin) & (audit.rise > 2 * margin)
-        agrees = is_resolved & (excess >= -self.undone_margin(audit)) & (excess <= jnp.maximum(margin, spare))
+        agrees = is_resolved & (excess >= -self.undone_margin(audit)) & (excess <= xp.maximum(margin, spare))
         # Equal values far apart show a flat floor. Those a hair apart show nothing, unless a survey has vouched.
-        is_long = jnp.all((audit.kick == 0) | (audit.kick > 0.01 * self.kick_share(audit) * size))
-        on_floor = jnp.where(is_long | self.is_vouched(audit), 0.34, jnp.zeros_like(left))
-        return jnp.where(agrees, jnp.where(is_sharp, 1, jnp.where(is_near, 0.5, on_floor)), 0)
+        is_long = xp.all((audit.kick == 0) | (audit.kick > 0.01 * self.kick_share(audit) * size))
+        on_floor = xp.where(is_long | self.is_vouched(audit), 0.34, xp.zeros_like(left))
+        return xp.where(agrees, xp.where(is_sharp, 1, xp.where(is_near, 0.5, on_floor)), 0)
 
 
 def rough_gap(value: Array) -> Array:
     """Return the gap that is allowed where descents end less precisely: 5e-7 of f in float64, 2e-3 in float32."""
-    return jnp.finfo(value.dtype).eps ** 0.4 * jnp.abs(value)
+    return xp.finfo(value.dtype).eps ** 0.4 * xp.abs(value)

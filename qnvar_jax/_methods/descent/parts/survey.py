@@ -8,11 +8,10 @@ along the new columns, at another length, must then show the curvatures that wer
 import dataclasses
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._math.arrays import is_finite, scalar_like
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model, decouple
 
 
@@ -45,18 +44,18 @@ class Survey(NamedTuple):
 
     @classmethod
     def none(cls, x: Array) -> "Survey":
-        zero, count, no = scalar_like(x, 0), scalar_like(x, 0, jnp.int32), jnp.zeros_like(x, bool)
-        return cls(zero, jnp.zeros_like(x), no, no, no, count > 0, count > 0, count, count, zero + jnp.inf)
+        zero, count, no = scalar_like(x, 0), scalar_like(x, 0, xp.int32), xp.zeros_like(x, bool)
+        return cls(zero, xp.zeros_like(x), no, no, no, count > 0, count > 0, count, count, zero + xp.inf)
 
     @property
     def is_lead(self) -> Array:
         """Which column is now probed together with the others."""
-        return jnp.arange(self.can_lead.size) == jnp.argmax(self.can_lead)
+        return xp.arange(self.can_lead.size) == xp.argmax(self.can_lead)
 
     @property
     def is_partner(self) -> Array:
         """Which columns the lead is probed with. There are none once the pass is over."""
-        return self.is_left & ~self.is_lead & jnp.any(self.can_lead)
+        return self.is_left & ~self.is_lead & xp.any(self.can_lead)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,17 +87,17 @@ class Surveyor:
         """Begin a survey at a point of this value."""
         clear = self.above_error * error
         # Near a value of 0 the error grows as the root of the value, so the probes must go further.
-        clear = clear * jnp.maximum(1, clear / jnp.maximum(jnp.abs(value), error))
-        rise = jnp.fmax(self.above_tolerance * tolerance, clear)
-        is_far = value < survey.value - jnp.maximum(rise, self.far_fall * jnp.abs(value))
-        count, value = jnp.where(is_far, 1, survey.surveys + 1), jnp.where(is_far, value, survey.value)
-        no = jnp.zeros_like(survey.is_held)
-        return survey._replace(rise=rise, is_held=no, passes=jnp.zeros_like(count), surveys=count, value=value)
+        clear = clear * xp.maximum(1, clear / xp.maximum(xp.abs(value), error))
+        rise = xp.fmax(self.above_tolerance * tolerance, clear)
+        is_far = value < survey.value - xp.maximum(rise, self.far_fall * xp.abs(value))
+        count, value = xp.where(is_far, 1, survey.surveys + 1), xp.where(is_far, value, survey.value)
+        no = xp.zeros_like(survey.is_held)
+        return survey._replace(rise=rise, is_held=no, passes=xp.zeros_like(count), surveys=count, value=value)
 
     def has_patience(self, survey: Survey, is_zero: Array) -> Array:
         """Return whether another pass is worth its cost. A value of 0 needs no more than one."""
-        least = self.least_passes[0 if survey.rise.dtype == jnp.float64 else 1]
-        most = jnp.where(survey.is_complete, least, self.most_passes)
+        least = self.least_passes[0 if survey.rise.dtype == xp.float64 else 1]
+        most = xp.where(survey.is_complete, least, self.most_passes)
         return (survey.passes < most) & ~(is_zero & (survey.passes > 0))
 
     def eliminate(
@@ -108,20 +107,20 @@ class Surveyor:
         is_lead, is_partner, curvature = survey.is_lead, survey.is_partner, survey.curvature
 
         def of_lead(entries: Array) -> Array:
-            return jnp.sum(jnp.where(is_lead, entries, 0))
+            return xp.sum(xp.where(is_lead, entries, 0))
 
         alone = lengths * (model.gradient + lengths * curvature / 2)
-        excess = jnp.where(is_partner, change - alone - of_lead(alone), 0)
-        coupling = jnp.where(is_partner & ~(jnp.abs(excess) <= blur), excess / (lengths * of_lead(lengths)), 0)
-        is_firm = of_lead(curvature) > jnp.clip(10 * blur / survey.rise, self.least_pivot, 0.1)
+        excess = xp.where(is_partner, change - alone - of_lead(alone), 0)
+        coupling = xp.where(is_partner & ~(xp.abs(excess) <= blur), excess / (lengths * of_lead(lengths)), 0)
+        is_firm = of_lead(curvature) > xp.clip(10 * blur / survey.rise, self.least_pivot, 0.1)
         is_usable = is_firm & is_finite(coupling)
         # At a minimum no share is half as large. If f is a saddle or no parabola, the last sweep will tell.
-        most = 2 * jax.lax.rsqrt(of_lead(curvature))
-        shares = jnp.where(is_usable, jnp.clip(coupling / of_lead(curvature), -most, most), 0)
+        most = 2 * xp.rsqrt(of_lead(curvature))
+        shares = xp.where(is_usable, xp.clip(coupling / of_lead(curvature), -most, most), 0)
         eliminated = survey._replace(
             curvature=curvature - shares * shares * of_lead(curvature),
             is_left=survey.is_left & ~is_lead,
             can_lead=survey.can_lead & ~is_lead,
-            is_complete=survey.is_complete & jnp.all(is_usable | (coupling == 0)),
+            is_complete=survey.is_complete & xp.all(is_usable | (coupling == 0)),
         )
         return eliminated, decouple(model, is_lead.astype(shares.dtype), shares)

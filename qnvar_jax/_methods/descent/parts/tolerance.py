@@ -3,11 +3,11 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.method import Point
 from qnvar_jax._inputs.settings import Settings
+from qnvar_jax._math.library import xp
 from qnvar_jax._methods.descent.parts.scales import Scales
 
 
@@ -31,7 +31,7 @@ class Tolerance(NamedTuple):
     def allowing(self, errors: float, is_pinned: Array | bool = False) -> Array:
         """Return the gap allowed, with this many errors to spare."""
         spare = errors * self.error
-        return jnp.maximum(self.asked, jnp.where(is_pinned, spare, jnp.minimum(spare, self.coarsest)))
+        return xp.maximum(self.asked, xp.where(is_pinned, spare, xp.minimum(spare, self.coarsest)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,21 +60,21 @@ class Resolution:
 
     def tolerance(self, point: Point, error: Array, extent: Array, scales: Scales, settings: Settings) -> Tolerance:
         """Return the tolerance at a point. By the model, a rise of 1/2 moves each variable by up to its ``extent``."""
-        eps, size, unit = jnp.finfo(error.dtype).eps, jnp.abs(point.value), jnp.minimum(scales.span, 1)
-        by_x = jnp.where(settings.xtol > 0, (settings.xtol / jnp.max(extent / scales.narrow(point.x))) ** 2 / 2, 0)
+        eps, size, unit = xp.finfo(error.dtype).eps, xp.abs(point.value), xp.minimum(scales.span, 1)
+        by_x = xp.where(settings.xtol > 0, (settings.xtol / xp.max(extent / scales.narrow(point.x))) ** 2 / 2, 0)
         floor, negligible = eps**self.degenerate_power * unit, eps**self.negligible_power * unit
-        is_held = jnp.all(jnp.sqrt(size) * extent <= self.degenerate_share * jnp.abs(point.x))
+        is_held = xp.all(xp.sqrt(size) * extent <= self.degenerate_share * xp.abs(point.x))
         has_vanished = ((size <= floor) & is_held) | (size <= eps**self.tail_power * unit)
-        absolute = jnp.maximum(settings.fatol, jnp.fmax(jnp.where(has_vanished, floor, 0), by_x))
+        absolute = xp.maximum(settings.fatol, xp.fmax(xp.where(has_vanished, floor, 0), by_x))
 
         is_zero = has_vanished | ((size <= self.zero_errors * error) & (error <= negligible))
-        is_nearly_zero = is_zero | (size <= jnp.minimum(negligible, eps**-self.stall_power * error))
+        is_nearly_zero = is_zero | (size <= xp.minimum(negligible, eps**-self.stall_power * error))
         # A start can be at 0 by chance, but a descent does not stop there by chance.
-        has_fallen = scales.height > 1e3 * jnp.maximum(jnp.maximum(size, error), floor)
-        coarsest = jnp.where(is_zero, jnp.inf, self.coarsest[0 if error.dtype == jnp.float64 else 1] * size)
-        asked = jnp.maximum(settings.ftol * size, absolute)
+        has_fallen = scales.height > 1e3 * xp.maximum(xp.maximum(size, error), floor)
+        coarsest = xp.where(is_zero, xp.inf, self.coarsest[0 if error.dtype == xp.float64 else 1] * size)
+        asked = xp.maximum(settings.ftol * size, absolute)
         return Tolerance(asked, error, coarsest, is_zero & has_fallen, is_nearly_zero & has_fallen)
 
     def is_pinned(self, uncertainty: Array, size: Array) -> Array:
         """Return whether each variable's uncertainty is near the rounding of its size."""
-        return jnp.all(jnp.abs(uncertainty) <= self.pinned * jnp.finfo(size.dtype).eps ** 0.5 * size)
+        return xp.all(xp.abs(uncertainty) <= self.pinned * xp.finfo(size.dtype).eps ** 0.5 * size)

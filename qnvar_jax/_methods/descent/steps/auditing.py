@@ -1,12 +1,12 @@
 """The steps that test a point by kicking the run away from it, where f is no parabola."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.method import Point
 from qnvar_jax._math.arrays import is_finite, select
 from qnvar_jax._math.box import displace
 from qnvar_jax._math.factor import row_extent
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model
 from qnvar_jax._math.products import norm
 from qnvar_jax._math.scatter import scatter
@@ -24,26 +24,26 @@ def audit(search: Search, given: Given) -> tuple[Search, Facts]:
     """Make the base the anchor, unless there is one, and begin to size a kick from it."""
     judge, calibrator, old = given.policy.judge, given.policy.calibrator, search.audit
     tolerance = given.tolerance(search)
-    is_walled = ~jnp.all(search.probes.has_both) | given.policy.patience.is_walled(search.progress)
+    is_walled = ~xp.all(search.probes.has_both) | given.policy.patience.is_walled(search.progress)
     at_wall = rough_gap(search.base.value) / judge.agreement
-    tolerance = tolerance._replace(asked=jnp.maximum(tolerance.asked, jnp.where(is_walled, at_wall, 0)))
+    tolerance = tolerance._replace(asked=xp.maximum(tolerance.asked, xp.where(is_walled, at_wall, 0)))
     fresh = old._replace(
-        is_open=jnp.bool_(True),
+        is_open=xp.bool_(True),
         is_walled=is_walled,
         anchor=_lowest(search, given),
         model=search.model,
         tolerance=tolerance,
-        misses=jnp.int32(0),
+        misses=xp.int32(0),
     )
     opened = select(old.is_open, old, fresh)
     x, value = opened.anchor.x, opened.anchor.value
     window = calibrator.window(value, opened.tolerance.error, judge.kick_rise(opened))
     size = judge.kick_share(opened) / calibrator.radius * search.scales.wide(x)
     at_anchor = search._replace(
-        base=opened.anchor, audit=opened, progress=Progress.begin(x, value), is_aimed=jnp.bool_(False)
+        base=opened.anchor, audit=opened, progress=Progress.begin(x, value), is_aimed=xp.bool_(False)
     )
     if search.survey is not None:  # Whatever the kicks find deserves another survey or two.
-        at_anchor = at_anchor._replace(survey=search.survey._replace(surveys=jnp.int32(1)))
+        at_anchor = at_anchor._replace(survey=search.survey._replace(surveys=xp.int32(1)))
     return along_axes(at_anchor, given, Purpose.KICK, window, size, calibrator.radius), {}
 
 
@@ -51,8 +51,8 @@ def poll(search: Search, given: Given) -> tuple[Search, Facts]:
     """See whether the probes that sized the kick make it needless."""
     audit = search.audit
     is_zero = audit.tolerance.is_nearly_zero
-    margin = jnp.maximum(given.policy.judge.margin(audit), jnp.where(is_zero, jnp.abs(search.base.value), 0))
-    is_beaten = given.is_beaten(search, jnp.maximum(margin, 3 * search.error))
+    margin = xp.maximum(given.policy.judge.margin(audit), xp.where(is_zero, xp.abs(search.base.value), 0))
+    is_beaten = given.is_beaten(search, xp.maximum(margin, 3 * search.error))
     return search, {
         "has_lower_probe": (is_zero | given.policy.judge.is_vouched(audit)) & is_beaten,
         "is_zero": is_zero,
@@ -63,13 +63,13 @@ def poll(search: Search, given: Given) -> tuple[Search, Facts]:
 def kick(search: Search, given: Given) -> tuple[Search, Facts]:
     """Move every variable by about the length of its probe, away from any wall."""
     probes, x, direction = search.probes, search.base.x, scatter(search.base.x, search.seed)
-    away = jnp.copysign(direction, jnp.where(is_finite(probes.ahead), probes.length, -probes.length))
-    move = _widths(search, given) * jnp.where(probes.has_both, direction, away)
-    stride = norm(jnp.where(search.is_free, move / row_extent(search.model.factor), 0))
+    away = xp.copysign(direction, xp.where(is_finite(probes.ahead), probes.length, -probes.length))
+    move = _widths(search, given) * xp.where(probes.has_both, direction, away)
+    stride = norm(xp.where(search.is_free, move / row_extent(search.model.factor), 0))
     radius = given.policy.prober.radius(stride, search.model.gradient, search.error)
     return search._replace(
         base=search.base._replace(x=displace(x, move, given.settings.box)),
-        probes=probes._replace(radius=jnp.where(search.errors.is_noisy, 0.3 * stride, radius)),
+        probes=probes._replace(radius=xp.where(search.errors.is_noisy, 0.3 * stride, radius)),
     ), {}
 
 
@@ -78,8 +78,8 @@ def scatter_from_wall(search: Search, given: Given) -> tuple[Search, Facts]:
     assert search.ranking is not None
     x, rise = search.base.x, search.audit.rise
     return search._replace(
-        base=search.base._replace(value=jnp.array(jnp.inf)),
-        model=Model(jnp.zeros_like(x), given.method.first_factor(_widths(search, given))),
+        base=search.base._replace(value=xp.full_like(rise, xp.inf)),
+        model=Model(xp.zeros_like(x), given.method.first_factor(_widths(search, given))),
         ranking=search.ranking.begin(x, search.ranking.draws, rise),
         audit=search.audit._replace(model=search.model),
     ), {}
@@ -92,7 +92,7 @@ def _lowest(search: Search, given: Given) -> Point:
 def _widths(search: Search, given: Given) -> Array:
     """Return the kick, in which the variables that showed nothing also have their share."""
     for_faint = given.policy.judge.kick_share(search.audit) * search.scales.wide(search.base.x)
-    return jnp.where(search.is_free, jnp.where(search.audit.kick > 0, search.audit.kick, for_faint), 0)
+    return xp.where(search.is_free, xp.where(search.audit.kick > 0, search.audit.kick, for_faint), 0)
 
 
 def rank(search: Search, given: Given) -> tuple[Search, Facts]:
@@ -101,15 +101,15 @@ def rank(search: Search, given: Given) -> tuple[Search, Facts]:
     ranker, base, tolerance = given.policy.ranker, search.base, search.audit.tolerance
     point = given.point(search)
     ranking, factor = ranker.learn(search.ranking, search.model.factor, search.is_free, base.value, point.value)
-    size = jnp.sum(search.is_free, dtype=jnp.int32) + 1
+    size = xp.sum(search.is_free, dtype=xp.int32) + 1
     is_clear = ranking.since_wall >= ranker.clear_draws * size
     ranked = search._replace(
         base=select(point.value < base.value, point, base),
         model=search.model._replace(factor=factor),
         ranking=ranking,
-        num_steps=search.num_steps + (ranking.draws % size == 0).astype(jnp.int32),
+        num_steps=search.num_steps + (ranking.draws % size == 0).astype(xp.int32),
     )
-    is_fine = ~(ranking.typical > jnp.maximum(ranker.precision * tolerance.asked, tolerance.error))
+    is_fine = ~(ranking.typical > xp.maximum(ranker.precision * tolerance.asked, tolerance.error))
     return ranked, {"is_over": is_fine, "is_clear": is_clear}
 
 
@@ -118,7 +118,7 @@ def compare(search: Search, given: Given) -> tuple[Search, Facts]:
     judge, old, end = given.policy.judge, search.audit, search.base
     is_pinned = given.policy.resolution.is_pinned(end.x - old.anchor.x, search.scales.narrow(end.x))
     is_pinned &= judge.share_left(old, end.x) <= judge.sharp_return
-    support = judge.support(old, end, jnp.minimum(search.scales.size, search.scales.narrow(end.x)), is_pinned)
+    support = judge.support(old, end, xp.minimum(search.scales.size, search.scales.narrow(end.x)), is_pinned)
     is_lower = end.value < old.anchor.value
     is_apart = is_lower & (support == 0)  # Otherwise the anchor's model, which may have been measured, still holds.
     lower, higher = select(is_lower, (end, old.anchor), (old.anchor, end))
@@ -126,28 +126,28 @@ def compare(search: Search, given: Given) -> tuple[Search, Facts]:
         base=lower,
         ray=Ray(lower.x - higher.x, RAY_MOVES, ends_descent=True),
         model=select(is_apart, search.model, old.model),
-        origin=jnp.where(is_apart, search.origin, old.anchor.x),
-        audit=old._replace(support=jnp.where(support > 0, old.support + support, 0)),
-        is_aimed=jnp.bool_(False),
+        origin=xp.where(is_apart, search.origin, old.anchor.x),
+        audit=old._replace(support=xp.where(support > 0, old.support + support, 0)),
+        is_aimed=xp.bool_(False),
     )
-    return compared, {"has_two_ends": (end.value < jnp.inf) & ~search.is_random}
+    return compared, {"has_two_ends": (end.value < xp.inf) & ~search.is_random}
 
 
 def review(search: Search, given: Given) -> tuple[Search, Facts]:
     """Go on from the lowest point if it refutes the anchor. Otherwise count a miss."""
     judge, old = given.policy.judge, search.audit
     base = _lowest(search, given)
-    margin = jnp.where(old.support >= 1, judge.undone_margin(old), judge.margin(old))
-    margin = jnp.maximum(margin, given.policy.gauger.allowance * search.errors.noise)
+    margin = xp.where(old.support >= 1, judge.undone_margin(old), judge.margin(old))
+    margin = xp.maximum(margin, given.policy.gauger.allowance * search.errors.noise)
     is_refuted = base.value < old.anchor.value - margin
     reviewed = search._replace(
         base=base,
-        progress=Progress.begin(base.x, base.value)._replace(is_stuck=jnp.bool_(True)),
+        progress=Progress.begin(base.x, base.value)._replace(is_stuck=xp.bool_(True)),
         audit=old._replace(
             is_open=~is_refuted,
             anchor=base,
             misses=old.misses + 1,
-            refutations=old.refutations + is_refuted.astype(jnp.int32),
+            refutations=old.refutations + is_refuted.astype(xp.int32),
         ),
     )
     return reviewed, {

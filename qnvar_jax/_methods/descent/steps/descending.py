@@ -1,9 +1,9 @@
 """The steps of an iteration: probe, correct the model, aim, search along the step, and move."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._math.arrays import is_finite, on_grid, select
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import dot, norm
 from qnvar_jax._methods.descent.parts.line_search import Ground, Line
 from qnvar_jax._methods.descent.parts.probing import balanced_radius, read_ahead, read_behind
@@ -22,7 +22,7 @@ def probe_ahead(search: Search, given: Given) -> tuple[Search, Facts]:
     """Read the forward probes."""
     method, is_sizing = given.method, ~search.sizing.is_for(Purpose.DESCENT)
     probes = read_ahead(search.probes, method.offsets(search, given.settings), given.changes(search), is_sizing)
-    has_hit_wall = ~jnp.all(is_finite(probes.ahead))
+    has_hit_wall = ~xp.all(is_finite(probes.ahead))
     is_unsure = search.progress.is_in_doubt | method.is_swamped(search) | method.wants_curvatures(search)
     return search._replace(probes=probes), {"needs_both_sides": is_sizing | has_hit_wall | is_unsure}
 
@@ -37,7 +37,7 @@ def probe_behind(search: Search, given: Given) -> tuple[Search, Facts]:
 def correct(search: Search, given: Given) -> tuple[Search, Facts]:
     """Let the method correct its model by the sweep."""
     curvature = given.policy.prober.trusted_curvature(search.probes, search.error)
-    touches = search.progress.touches + (~jnp.all(search.probes.has_both)).astype(jnp.int32)
+    touches = search.progress.touches + (~xp.all(search.probes.has_both)).astype(xp.int32)
     corrected = given.method.correct(search, search.probes.slope, curvature)
     return corrected._replace(origin=search.base.x, progress=search.progress._replace(touches=touches)), {}
 
@@ -47,12 +47,12 @@ def aim(search: Search, given: Given) -> tuple[Search, Facts]:
     progress, x, is_noisy = search.progress, search.base.x, search.errors.is_noisy
     step, end = given.method.aim(search, given.settings)
     share = search.scales.share(x, end)
-    length = given.policy.line_search.first_length(share, jnp.where(is_noisy, progress.failures, 0))
+    length = given.policy.line_search.first_length(share, xp.where(is_noisy, progress.failures, 0))
     aimed = search._replace(
         line=Line.along(search.base, step, end, -dot(search.model.gradient, step), length),
-        is_aimed=jnp.bool_(True),
-        num_steps=search.num_steps + progress.has_moved.astype(jnp.int32),
-        progress=progress._replace(has_moved=jnp.bool_(False)),
+        is_aimed=xp.bool_(True),
+        num_steps=search.num_steps + progress.has_moved.astype(xp.int32),
+        progress=progress._replace(has_moved=xp.bool_(False)),
     )
     is_routine = (aimed.num_steps % given.policy.patience.gauge_every == 0) | (progress.failures > 1)
     is_first = (aimed.num_steps == search.first_step) & ~search.audit.is_open
@@ -69,13 +69,13 @@ def is_spent(search: Search, given: Given) -> Array:
     """Return whether the aimed step promises nothing more. At a kink it promises too little, hence the tenth."""
     tolerance, audit, errors, judge = given.tolerance(search), search.audit, search.errors, given.policy.judge
     # Steps can average random noise away.
-    from_error = jnp.where(errors.is_noisy, jnp.minimum(tolerance.error, tolerance.coarsest), tolerance.error)
-    least = jnp.maximum(0.1 * tolerance.asked, jnp.where(errors.is_random, 0, from_error))
+    from_error = xp.where(errors.is_noisy, xp.minimum(tolerance.error, tolerance.coarsest), tolerance.error)
+    least = xp.maximum(0.1 * tolerance.asked, xp.where(errors.is_random, 0, from_error))
     margin = judge.undone_margin(audit)
-    is_back = audit.is_open & (jnp.abs(search.base.value - audit.anchor.value) < margin)
+    is_back = audit.is_open & (xp.abs(search.base.value - audit.anchor.value) < margin)
     is_back &= (judge.share_left(audit, search.base.x) <= judge.sharp_return) & ~errors.is_noisy
-    is_lost = jnp.all(search.line.end == search.base.x)
-    is_small = ~(search.line.linear_fall > jnp.where(is_back, jnp.maximum(least, 0.1 * margin), least))
+    is_lost = xp.all(search.line.end == search.base.x)
+    is_small = ~(search.line.linear_fall > xp.where(is_back, xp.maximum(least, 0.1 * margin), least))
     return (is_lost | is_small | (tolerance.is_zero & (search.base.value >= 0))) & ~errors.is_ripple
 
 
@@ -89,7 +89,7 @@ def search_line(search: Search, given: Given) -> tuple[Search, Facts]:
     share = search.scales.share(base.x, point.x)
     searched = search._replace(
         line=advanced,
-        is_aimed=jnp.bool_(False),
+        is_aimed=xp.bool_(False),
         errors=policy.gauger.with_bump(errors, bump, expected, share, search.scales.span),
     )
     return searched, {"is_over": is_over}
@@ -99,11 +99,11 @@ def move(search: Search, given: Given) -> tuple[Search, Facts]:
     """Move to the end of a finished line search."""
     patience, line, old, new = given.policy.patience, search.line, search.base.value, search.line.lowest.value
     is_noisy, audit = search.errors.is_noisy, search.audit
-    least = jnp.maximum(2 * search.error, patience.creep * given.settings.ftol * jnp.abs(new))
+    least = xp.maximum(2 * search.error, patience.creep * given.settings.ftol * xp.abs(new))
     failures = patience.count_failures(search.progress, old, new, least, is_noisy)
     has_failed = failures > search.progress.failures
     errors = given.policy.gauger.after_move(search.errors, new / old, has_failed, failures, new > audit.anchor.value)
-    failures = jnp.where(search.errors.is_ripple & ~errors.is_ripple, 0, failures)
+    failures = xp.where(search.errors.is_ripple & ~errors.is_ripple, 0, failures)
     progress = patience.after_move(search.progress, line.low * line.step, new, failures, is_noisy)
     moved = search._replace(base=line.lowest, errors=errors, progress=progress)
     moved = select((line.low > 0) | is_noisy, with_radius(moved, given), moved)
@@ -111,12 +111,12 @@ def move(search: Search, given: Given) -> tuple[Search, Facts]:
     is_due = (search.is_random & given.method.is_swamped(moved)) | (search.num_steps % patience.noisy_gauge_every == 0)
     wants_gauge = progress.is_stuck | (is_noisy & ~errors.is_ripple & is_due)
     is_tiny = (new > 0) & (new < search.scales.snap_level)
-    has_escaped = search.scales.growth(line.lowest.x) * jnp.finfo(new.dtype).eps ** 2.5 > 1
+    has_escaped = search.scales.growth(line.lowest.x) * xp.finfo(new.dtype).eps ** 2.5 > 1
     return moved, {
         "is_unbounded": has_escaped & (new < -search.scales.span),
         "wants_repeat": wants_gauge & search.is_random,
         "wants_gauge": wants_gauge,
-        "nears_origin": is_tiny & jnp.any(search.scales.to_origin(line.lowest.x) != 0),
+        "nears_origin": is_tiny & xp.any(search.scales.to_origin(line.lowest.x) != 0),
     }
 
 
@@ -126,6 +126,6 @@ def with_radius(search: Search, given: Given) -> Search:
     stride = norm(progress.last_step)
     exact = prober.radius(stride, search.model.gradient, error)
     wide = prober.wide_radius(stride, error, search.is_random, progress.failures)
-    narrow = jnp.where(search.errors.is_noisy, balanced_radius(error), exact)
-    radius = on_grid(jnp.where(given.method.is_swamped(search), wide, narrow), given.policy.line_search.grid // 2)
+    narrow = xp.where(search.errors.is_noisy, balanced_radius(error), exact)
+    radius = on_grid(xp.where(given.method.is_swamped(search), wide, narrow), given.policy.line_search.grid // 2)
     return search._replace(probes=search.probes._replace(radius=radius))

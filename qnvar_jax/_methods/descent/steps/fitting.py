@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core.method import FitPoint
@@ -12,6 +11,7 @@ from qnvar_jax._math.box import active_bounds, displace
 from qnvar_jax._math.factor import column_extent
 from qnvar_jax._math.fit_step import Linearisation, fit_step
 from qnvar_jax._math.gram_schmidt import conjugate
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.losses import Loss
 from qnvar_jax._math.model import update_hessian
 from qnvar_jax._math.products import dot, matmul, norm
@@ -30,7 +30,7 @@ def repeat(search: Search, given: Given) -> tuple[Search, Facts]:
     """Take a second value at the start. Any change in the residuals is noise."""
     fit, base = _parts(search)
     roughness = norm(given.told.residuals - base.residuals) / (2**0.5 * norm(base.residuals))
-    roughness = jnp.where(roughness > 1e3 * jnp.finfo(roughness.dtype).eps, jnp.minimum(roughness, 1), 0)
+    roughness = xp.where(roughness > 1e3 * xp.finfo(roughness.dtype).eps, xp.minimum(roughness, 1), 0)
     repeated, _ = gauging.repeat(search, given)
     scales = search.scales._replace(height=base.value)
     return repeated._replace(fit=fit._replace(roughness=roughness), scales=scales), {}
@@ -49,13 +49,13 @@ def sweep(search: Search, given: Given) -> tuple[Search, Facts]:
     (fit, base), fitter, probed = _parts(search), given.policy.fitter, given.told
     moves, changes = probed.x - base.x[None, :], probed.residuals - base.residuals[None, :]
     swept = fitter.after_sweep(fit, base.x, base.x - search.origin, base.residuals, moves, changes)
-    has_fallen = base.value < fit.record * (1 - jnp.maximum(fitter.slow, 3 * fit.roughness))
+    has_fallen = base.value < fit.record * (1 - xp.maximum(fitter.slow, 3 * fit.roughness))
     swept = swept._replace(
         size=_followed(search, given.method, given.settings),
-        damping=jnp.where(fit.has_swept, fit.damping, fitter.first_damping * base.value),
-        idle=jnp.where(has_fallen, 0, fit.idle + 1),
-        record=jnp.minimum(fit.record, base.value),
-        is_bent=jnp.zeros_like(fit.is_bent),
+        damping=xp.where(fit.has_swept, fit.damping, fitter.first_damping * base.value),
+        idle=xp.where(has_fallen, 0, fit.idle + 1),
+        record=xp.minimum(fit.record, base.value),
+        is_bent=xp.zeros_like(fit.is_bent),
     )
     is_idle = (swept.idle > fitter.limit(fitter.most_idle, fit)) | (swept.sweeps > fitter.most_sweeps)
     return search._replace(fit=swept, origin=base.x), {"is_idle": is_idle}
@@ -64,30 +64,30 @@ def sweep(search: Search, given: Given) -> tuple[Search, Facts]:
 def aim(search: Search, given: Given) -> tuple[Search, Facts]:
     """Find the next step. A second try goes from the residuals of the first, less what the slopes explain of them."""
     (fit, base), loss, first = _parts(search), _loss(given), search.line
-    fitter, eps = given.policy.fitter, jnp.finfo(base.x.dtype).eps
+    fitter, eps = given.policy.fitter, xp.finfo(base.x.dtype).eps
     tried: Any = first.lowest
     corrected = tried.residuals - matmul(tried.x - base.x, fit.slopes)
-    least_damping = jnp.maximum(eps**0.75 * base.value, jnp.finfo(eps.dtype).tiny ** 0.7)
-    damping = jnp.maximum(fit.damping, least_damping)
-    unit = fit.size / jnp.sqrt(damping)
-    at = Linearisation(base.x, jnp.where(fit.is_bent, corrected, base.residuals), fit.slopes, unit, fit.bend)
+    least_damping = xp.maximum(eps**0.75 * base.value, xp.finfo(eps.dtype).tiny ** 0.7)
+    damping = xp.maximum(fit.damping, least_damping)
+    unit = fit.size / xp.sqrt(damping)
+    at = Linearisation(base.x, xp.where(fit.is_bent, corrected, base.residuals), fit.slopes, unit, fit.bend)
     end, multipliers, model = fit_step(loss, at, given.settings.box)
     promise = base.value - loss(base.residuals + matmul(end - base.x, fit.slopes))
 
-    fresh = Line.along(base, first.step, end, promise, jnp.ones_like(promise))
-    sizes = jnp.where(fit.size > 0, fit.size, 1)
+    fresh = Line.along(base, first.step, end, promise, xp.ones_like(promise))
+    sizes = xp.where(fit.size > 0, fit.size, 1)
     is_near = norm((end - first.end) / sizes) < norm((first.end - base.x) / sizes)
     # A correction as long as the step is not believed; half the step is tried in its place.
-    second = first._replace(end=jnp.where(is_near, end, (base.x + first.end) / 2))
+    second = first._replace(end=xp.where(is_near, end, (base.x + first.end) / 2))
     # Near the rounding of the loss, a failure says nothing of the damping.
     least = _least_gain(search, given)
-    is_spent = ~fit.is_bent & ~(promise > jnp.where(fit.failures > 0, fitter.doubt * least, least))
+    is_spent = ~fit.is_bent & ~(promise > xp.where(fit.failures > 0, fitter.doubt * least, least))
     is_held = active_bounds(end, given.settings.box) != 0
     imbalance = fitter.imbalance(fit, multipliers, is_held)
     if not loss.is_smooth:
         # From the vertex itself the multipliers come out rough. The last step's serve too, if they give the loss here.
-        is_tight = jnp.abs(base.value - dot(fit.multipliers, base.residuals)) <= _margin(search, given)
-        imbalance = jnp.where(is_tight, jnp.fmin(imbalance, fitter.imbalance(fit, fit.multipliers, is_held)), imbalance)
+        is_tight = xp.abs(base.value - dot(fit.multipliers, base.residuals)) <= _margin(search, given)
+        imbalance = xp.where(is_tight, xp.fmin(imbalance, fitter.imbalance(fit, fit.multipliers, is_held)), imbalance)
     # If the sizes are far too small, the damping alone can keep the promise low.
     is_held_back = is_spent & fit.is_fresh & (fit.failures == 0) & (imbalance > fitter.unbalanced)
     is_held_back &= (base.value > 100 * least) & (damping > 10 * least_damping)
@@ -95,13 +95,13 @@ def aim(search: Search, given: Given) -> tuple[Search, Facts]:
         line=select(fit.is_bent, second, fresh),
         model=select(fit.is_bent, search.model, model),
         fit=fit._replace(
-            damping=jnp.where(is_held_back, 1e-6 * damping, damping),
-            multipliers=jnp.where(is_spent, fit.multipliers, multipliers),
+            damping=xp.where(is_held_back, 1e-6 * damping, damping),
+            multipliers=xp.where(is_spent, fit.multipliers, multipliers),
             imbalance=imbalance,
         ),
     )
     # Probes that were far too short for what they showed, or that showed nothing, are made again first.
-    was_blind = jnp.any(fitter.shares(fit, base.residuals) * fit.size > 100 * jnp.abs(jnp.diagonal(fit.moves)))
+    was_blind = xp.any(fitter.shares(fit, base.residuals) * fit.size > 100 * xp.abs(xp.diagonal(fit.moves)))
     return aimed, {
         "wants_sweep": is_spent & (~fit.is_fresh | is_held_back | (was_blind & (fit.idle == 0)) | (fit.roughness > 0)),
         "is_spent": is_spent,
@@ -114,14 +114,14 @@ def step(search: Search, given: Given) -> tuple[Search, Facts]:
     point: Any = select(fit.is_bent & ~(given.told.value < line.lowest.value), line.lowest, given.told)
     move, promise, allowance = point.x - base.x, line.linear_fall, 2 * fit.roughness * base.value
     ratio, is_clear = (base.value - point.value) / promise, promise > allowance
-    wants_bend = ~fit.is_bent & fit.is_fresh & is_clear & ~(ratio > fitter.bend_below) & (point.value < jnp.inf)
+    wants_bend = ~fit.is_bent & fit.is_fresh & is_clear & ~(ratio > fitter.bend_below) & (point.value < xp.inf)
     is_taken = ~wants_bend & ((ratio > 1e-4) | (point.value < base.value + allowance))
 
     surprise = point.residuals - base.residuals - matmul(move, fit.slopes)
-    taken = fitter.after_step(fit, move, surprise, jnp.where(is_clear, ratio, 0.5))
-    failed = fitter.after_failure(fit, line.lowest.x - base.x + jnp.where(fit.is_bent, 0, move), promise)
+    taken = fitter.after_step(fit, move, surprise, xp.where(is_clear, ratio, 0.5))
+    failed = fitter.after_failure(fit, line.lowest.x - base.x + xp.where(fit.is_bent, 0, move), promise)
     stepped = select(is_taken, taken, select(wants_bend, fit, failed))._replace(is_bent=wants_bend)
-    is_exact = (jnp.abs(1 - ratio) < 0.01) & (fit.age < fitter.most_exact)
+    is_exact = (xp.abs(1 - ratio) < 0.01) & (fit.age < fitter.most_exact)
     is_fast = (ratio > 0.25) & ((point.value < fitter.fast * base.value) | is_exact)
     has_failed, is_worn = ~is_taken & ~wants_bend, stepped.failures > fitter.limit(fitter.most_failures, fit)
     is_steep = is_taken & fit.is_fresh & ~search.is_calibrated
@@ -129,9 +129,9 @@ def step(search: Search, given: Given) -> tuple[Search, Facts]:
     moved = search._replace(
         base=select(is_taken, point, base),
         line=line._replace(lowest=point),
-        fit=stepped._replace(sweeps=jnp.where(is_steep, 0, fit.sweeps)),
+        fit=stepped._replace(sweeps=xp.where(is_steep, 0, fit.sweeps)),
         errors=select(is_taken, given.policy.gauger.after_move(search.errors, point.value / base.value), search.errors),
-        num_steps=search.num_steps + is_taken.astype(jnp.int32),
+        num_steps=search.num_steps + is_taken.astype(xp.int32),
     )
     return moved, {
         "is_steep": is_steep,
@@ -146,16 +146,16 @@ def step(search: Search, given: Given) -> tuple[Search, Facts]:
 def nudge(search: Search) -> Array:
     """Return the move of a check: half a first probe, over which slopes explain all but the noise."""
     fit, base = _parts(search)
-    return 3.5 * jnp.finfo(base.x.dtype).eps ** 0.5 * fit.size * scatter(base.x, search.seed)
+    return 3.5 * xp.finfo(base.x.dtype).eps ** 0.5 * fit.size * scatter(base.x, search.seed)
 
 
 def check(search: Search, given: Given) -> tuple[Search, Facts]:
     """After two failures, see whether the residuals are rougher than the probes allowed for."""
     fit, base = _parts(search)
     missed = norm(given.told.residuals - base.residuals - matmul(given.told.x - base.x, fit.slopes)) / 2**0.5
-    signal = jnp.sqrt(jnp.mean(jnp.sum(fit.changes * fit.changes, axis=1)))
-    is_rougher = (missed > 10 * fit.error(base.residuals)) & (missed > 0.01 * signal) & (missed < jnp.inf)
-    roughness = jnp.where(is_rougher, jnp.minimum(missed / norm(base.residuals), 1), fit.roughness)
+    signal = xp.sqrt(xp.mean(xp.sum(fit.changes * fit.changes, axis=1)))
+    is_rougher = (missed > 10 * fit.error(base.residuals)) & (missed > 0.01 * signal) & (missed < xp.inf)
+    roughness = xp.where(is_rougher, xp.minimum(missed / norm(base.residuals), 1), fit.roughness)
     return search._replace(fit=fit._replace(roughness=roughness)), {"is_rougher": is_rougher}
 
 
@@ -169,17 +169,17 @@ def end(search: Search, given: Given) -> tuple[Search, Facts]:
 def _review(search: Search, given: Given) -> tuple[Search, Facts]:
     """At a kinked loss, kick away, and see whether the fit comes back."""
     (fit, base), fitter, old = _parts(search), given.policy.fitter, search.audit
-    eps, margin = jnp.finfo(base.x.dtype).eps, _margin(search, given)
+    eps, margin = xp.finfo(base.x.dtype).eps, _margin(search, given)
     is_sound = _is_well_measured(search, given) & ~given.is_beaten(search, margin)
     is_sound &= (fit.imbalance <= eps**fitter.balanced_power) | (base.value <= margin)
-    has_returned = old.is_open & (jnp.abs(base.value - old.anchor.value) <= margin)
+    has_returned = old.is_open & (xp.abs(base.value - old.anchor.value) <= margin)
     is_lower = ~old.is_open | (base.value < old.anchor.value)
     anchor = select(is_lower, base, old.anchor)
     kick = given.policy.judge.first_kick * fit.size * scatter(base.x, search.seed)
     kicked = search._replace(
-        base=select(has_returned, anchor, base._replace(x=displace(base.x, kick, given.settings.box), value=jnp.inf)),
-        audit=old._replace(is_open=jnp.bool_(True), anchor=anchor, model=search.model, misses=old.misses + 1),
-        fit=fit._replace(age=fit.age + 1, idle=jnp.int32(0)),
+        base=select(has_returned, anchor, base._replace(x=displace(base.x, kick, given.settings.box), value=xp.inf)),
+        audit=old._replace(is_open=xp.bool_(True), anchor=anchor, model=search.model, misses=old.misses + 1),
+        fit=fit._replace(age=fit.age + 1, idle=xp.int32(0)),
     )
     return select(is_sound, kicked, search), {
         "is_unsound": ~is_sound | (~has_returned & (~is_lower | (old.misses >= fitter.most_kicks))),
@@ -190,22 +190,22 @@ def _review(search: Search, given: Given) -> tuple[Search, Facts]:
 def _settle(search: Search, given: Given) -> tuple[Search, Facts]:
     """At a smooth loss, go to the survey with what the slopes showed."""
     fit, base = _parts(search)
-    fit = fit._replace(rounding=rounding_of(base.residuals, fit.slopes, jnp.abs(base.x)))
-    search, span = search._replace(fit=fit), 2 * jnp.max(fit.sensitivity * fit.size) ** 2
+    fit = fit._replace(rounding=rounding_of(base.residuals, fit.slopes, xp.abs(base.x)))
+    search, span = search._replace(fit=fit), 2 * xp.max(fit.sensitivity * fit.size) ** 2
     scales = search.scales.with_span(span)._replace(size=fit.size)
     settled = search._replace(
         scales=scales,
-        is_calibrated=jnp.bool_(True),
-        progress=Progress.begin(base.x, base.value)._replace(is_stuck=jnp.bool_(True)),
+        is_calibrated=xp.bool_(True),
+        progress=Progress.begin(base.x, base.value)._replace(is_stuck=xp.bool_(True)),
         errors=search.errors._replace(rounding=_value_error(search, given)),
-        fit=fit._replace(is_leading=jnp.bool_(False)),
+        fit=fit._replace(is_leading=xp.bool_(False)),
     )
     # Along a direction that the residuals ignore, the survey's first probes must stay within the sizes.
     rise = given.policy.surveyor.above_tolerance * given.tolerance(settled).allowing(5, is_pinned=True)
-    stiffness = jnp.maximum(2 * rise * column_extent(search.model.factor, scales.wide(base.x)) ** 2, 1)
+    stiffness = xp.maximum(2 * rise * column_extent(search.model.factor, scales.wide(base.x)) ** 2, 1)
     model = update_hessian(search.model, stiffness)
-    is_seen = jnp.all(~search.is_free | (fit.sensitivity > 0)) & (fit.roughness == 0) & (span < jnp.inf)
-    is_seen &= jnp.all(~search.is_free | (column_extent(model.factor, scales.wide(base.x)) > 0))
+    is_seen = xp.all(~search.is_free | (fit.sensitivity > 0)) & (fit.roughness == 0) & (span < xp.inf)
+    is_seen &= xp.all(~search.is_free | (column_extent(model.factor, scales.wide(base.x)) > 0))
     settled = settled._replace(model=model, memory=given.method.first_memory(model))
     return select(is_seen, settled, search), {"is_seen": is_seen, "is_unsound": ~is_seen}
 
@@ -216,10 +216,10 @@ def hand_over(search: Search, given: Given) -> tuple[Search, Facts]:
     base = select(search.is_random, search.estimate, given.best)
     return search._replace(
         base=base,
-        is_calibrated=jnp.bool_(False),
-        audit=search.audit._replace(is_open=jnp.bool_(False), misses=jnp.int32(0)),
+        is_calibrated=xp.bool_(False),
+        audit=search.audit._replace(is_open=xp.bool_(False), misses=xp.int32(0)),
         scales=search.scales._replace(size=fit.size),
-        fit=fit._replace(is_leading=jnp.bool_(False), rounding=jnp.zeros(())),
+        fit=fit._replace(is_leading=xp.bool_(False), rounding=xp.zeros_like(fit.rounding)),
     ), {}
 
 
@@ -232,10 +232,10 @@ def with_secants(search: Search, probed: FitPoint) -> Search:
     is_kept = (search.probes.is_wanted & ~search.audit.is_open & ~search.errors.is_noisy)[:, None]
     is_ahead, is_behind = is_kept & search.is_in(Phase.AHEAD), is_kept & search.is_in(Phase.BEHIND)
     kept = fit._replace(
-        forward=jnp.where(is_ahead, probed.x, fit.forward),
-        slopes=jnp.where(is_ahead, probed.residuals, fit.slopes),
-        moves=jnp.where(is_behind, fit.forward - probed.x, fit.moves),
-        changes=jnp.where(is_behind, fit.slopes - probed.residuals, fit.changes),
+        forward=xp.where(is_ahead, probed.x, fit.forward),
+        slopes=xp.where(is_ahead, probed.residuals, fit.slopes),
+        moves=xp.where(is_behind, fit.forward - probed.x, fit.moves),
+        changes=xp.where(is_behind, fit.slopes - probed.residuals, fit.changes),
     )
     return search._replace(fit=kept)
 
@@ -254,36 +254,36 @@ def _loss(given: Given) -> Loss:
 def _followed(search: Search, method: Recipe, settings: Settings) -> Array:
     """Return the sizes after a move: each follows its variable up at once, and down by degrees, within the box."""
     (fit, base), fitter, box = _parts(search), method.policy.fitter, settings.box
-    faded = jnp.where(fit.has_swept, fitter.fade * fit.size, fit.size)
-    size = jnp.maximum(faded, fitter.least_size * search.scales.size)
-    size = jnp.maximum(size, jnp.abs(unless_given(base.x, base.x - search.origin, settings)))
-    return size if box is None else jnp.minimum(size, box.upper - box.lower)
+    faded = xp.where(fit.has_swept, fitter.fade * fit.size, fit.size)
+    size = xp.maximum(faded, fitter.least_size * search.scales.size)
+    size = xp.maximum(size, xp.abs(unless_given(base.x, base.x - search.origin, settings)))
+    return size if box is None else xp.minimum(size, box.upper - box.lower)
 
 
 def _value_error(search: Search, given: Given) -> Array:
     """Return by about how much rounding the residuals changes the loss. In a sum, the errors partly cancel."""
     (fit, base), loss = _parts(search), _loss(given)
     root = base.residuals.size**0.5
-    most = jnp.abs(loss(base.residuals + jnp.copysign(fit.rounding / root, base.residuals)) - base.value)
+    most = xp.abs(loss(base.residuals + xp.copysign(fit.rounding / root, base.residuals)) - base.value)
     return most if loss.name == "max" else most / root
 
 
 def _least_gain(search: Search, given: Given) -> Array:
     """Return the promise below which a step is not worth taking."""
-    asked = jnp.maximum(given.settings.ftol * search.base.value, given.settings.fatol)
-    return jnp.maximum(0.1 * asked, _value_error(search, given))
+    asked = xp.maximum(given.settings.ftol * search.base.value, given.settings.fatol)
+    return xp.maximum(0.1 * asked, _value_error(search, given))
 
 
 def _margin(search: Search, given: Given) -> Array:
     """Return the gap within which two values of a kinked loss count as the same."""
-    return jnp.maximum(100 * _least_gain(search, given), jnp.finfo(search.base.x.dtype).eps ** 0.55 * search.base.value)
+    return xp.maximum(100 * _least_gain(search, given), xp.finfo(search.base.x.dtype).eps ** 0.55 * search.base.value)
 
 
 def _is_well_measured(search: Search, given: Given) -> Array:
     """Return whether each free variable changes the residuals in a way of its own, by far more than slopes err."""
     fit, base = _parts(search)
-    lengths = jnp.sqrt(jnp.sum(fit.changes * fit.changes, axis=1))
-    _, shares = conjugate(jnp.where(search.is_free[:, None], fit.changes / lengths[:, None], 0), *fit.changes.shape)
-    errors = jnp.maximum(fit.error(base.residuals) / lengths, jnp.abs(jnp.diagonal(fit.moves)) / fit.size)
-    least = jnp.max(jnp.where(search.is_free, errors, 0)) ** given.policy.fitter.least_pivot_power
-    return jnp.all(~search.is_free | (jnp.diagonal(shares) > least))
+    lengths = xp.sqrt(xp.sum(fit.changes * fit.changes, axis=1))
+    _, shares = conjugate(xp.where(search.is_free[:, None], fit.changes / lengths[:, None], 0), *fit.changes.shape)
+    errors = xp.maximum(fit.error(base.residuals) / lengths, xp.abs(xp.diagonal(fit.moves)) / fit.size)
+    least = xp.max(xp.where(search.is_free, errors, 0)) ** given.policy.fitter.least_pivot_power
+    return xp.all(~search.is_free | (xp.diagonal(shares) > least))

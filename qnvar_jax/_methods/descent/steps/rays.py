@@ -1,8 +1,7 @@
 """The steps that walk along a ray, by the values alone, where no model says how far to go."""
 
-import jax.numpy as jnp
-
 from qnvar_jax._math.arrays import select
+from qnvar_jax._math.library import xp
 from qnvar_jax._methods.descent.parts.progress import Progress
 from qnvar_jax._methods.descent.recipe import Given
 from qnvar_jax._methods.descent.state import Ray, Search
@@ -15,15 +14,15 @@ LEAP_MOVES = 2  # Before the scales are known, a ray goes only 13 probes far.
 def snap(search: Search, given: Given) -> tuple[Search, Facts]:
     """Try the shrunken variables at exactly 0. Near a minimum of 0 there, no relative tolerance would ever be met."""
     x, value = search.base.x, search.base.value
-    scales = search.scales._replace(snap_level=jnp.finfo(x.dtype).eps ** 0.5 * jnp.abs(value))
+    scales = search.scales._replace(snap_level=xp.finfo(x.dtype).eps ** 0.5 * xp.abs(value))
     return search._replace(ray=Ray(scales.to_origin(x), 1, ends_descent=False), scales=scales), {}
 
 
 def follow_best(search: Search, given: Given) -> tuple[Search, Facts]:
     """Go to the lowest probe, and begin a ray that leads on the same way."""
-    moves = jnp.where(search.is_calibrated, RAY_MOVES, jnp.full_like(search.num_steps, LEAP_MOVES))
+    moves = xp.where(search.is_calibrated, RAY_MOVES, xp.full_like(search.num_steps, LEAP_MOVES))
     ray = Ray(3 * (given.best.x - search.base.x), moves, ends_descent=search.is_calibrated)
-    return search._replace(base=given.best, ray=ray, is_aimed=jnp.bool_(False)), {}
+    return search._replace(base=given.best, ray=ray, is_aimed=xp.bool_(False)), {}
 
 
 def follow_ray(search: Search, given: Given) -> tuple[Search, Facts]:

@@ -1,11 +1,11 @@
 """The steps that begin a descent, by measuring the scale of each variable."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._math.arrays import select
 from qnvar_jax._math.box import displace
 from qnvar_jax._math.factor import column_extent, row_extent, stretch_columns
+from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model, update_gradient, update_hessian
 from qnvar_jax._math.scatter import scatter
 from qnvar_jax._methods.descent.parts.progress import Progress
@@ -18,11 +18,11 @@ from qnvar_jax._methods.table import Facts
 def start(search: Search, given: Given) -> tuple[Search, Facts]:
     """Take the first value of a descent. Until one is finite, look further and further around the start."""
     point, audit, judge = given.point(search), search.audit, given.policy.judge
-    has_value = point.value < jnp.inf
+    has_value = point.value < xp.inf
     is_lost = ~has_value & ~audit.is_open
     move = judge.kick_share(audit) * search.scales.size * scatter(point.x, search.seed)
-    base = point._replace(x=jnp.where(is_lost, displace(audit.anchor.x, move, given.settings.box), point.x))
-    misses = jnp.where(audit.is_open, audit.misses, jnp.where(is_lost, audit.misses + 1, 0))
+    base = point._replace(x=xp.where(is_lost, displace(audit.anchor.x, move, given.settings.box), point.x))
+    misses = xp.where(audit.is_open, audit.misses, xp.where(is_lost, audit.misses + 1, 0))
     started = search._replace(
         base=base, progress=Progress.begin(point.x, point.value), audit=audit._replace(misses=misses)
     )
@@ -33,7 +33,7 @@ def start(search: Search, given: Given) -> tuple[Search, Facts]:
         "is_refitting": search.fit is not None and search.is_fitting & search.fit.has_swept,
         "is_fitting": search.is_fitting,
         "is_kicked_into_wall": ~has_value,
-        "is_all_fixed": ~jnp.any(search.is_free),
+        "is_all_fixed": ~xp.any(search.is_free),
         "is_calibrated": search.is_calibrated,
     }
 
@@ -41,7 +41,7 @@ def start(search: Search, given: Given) -> tuple[Search, Facts]:
 def open_calibration(search: Search, given: Given) -> tuple[Search, Facts]:
     """Begin to size the axes at the base."""
     calibrator, value, noise = given.policy.calibrator, search.base.value, search.errors.noise
-    window = calibrator.window(value, noise, calibrator.most_bend * jnp.abs(_height(search)))
+    window = calibrator.window(value, noise, calibrator.most_bend * xp.abs(_height(search)))
     radius = calibrator.first_radius(value, noise)
     opened = along_axes(search, given, Purpose.CALIBRATION, window, search.scales.size, radius)
     return opened._replace(progress=Progress.begin(search.base.x, value)), {}
@@ -50,47 +50,48 @@ def open_calibration(search: Search, given: Given) -> tuple[Search, Facts]:
 def _height(search: Search) -> Array:
     """Return the value by which sizes are judged. After an opening it is that at the start, as on a valley's floor
     every probe would look too long."""
-    is_opened = (search.num_steps == search.first_step) & (jnp.abs(search.scales.height) > jnp.abs(search.base.value))
-    return jnp.where(is_opened, search.scales.height, search.base.value)
+    is_opened = (search.num_steps == search.first_step) & (xp.abs(search.scales.height) > xp.abs(search.base.value))
+    return xp.where(is_opened, search.scales.height, search.base.value)
 
 
 def along_axes(
     search: Search, given: Given, purpose: Purpose, window: Window, size: Array, radius: Array | float
 ) -> Search:
     """Forget the model, and begin a sizing along the axes."""
-    model = Model(jnp.zeros_like(size), given.method.first_factor(jnp.where(search.is_free, size, 0)))
+    model = Model(xp.zeros_like(size), given.method.first_factor(xp.where(search.is_free, size, 0)))
     return begin_sizing(search._replace(model=model, origin=search.base.x), purpose, window, radius)
 
 
 def begin_sizing(search: Search, purpose: Purpose, window: Window, radius: Array | float) -> Search:
     """Begin a sizing of the present columns."""
-    sizing = Sizing.begin(purpose, window, jnp.full_like(search.base.x, jnp.nan))
+    sizing = Sizing.begin(purpose, window, xp.full_like(search.base.x, xp.nan))
     return search._replace(
-        sizing=sizing, probes=search.probes._replace(radius=jnp.asarray(radius), is_wanted=search.is_free)
+        sizing=sizing,
+        probes=search.probes._replace(radius=xp.full_like(search.probes.radius, radius), is_wanted=search.is_free),
     )
 
 
 def resize(search: Search, given: Given) -> tuple[Search, Facts]:
     """Stretch the columns whose probes missed the window, and probe those again."""
     policy, probes, x, factor = given.policy, search.probes, search.base.x, search.model.factor
-    length, is_survey = jnp.abs(probes.length), search.sizing.is_for(Purpose.SURVEY)
+    length, is_survey = xp.abs(probes.length), search.sizing.is_for(Purpose.SURVEY)
     wide = search.scales.wide(x)
-    furthest = jnp.where(is_survey, policy.surveyor.longest * wide, policy.calibrator.longest * jnp.maximum(wide, 1))
-    most = jnp.where(length < probes.radius, 1, jnp.maximum(1 / (length * column_extent(factor, furthest)), 1))
-    least = jnp.minimum(policy.prober.shortest(x, factor) / length, 1)
+    furthest = xp.where(is_survey, policy.surveyor.longest * wide, policy.calibrator.longest * xp.maximum(wide, 1))
+    most = xp.where(length < probes.radius, 1, xp.maximum(1 / (length * column_extent(factor, furthest)), 1))
+    least = xp.minimum(policy.prober.shortest(x, factor) / length, 1)
     sizing, stretch, wall_height = policy.sizer.resize(search.sizing, probes, least, most)
 
     # A column that the box or the rounding of x kept from the radius is stretched from the length that it had.
     is_open = (stretch != 1) & ~(is_survey & sizing.is_kinked)
-    gain = jnp.where(is_open, stretch * length / probes.radius, 1)
-    sizing = sizing._replace(expected=sizing.expected * jnp.where(is_open, (gain / stretch) ** 2, 1))
+    gain = xp.where(is_open, stretch * length / probes.radius, 1)
+    sizing = sizing._replace(expected=sizing.expected * xp.where(is_open, (gain / stretch) ** 2, 1))
     resized = search._replace(
         model=Model(search.model.gradient * gain, stretch_columns(factor, gain)),
         sizing=sizing,
-        wall=jnp.minimum(search.wall, search.base.value + wall_height / 2),
-        probes=probes._replace(is_wanted=jnp.where(jnp.any(is_open), is_open, search.is_free)),
+        wall=xp.minimum(search.wall, search.base.value + wall_height / 2),
+        probes=probes._replace(is_wanted=xp.where(xp.any(is_open), is_open, search.is_free)),
     )
-    return resized, {"is_open": jnp.any(is_open), "is_survey": is_survey}
+    return resized, {"is_open": xp.any(is_open), "is_survey": is_survey}
 
 
 def calibrate(search: Search, given: Given) -> tuple[Search, Facts]:
@@ -98,24 +99,24 @@ def calibrate(search: Search, given: Given) -> tuple[Search, Facts]:
     probes, scales, x = search.probes, search.scales, search.base.x
     is_faint, is_first = search.sizing.is_faint(probes), search.sizing.is_for(Purpose.CALIBRATION)
     length = row_extent(search.model.factor)
-    slope = jnp.where(is_faint, 0, probes.slope)
-    stiffness = jnp.where(is_faint, 0, jnp.maximum(jnp.abs(probes.curvature), jnp.abs(slope)))
-    span = jnp.max(stiffness)
+    slope = xp.where(is_faint, 0, probes.slope)
+    stiffness = xp.where(is_faint, 0, xp.maximum(xp.abs(probes.curvature), xp.abs(slope)))
+    span = xp.max(stiffness)
     # A variable that f ignores gets its size back, so that it stays where it is.
-    ignored = (length / scales.wide(x)) ** 2 * jnp.where(span > 0, span, 1)
-    model = update_hessian(update_gradient(search.model, slope), jnp.where(stiffness > 0, stiffness, ignored))
+    ignored = (length / scales.wide(x)) ** 2 * xp.where(span > 0, span, 1)
+    model = update_hessian(update_gradient(search.model, slope), xp.where(stiffness > 0, stiffness, ignored))
     is_steep = (
         is_first & (given.best.value > 0) & given.is_beaten(search, given.policy.calibrator.leap * search.base.value)
     )
-    measured = scales.with_span(span)._replace(size=jnp.where(is_faint, scales.size, length), height=_height(search))
+    measured = scales.with_span(span)._replace(size=xp.where(is_faint, scales.size, length), height=_height(search))
     calibrated = search._replace(
         model=model,
         memory=given.method.first_memory(model),
         scales=select(is_first & ~is_steep, measured, scales),
         is_calibrated=~is_steep,
         audit=search.audit._replace(
-            kick=jnp.where(is_faint, 0, jnp.abs(probes.length) * length), rise=jnp.max(probes.reach)
+            kick=xp.where(is_faint, 0, xp.abs(probes.length) * length), rise=xp.max(probes.reach)
         ),
-        sizing=search.sizing._replace(purpose=jnp.int32(Purpose.DESCENT)),
+        sizing=search.sizing._replace(purpose=xp.int32(Purpose.DESCENT)),
     )
     return calibrated, {"is_for_kick": ~is_first, "is_steep": is_steep, "is_fitting": search.is_fitting}
