@@ -56,6 +56,7 @@ def _in_parameters(chart: Chart, result: Result) -> Result:
         grad=unflatten(chart.widen(result.grad / stretch, np.nan)),
         hess_inv=matrix(result.hess_inv),
         active_bounds=unflatten(chart.widen(result.active_bounds, 0)),
+        runaway=unflatten(chart.widen(result.runaway, 0)),
         covariance=matrix(result.covariance),
         stderr=None if result.stderr is None else unflatten(chart.widen(result.stderr * stretch, 0)),
     )

@@ -10,6 +10,7 @@ from qnvar_jax._core.method import FitPoint
 from qnvar_jax._core.packing import unpacked
 from qnvar_jax._core.result import History, Result
 from qnvar_jax._core.state import Outcome, State, Summary
+from qnvar_jax._core.status import Status
 from qnvar_jax._math.box import active_bounds
 from qnvar_jax._math.covariance import unit_covariance
 from qnvar_jax._math.library import Jitted, xp
@@ -32,7 +33,7 @@ def summarize(setup: Setup, state: State) -> Summary:
     counts = state.status, state.num_evals, state.num_steps
     multipliers = None if setup.settings.constraints is None else state.search.multipliers
     measured = state.search.precision, None if setup.settings.loss is None else state.search.secants
-    return Summary(answer, model, origin, *measured, *counts, history, state.trace, multipliers)
+    return Summary(answer, model, origin, *measured, *counts, history, state.trace, multipliers, state.search.runaway)
 
 
 def report(setup: Setup, summary: Summary) -> Outcome:
@@ -49,6 +50,7 @@ def report(setup: Setup, summary: Summary) -> Outcome:
         active_bounds=setup.layout.unflatten(active_bounds(summary.answer.x, setup.settings.box)),
         history=summary.history,
         trace=summary.trace,
+        runaway=setup.layout.unflatten(xp.where(summary.status == int(Status.DIVERGED), summary.runaway, 0)),
     )
     result = result if setup.settings.loss is None else _with_fit(setup, summary, result)
     result = result if setup.settings.constraints is None else _with_constraints(setup, summary, result)

@@ -65,6 +65,7 @@ class Result:
             holds it. That of a linear equality is NaN, as no point off it is evaluated.
         aux: With ``has_aux``, what the objective returned beside its value at ``x``.
         is_maximum: Whether the run maximised. Then ``x`` is the highest point, and ``hess_inv`` is that of ``-f``.
+        runaway: Like ``x``: +1 or -1 for each variable that grows without bound if the status is ``DIVERGED``, else 0.
     """
 
     x: Any
@@ -86,6 +87,7 @@ class Result:
     multipliers: Array | None = None
     aux: Any = None
     is_maximum: bool = dataclasses.field(default=False, metadata={"static": True})
+    runaway: Any = dataclasses.field(default=None, kw_only=True)
 
     @property
     def success(self) -> Array:
@@ -98,6 +100,11 @@ class Result:
         if is_traced(self.status):
             raise TypeError("message needs a concrete status: read it outside jit, or compare status with Status.")
         messages = np.array([status.message for status in Status], dtype=object)[np.asarray(self.status), ...].copy()
+        for run in map(tuple, np.argwhere(np.asarray(self.status) == Status.DIVERGED)):
+            signs = zip(self._names(), self._flat(self.runaway)[run], strict=True)
+            messages[run] += (
+                f" Running off: {', '.join(f'{name} to {sign * np.inf:+}' for name, sign in signs if sign)}."
+            )
         if self.feasible is not None:
             worst, violation = np.asarray(self.worst_constraint), np.asarray(self.violation)
             for run in map(tuple, np.argwhere(~np.asarray(self.feasible))):

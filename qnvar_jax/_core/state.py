@@ -58,6 +58,7 @@ class Summary(NamedTuple):
     history: History | None
     trace: Trace | None
     multipliers: Array | None
+    runaway: Array
 
 
 class Outcome(NamedTuple):

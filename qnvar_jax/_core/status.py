@@ -15,6 +15,7 @@ class Status(enum.IntEnum):
     STOPPED = 6
     RUNNING = 7
     INFEASIBLE = 8
+    DIVERGED = 9
 
     @property
     def message(self) -> str:
@@ -37,5 +38,9 @@ _MESSAGES = {
     Status.INFEASIBLE: (
         "No point that meets the constraints was found: the search met a local minimum of their total violation. "
         "Check that they can all hold, or try other starts."
+    ),
+    Status.DIVERGED: (
+        "f levels off while some variables grow without bound, so there is no minimum that way. "
+        "Try another start, add bounds, or see whether the model has more parameters than the data determine."
     ),
 }

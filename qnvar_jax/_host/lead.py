@@ -30,12 +30,12 @@ class Lead:
         self._stage, self._start, self._is_free = stage, start, is_free
 
     @classmethod
-    def of(cls, solver: Solver, start: np.ndarray, pace: Pace) -> "Lead | None":
+    def of(cls, solver: Solver, start: Any, pace: Pace) -> "Lead | None":
         """Choose Newton's method if a round holds a stencil, an opening if it holds few points, and else none."""
         settings, most_points = solver.settings, pace.most_points
         if solver.num_outputs or type(solver.method) is not Sweep:
             return None
-        size = np.asarray(Scales.guess(start, settings).size, float)
+        size = np.asarray(Scales.guess(start, settings).size, np.float64)
         is_free, count = size > 0, int(np.sum(size > 0))
         box = np.array(settings.box or np.full((2, start.size), [[-np.inf], [np.inf]]), float)[:, is_free]
         gaps, eps = (float(settings.ftol), float(settings.fatol)), float(np.finfo(start.dtype).eps)

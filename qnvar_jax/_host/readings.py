@@ -46,7 +46,7 @@ def to_entry(solver: Solver, shapes: Shapes | None, x: np.ndarray, reading: Read
     outputs, sign, loss = reading.outputs, solver.chart.sign, solver.settings.loss
     if np.ndim(outputs) == 0 or shapes is None:
         return Entry(x, sign * float(outputs), aux=reading.aux)
-    own, others = np.split(outputs, [shapes.num_objective])
+    own, others = outputs[: shapes.num_objective], outputs[shapes.num_objective :]
     value = sign * float(own[0] if loss is None else on_numpy(loss.__call__)(own))
     return Entry(x, value, None if loss is None else own, others if others.size else None, reading.aux)
 

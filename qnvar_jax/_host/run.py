@@ -189,7 +189,7 @@ class Run:
         outputs = np.full((is_told.size, *self._shape), np.nan, self._needed.dtype)
         for index, each in got.items():
             outputs[rows[index]], is_told[rows[index]] = each, True
-        return self._request._replace(wanted=is_told), outputs
+        return (self._request.points, is_told), outputs
 
     def _lowest_with(self, points: Any, values: dict[int, Any]) -> Any:
         """Return the lowest point so far, in a run on a single value."""

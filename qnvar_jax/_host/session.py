@@ -31,7 +31,7 @@ class Session:
     def __init__(
         self,
         solver: Solver,
-        start: np.ndarray,
+        start: Any,
         pace: Pace,
         evaluated: Sequence[tuple[np.ndarray, Evaluation]],
         log: Log | None,

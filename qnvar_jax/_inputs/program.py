@@ -173,4 +173,4 @@ def callback_key(value: Any, within: tuple[Any, ...] = ()) -> Hashable:
             if is_wrapper
             else by_value(value)
         )
-    return (type(value), repr(value)) if type(value) in (bool, int, float, str, bytes) else Identity(value)
+    return repr(value) if type(value) in (bool, int, float, str, bytes) else Identity(value)

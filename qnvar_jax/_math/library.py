@@ -17,7 +17,8 @@ import numpy as np
 
 from qnvar_jax._math.numpy_library import NUMPY
 
-Arguments, Value = ParamSpec("Arguments"), TypeVar("Value")
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
 
 JAX: dict[str, Any] = vars(jnp) | {
     "bitcast": jax.lax.bitcast_convert_type,

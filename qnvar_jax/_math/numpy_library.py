@@ -84,7 +84,7 @@ def _scan(
 ) -> tuple[Any, Any]:
     (leaves, structure), order, outputs = jax.tree.flatten(rows), -1 if reverse else 1, []
     for index in range(len(leaves[0]) if length is None else length)[::order]:
-        carry, output = step(carry, structure.unflatten([leaf[index] for leaf in leaves]))
+        carry, output = step(carry, jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]))
         outputs.append(output)
     return carry, jax.tree.map(lambda *each: np.array(each), *outputs[::order])
 
