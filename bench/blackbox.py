@@ -36,23 +36,19 @@ def seconds_per_evaluation(solve: Callable[..., Any], size: int, sleep: float = 
 
 
 def overhead_row(size: int, budget: int, repeats: int) -> list[object]:
-    """Compare the solvers' own milliseconds for each evaluation. Our first run, which compiles, stands apart."""
+    """Compare the solvers' own milliseconds for each evaluation."""
     ours = functools.partial(qnvar.minimize_blackbox, max_evals=budget)
     cobyqa = functools.partial(optimize.minimize, method="COBYQA", options={"maxfev": budget})
-    start = time.perf_counter()
-    seconds_per_evaluation(ours, size)
-    first_run = time.perf_counter() - start
     costs = [
         1000 * statistics.median(seconds_per_evaluation(solve, size)[1] for _ in range(repeats))
         for solve in (ours, cobyqa)
     ]
-    return [size, budget, *costs, first_run]
+    return [size, budget, *costs, costs[0] / costs[1]]
 
 
 def worker_rows(budget: int) -> list[list[object]]:
     """Time the same run on a sleeping objective, in turn and with four threads."""
     solve = functools.partial(qnvar.minimize_blackbox, max_evals=budget)
-    seconds_per_evaluation(solve, PARALLEL_SIZE)
     serial, parallel = (
         seconds_per_evaluation(functools.partial(solve, workers=workers), PARALLEL_SIZE, SLEEP_SECONDS)[0]
         for workers in (None, 4)
@@ -66,7 +62,7 @@ def main(argv: list[str]) -> int:
     parser.add_argument("--quick", action="store_true", help="use small budgets and no repeats")
     budget, repeats = (200, 1) if parser.parse_args(argv).quick else (1000, 3)
     print(describe_machine(), end="\n\n")
-    header = ["n", "evaluations", "qnvar_jax, ms each", "COBYQA, ms each", "first run with compiling, s"]
+    header = ["n", "evaluations", "qnvar_jax, ms each", "COBYQA, ms each", "ratio"]
     print(markdown_table(header, [overhead_row(size, budget, repeats) for size in (10, 50)]))
     print(f"\nAn objective that sleeps {1000 * SLEEP_SECONDS:g} ms, n = {PARALLEL_SIZE}, {budget} evaluations:\n")
     print(markdown_table(["workers", "ms per evaluation", "speed-up"], worker_rows(budget)))

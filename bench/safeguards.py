@@ -56,15 +56,8 @@ def _replace(holder: Any, path: str, value: float) -> Any:
     return dataclasses.replace(holder, **{name: _replace(getattr(holder, name), rest, value) if rest else value})
 
 
-def _solve_padded(
-    method: qnvar.Sweep | qnvar.Subspace, size: int, fun: Objective, x0: np.ndarray, budget: int
-) -> qnvar.Result:
-    """Pad an unbounded problem with fixed variables, so that a whole set compiles once."""
-    reach = np.where(np.arange(size) < x0.size, np.inf, 0)
-    options = {"method": method, "bounds": qnvar.Bounds(-reach, reach), "max_evals": budget * (x0.size + 1)}
-    return qnvar.minimize_blackbox(
-        lambda x: fun(x[: x0.size]), np.pad(x0, (0, size - x0.size)), opening=False, **options
-    )
+def _solve(method: qnvar.Sweep | qnvar.Subspace, fun: Objective, x0: np.ndarray, budget: int) -> qnvar.Result:
+    return qnvar.minimize_blackbox(fun, x0, opening=False, method=method, max_evals=budget * (x0.size + 1))
 
 
 def _problems(name: str) -> list[sets.Problem]:
@@ -74,16 +67,14 @@ def _problems(name: str) -> list[sets.Problem]:
 
 
 def _runs(method: qnvar.Sweep, name: str) -> list[Run]:
-    problems = _problems(name)
-    solve = functools.partial(_solve_padded, method, max(problem.x0.size for problem in problems))
-    return [record(lambda fun, x0, *_: solve(fun, x0, BUDGETS[-1]), problem) for problem in problems]
+    return [record(lambda fun, x0, *_: _solve(method, fun, x0, BUDGETS[-1]), problem) for problem in _problems(name)]
 
 
 def _family(method: qnvar.Sweep, name: str) -> str:
     """Count the runs that confirm the lowest minimum, and give the median cost."""
     cases = [draw(name, seed) for seed in range(SEEDS)]
-    runs = [(case, _solve_padded(method, 8, case.fun, case.x0, 1000)) for case in cases]
-    count = sum(run.success and case.global_excess(run.x[: case.x0.size]) <= TOLERANCE["float64"] for case, run in runs)
+    runs = [(case, _solve(method, case.fun, case.x0, 1000)) for case in cases]
+    count = sum(run.success and case.global_excess(run.x) <= TOLERANCE["float64"] for case, run in runs)
     return f"{count} of {SEEDS} at {np.median([run.num_evals / (case.x0.size + 1) for case, run in runs]):.0f}"
 
 
@@ -108,7 +99,7 @@ def _crescents(method: qnvar.Sweep) -> str:
 def _creeping(method: qnvar.Sweep) -> str:
     """Count the wrong successes of `Subspace`, with this policy, in valleys that it can only creep along."""
     cases, subspace = [draw("raw_timestamps", seed) for seed in range(40)], qnvar.Subspace(policy=method.policy)
-    runs = [(case, _solve_padded(subspace, 2, case.fun, case.x0, 1000)) for case in cases]
+    runs = [(case, _solve(subspace, case.fun, case.x0, 1000)) for case in cases]
     return f"{sum(run.success and case.excess(run.x) > TOLERANCE['float64'] for case, run in runs)} of 40 wrong"
 
 

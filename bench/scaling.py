@@ -71,7 +71,7 @@ def _many_starts(count: int) -> list[object]:
 
 def _subspace(size: int) -> list[object]:
     x0 = _starts(1, size)[0]
-    result = qnvar.minimize(coupled, x0, method=qnvar.Subspace(), max_evals=100 * size, history=100)
+    result = qnvar.minimize(coupled, x0, method=qnvar.Subspace(), max_evals=100 * size, history=100, compiled=True)
     is_cut = np.asarray(result.history.fun) <= CUT * coupled(x0, np)
     reached = f"{int(result.history.num_evals[np.argmax(is_cut)]) / size:.0f} n" if is_cut.any() else "never"
     ending = f"{qnvar.Status(int(result.status)).name} after {int(result.num_evals) / size:.0f} n"

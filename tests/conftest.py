@@ -18,6 +18,15 @@ if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
 
+@pytest.fixture(params=["numpy", pytest.param("compiled", marks=pytest.mark.slow)])
+def each_way(request, monkeypatch):
+    """Run a test of black boxes twice: as it is, and with the compiled solver in the place of the one on NumPy."""
+    from bench.reliability.compiled import minimize_compiled
+
+    if request.param == "compiled":
+        monkeypatch.setattr("qnvar_jax.minimize_blackbox", minimize_compiled)
+
+
 @pytest.fixture
 def as_a_user(tmp_path, monkeypatch):
     """Run in an empty folder, with JAX's usual promotion rules and no window for figures."""

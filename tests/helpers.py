@@ -17,12 +17,7 @@ def name_of(method):
     return type(method).__name__
 
 
-def marks_of(method):
-    """Each further method compiles everything again."""
-    return [] if method == qnvar.Sweep() else [pytest.mark.slow]
-
-
-EACH_METHOD = [pytest.param(method, id=name_of(method), marks=marks_of(method)) for method in METHODS]
+EACH_METHOD = [pytest.param(method, id=name_of(method)) for method in METHODS]
 
 
 def run(command):

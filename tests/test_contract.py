@@ -11,14 +11,12 @@ import pytest
 from scipy import optimize
 
 import qnvar_jax as qnvar
-from tests.helpers import EACH_METHOD
+from tests.helpers import EACH_METHOD, METHODS
 
 START = np.array([-1.0, 0.5])
 CENTRE = np.array([1.0, -0.5])
 WIDE = qnvar.Bounds(np.full(2, -4.0), np.full(2, 4.0))
 TIGHT = qnvar.Bounds(np.full(2, -4.0), np.array([0.5, 4.0]))
-
-pytestmark = pytest.mark.parametrize("method", EACH_METHOD)
 
 
 class Outcome(NamedTuple):
@@ -39,6 +37,10 @@ def outcome(result):
 
 def through_minimize(fun, **options):
     return outcome(qnvar.minimize(fun, START, **options))
+
+
+def through_compiled(fun, **options):
+    return outcome(qnvar.minimize(fun, START, compiled=True, **options))
 
 
 def through_batch(fun, **options):
@@ -76,10 +78,15 @@ def through_ask_tell(fun, **options):
 
 
 HOST = [through_scipy, through_blackbox, through_ask_tell]
-EVERY = [through_minimize, through_batch, through_optax, *HOST]
+COMPILED = [through_compiled, through_batch, through_optax]
+EVERY = [
+    pytest.param(method, solve, marks=[pytest.mark.slow] * (solve in COMPILED and method != qnvar.Sweep()))
+    for method in METHODS
+    for solve in (through_minimize, *COMPILED, *HOST)
+]
 
 
-@pytest.mark.parametrize("solve", EVERY)
+@pytest.mark.parametrize(("method", "solve"), EVERY)
 @pytest.mark.parametrize(("bounds", "minimiser"), [(WIDE, CENTRE), (TIGHT, [0.5, -0.375])], ids=["inside", "on_bound"])
 def test_the_minimum_is_found_and_confirmed(method, solve, bounds, minimiser):
     found = solve(bowl, method=method, bounds=bounds, max_evals=2000)
@@ -88,7 +95,7 @@ def test_the_minimum_is_found_and_confirmed(method, solve, bounds, minimiser):
     np.testing.assert_allclose(found.fun, bowl(found.x), rtol=1e-14)
 
 
-@pytest.mark.parametrize("solve", EVERY)
+@pytest.mark.parametrize(("method", "solve"), EVERY)
 def test_a_short_budget_is_kept_and_reported(method, solve):
     for budget in range(1, 8):
         found = solve(bowl, method=method, bounds=WIDE, max_evals=budget)
@@ -96,6 +103,7 @@ def test_a_short_budget_is_kept_and_reported(method, solve):
         assert found.fun <= bowl(START)
 
 
+@pytest.mark.parametrize("method", EACH_METHOD)
 @pytest.mark.parametrize("solve", HOST)
 def test_every_budget_counts_each_call_and_returns_the_lowest(method, solve):
     points = []

@@ -18,7 +18,6 @@ from bench.sets import Problem
 BUDGET = 100  # In units of n + 1 evaluations.
 FEASIBLE = 1e-6
 STRICTLY_FEASIBLE = 1e-9  # The values to beat come from such points, so that none is lower by breaking a constraint.
-VARIABLES, ROWS = 15, 30  # We get each problem padded to this size, so that all share one compilation.
 
 Simulate = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -35,28 +34,12 @@ def ours(simulate: Simulate, problem: Problem, budget: int) -> np.ndarray | None
     """With no option but the constraints and the budget."""
     import qnvar_jax as qnvar
 
-    size, (matrix, *linear), (_, *nonlinear) = problem.x0.size, problem.linear, problem.nonlinear
-
-    def padded(array: Any, length: int, value: float = 0) -> np.ndarray:
-        return np.concatenate([array, np.full((length - len(array), *np.shape(array)[1:]), value)])
-
-    def limits(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return padded(lower, ROWS, -np.inf), padded(upper, ROWS, np.inf)
-
-    def fun(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, values = simulate(x[:size])
-        return value, padded(values, ROWS)
-
-    box = problem.bounds or (np.full(size, -np.inf), np.full(size, np.inf))
-    rows = qnvar.LinearConstraint(padded(padded(matrix.T, VARIABLES).T, ROWS), *limits(*linear))
-    result = qnvar.minimize_blackbox(
-        fun,
-        padded(problem.x0, VARIABLES),
-        bounds=qnvar.Bounds(*(padded(side, VARIABLES) for side in box)),
-        constraints=[rows, qnvar.Constraint(None, *limits(*nonlinear))],
-        max_evals=budget,
-    )
-    return result.x[:size] if result.success else None
+    constraints = [qnvar.LinearConstraint(*problem.linear)] if problem.linear.lower.size else []
+    constraints += [qnvar.Constraint(None, *problem.nonlinear[1:])] if problem.nonlinear.lower.size else []
+    fun = simulate if problem.nonlinear.lower.size else lambda x: simulate(x)[0]
+    bounds = problem.bounds and qnvar.Bounds(*problem.bounds)
+    result = qnvar.minimize_blackbox(fun, problem.x0, bounds=bounds, constraints=constraints, max_evals=budget)
+    return result.x if result.success else None
 
 
 def _scipy(method: str, options: Callable[[int], dict[str, Any]]) -> Callable[..., np.ndarray | None]:

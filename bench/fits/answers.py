@@ -1,25 +1,16 @@
 """Whether fits end at the right answers, with the right errors and the right status."""
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.optimize
 
 import qnvar_jax as qnvar
 from bench import report
-from bench.fits.runs import PADDED
 from bench.reliability import verdicts
 from bench.reliability.families import FAMILIES, TOLERANCE, draw
 from bench.reliability.solvers import budget_of
 from bench.sets import is_available, nist, why_unavailable
 
-
-def _padded(residuals: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
-    def fun(x: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return np.pad(found := residuals(x), (0, PADDED - len(found)))
-
-    return fun
+_fit = np.errstate(all="ignore")(qnvar.minimize_blackbox)
 
 
 def linear_program(
@@ -70,10 +61,8 @@ def nist_table(is_quick: bool) -> str:
     outcomes = []
     for dataset in map(nist.read, ["Misra1a"] if is_quick else nist.MODELS):
         for start in dataset.starts:
-            # The padding would count as degrees of freedom, so the errors are scaled here.
-            fit = qnvar.minimize_blackbox(_padded(dataset.residuals), start, loss="squares", absolute_sigma=True)
-            errors = fit.stderr * np.sqrt(fit.fun / (dataset.y.size - start.size))
-            has_errors = np.allclose(errors, dataset.certified_errors, rtol=0.01, atol=0)
+            fit = _fit(dataset.residuals, start, loss="squares")
+            has_errors = np.allclose(fit.stderr, dataset.certified_errors, rtol=0.01, atol=0)
             matches = nist.matching_digits(fit.x, dataset.certified) >= 4
             outcomes.append([1, matches, has_errors, fit.success, fit.num_evals / (start.size + 1)])
     *counts, costs = np.array(outcomes).T
@@ -108,7 +97,7 @@ def families_table(is_quick: bool) -> str:
     for dtype in TOLERANCE:
         judged = []
         for case in (draw(name, seed, dtype) for name in names for seed in range(1 if is_quick else 40)):
-            fit = qnvar.minimize_blackbox(_padded(case.residuals), case.x0, loss=case.loss, max_evals=budget_of(case))
+            fit = _fit(case.residuals, case.x0, loss=case.loss, max_evals=budget_of(case))
             judged.append(verdicts.verdict_of(case, fit.x, bool(fit.success), int(fit.num_evals)))
         rows.append([dtype, *verdicts.tally(judged)])
     return report.markdown_table(["dtype", *verdicts.COLUMNS], rows)

@@ -13,7 +13,6 @@ from bench.profiles.runs import BudgetSpentError, Run, seed_of
 from bench.sets import Problem, cutest, is_available, load
 
 BUDGET = 100  # In units of n + 1 evaluations.
-PADDED = 256  # Residuals are padded with zeros to this many for us, so that problems of one size share a compilation.
 LOSSES = {"squares": lambda residuals: residuals @ residuals, "absolute": lambda residuals: np.abs(residuals).sum()}
 
 Residuals = Callable[[np.ndarray], np.ndarray]
@@ -34,12 +33,8 @@ def load_fits(loss: str) -> dict[str, list[Problem]]:
 
 def ours(fun: Residuals, problem: Problem, budget: int, loss: str, is_noisy: bool) -> None:
     """With no option but the loss. It is not told of the noise."""
-
-    def padded(x: np.ndarray) -> np.ndarray:
-        return np.pad(residuals := fun(x), (0, PADDED - len(residuals)))
-
     bounds = problem.bounds and qnvar.Bounds(*problem.bounds)
-    qnvar.minimize_blackbox(padded, problem.x0, loss=loss, bounds=bounds, max_evals=budget)
+    qnvar.minimize_blackbox(fun, problem.x0, loss=loss, bounds=bounds, max_evals=budget)
 
 
 def summed(fun: Residuals, problem: Problem, budget: int, loss: str, is_noisy: bool) -> None:

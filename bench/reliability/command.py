@@ -28,7 +28,9 @@ def main(argv: list[str]) -> None:
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument("--dtypes", nargs="+", choices=TOLERANCE, default=list(TOLERANCE))
     group = parser.add_argument_group("for the table of families")
-    group.add_argument("--solvers", nargs="+", choices=SOLVERS, default=["Sweep", "Nelder-Mead", "CMA-ES"])
+    group.add_argument(
+        "--solvers", nargs="+", choices=SOLVERS, default=["Sweep", "Sweep, compiled", "Nelder-Mead", "CMA-ES"]
+    )
     group.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     group.add_argument("--seeds", type=int, help=f"problems from each family (default: {SEEDS}, or 2 if quick)")
     flags = parser.parse_args(argv)

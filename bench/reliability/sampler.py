@@ -8,7 +8,7 @@ import numpy as np
 
 T = TypeVar("T")
 
-SIZES = (1, 2, 3, 5, 8)  # Few, because a JAX solver compiles once for each.
+SIZES = (1, 2, 3, 5, 8)  # Few, because the compiled solver is built once for each.
 
 
 class Sampler:

@@ -10,6 +10,7 @@ import scipy.optimize
 
 import qnvar_jax as qnvar
 from bench.reliability.case import Case
+from bench.reliability.compiled import minimize_compiled
 
 METHODS = {method.__name__: method for method in (qnvar.Sweep, qnvar.FullModel, qnvar.SimplifiedModel, qnvar.Subspace)}
 
@@ -26,9 +27,8 @@ def budget_of(case: Case) -> int:
     return 1000 * (case.x0.size + 1)
 
 
-def _ours(method_name: str, case: Case) -> Outcome:
-    method = METHODS[method_name]()
-    result = qnvar.minimize_blackbox(case.fun, case.x0, method=method, bounds=case.bounds, max_evals=budget_of(case))
+def _ours(method_name: str, case: Case, minimize: Callable[..., qnvar.Result] = qnvar.minimize_blackbox) -> Outcome:
+    result = minimize(case.fun, case.x0, method=METHODS[method_name](), bounds=case.bounds, max_evals=budget_of(case))
     return Outcome(result.x.tolist(), bool(result.success), int(result.num_evals))
 
 
@@ -72,3 +72,4 @@ def _cma(case: Case) -> Outcome:
 
 PEERS: dict[str, Callable[[Case], Outcome]] = {"Nelder-Mead": _nelder_mead, "CMA-ES": _cma}
 SOLVERS = {name: functools.partial(_ours, name) for name in METHODS} | PEERS
+SOLVERS["Sweep, compiled"] = functools.partial(_ours, "Sweep", minimize=minimize_compiled)

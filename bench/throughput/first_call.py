@@ -1,4 +1,4 @@
-"""The first call in a new process, with and without JAX's persistent compilation cache."""
+"""The first compiled call in a new process, with and without JAX's persistent compilation cache."""
 
 import multiprocessing
 import tempfile
@@ -20,7 +20,8 @@ def _first_call(folder: str, is_batch: bool) -> float:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     case, began = CASES[NAME], time.perf_counter()
     starts = case.starts(1024)
-    jax.block_until_ready(qnvar.multistart(case.loss, starts) if is_batch else qnvar.minimize(case.loss, starts[0]))
+    solve, x0 = (qnvar.multistart, starts) if is_batch else (qnvar.minimize, starts[0])
+    jax.block_until_ready(solve(case.loss, x0, compiled=True))
     return time.perf_counter() - began
 
 

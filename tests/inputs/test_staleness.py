@@ -2,8 +2,10 @@
 
 import dataclasses
 import functools
+import sys
 import types
 
+import equinox.internal
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -90,7 +92,70 @@ def test_a_global_is_seen_by_a_solve_and_by_a_step(monkeypatch):
         assert solver.step(solver.init(START), from_global).best.value == np.sum(np.square(centre))
 
 
-@pytest.mark.slow
+def reads_its_attribute(x):
+    return distance(x, reads_its_attribute.centre)
+
+
+def imports_inside(x):
+    import settings
+
+    return distance(x, settings.centre)
+
+
+@dataclasses.dataclass(frozen=True)
+class AlwaysEqual:
+    centre: np.ndarray = dataclasses.field(compare=False)
+
+    def __call__(self, x):
+        return distance(x, self.centre)
+
+
+@pytest.mark.parametrize("solve", [single, batch])
+def test_whatever_the_objective_reads_is_read_afresh(solve, monkeypatch):
+    monkeypatch.setitem(sys.modules, "settings", SETTINGS)
+    masked, objects = np.ma.array(OLD), np.array(OLD, object)
+    readers = [lambda x: distance(x, masked.filled(0.0)), lambda x: distance(x, objects.astype(float))]
+    for centre in map(np.array, (OLD, (OLD[0], 0))):
+        reads_its_attribute.centre = SETTINGS.centre = centre
+        objects[1], masked[1] = centre[1], centre[1] or np.ma.masked
+        for fun in (reads_its_attribute, imports_inside, AlwaysEqual(centre), *readers):
+            np.testing.assert_allclose(solve(fun, ()), centre, atol=1e-7)
+
+
+def test_a_large_array_inside_an_inner_jit_is_read_afresh():
+    data = np.zeros(2000)
+    for data[:] in (1, 5):
+        assert qnvar.minimize(lambda x: jax.jit(lambda y: jnp.sum((y - data) ** 2))(x), 0.0).x == pytest.approx(data[0])
+
+
+def on_host(function):
+    return lambda x: jax.pure_callback(function, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="sequential")
+
+
+def test_host_callbacks_that_could_differ_share_no_compilation():
+    def loop():
+        for centre in (1, 5):
+            yield single(on_host(lambda x: np.sum((np.asarray(x) - centre) ** 2)), ())[0]  # noqa: B023
+
+    np.testing.assert_allclose([*loop(), *loop()], [1, 5, 1, 5], atol=1e-7)
+    for centre in (OLD, NEW):
+        np.testing.assert_allclose(single(on_host(AlwaysEqual(np.array(centre))), ()), centre, atol=1e-7)
+
+
+@pytest.mark.portable
+def test_the_same_callback_and_equinoxs_checks_compile_once(caplog):
+    def bowl(x):
+        return np.sum((np.asarray(x) - 1) ** 2)
+
+    def fun(x):
+        return equinox.internal.error_if(on_host(bowl)(x), x[0] > 1e9, "too far")
+
+    single(fun, ())
+    with jax.log_compiles():
+        np.testing.assert_allclose(single(lambda x: fun(x), ()), 1, atol=1e-7)
+    assert "Compiling" not in caplog.text
+
+
 def test_a_changed_number_is_seen():
     holder = Plain(1.0)
     for holder.centre in (1.0, 2.0):

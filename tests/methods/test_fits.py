@@ -17,6 +17,8 @@ DESIGN = np.vander(TIMES, 3)
 READINGS = DESIGN @ [3, -2, 0.5] + NOISE
 EXACT = np.linalg.lstsq(DESIGN, READINGS)[0]
 
+each_way = pytest.mark.usefixtures("each_way")
+
 
 def fit(residuals, x0=(1.0, 1.0, 1.0), loss="squares", **options):
     """Fit as a black box, and hold the result to the guarantees."""
@@ -27,7 +29,9 @@ def fit(residuals, x0=(1.0, 1.0, 1.0), loss="squares", **options):
         with np.errstate(all="ignore"):
             return residuals(x)
 
-    result = qnvar.minimize_blackbox(watched, np.array(x0), loss=loss, **options)
+    example = watched(np.array(x0))
+    points.clear()
+    result = qnvar.minimize_blackbox(watched, np.array(x0), loss=loss, residuals_like=example, **options)
     lower, upper = options.get("bounds", (-np.inf, np.inf))
     assert result.num_evals == len(points) and np.all((lower <= np.array(points)) & (np.array(points) <= upper))
     return result
@@ -41,6 +45,7 @@ def decay(x):
     return x[0] * np.exp(-x[1] * TIMES) + x[2] - (2 * np.exp(-1.5 * TIMES) + 1 + NOISE)
 
 
+@each_way
 def test_a_fit_takes_a_few_sweeps_and_keeps_its_residuals_at_every_budget():
     peer = optimize.least_squares(decay, np.ones(3), ftol=1e-15, xtol=1e-15)
     assert fit(decay, max_evals=5 * 4).fun < 2 * peer.cost * (1 + 1e-7)
@@ -51,9 +56,8 @@ def test_a_fit_takes_a_few_sweeps_and_keeps_its_residuals_at_every_budget():
     assert result.success
 
 
-@pytest.mark.parametrize(
-    "loss", ["huber", pytest.param("soft_l1", marks=pytest.mark.slow), pytest.param("cauchy", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy"])
+@each_way
 def test_a_robust_loss_agrees_with_scipy(loss):
     peer = optimize.least_squares(decay, np.ones(3), loss=loss, f_scale=0.1, ftol=1e-15, xtol=1e-15, gtol=1e-15)
     result = fit(decay, loss=loss, loss_scale=0.1)
@@ -62,6 +66,7 @@ def test_a_robust_loss_agrees_with_scipy(loss):
 
 
 @pytest.mark.parametrize("loss", ["absolute", "max", qnvar.Quantile(0.8)], ids=str)
+@each_way
 def test_a_linear_fit_with_kinks_reaches_its_linear_program(loss):
     for bounds in [(-9, 9), (-1, 2)]:
         least = linear_program(DESIGN, READINGS, loss, bounds)
@@ -78,12 +83,14 @@ def test_a_vertex_is_confirmed_without_a_descent_of_the_sum():
         assert result.success and result.num_evals < 10 * 4
 
 
+@each_way
 def test_a_maximum_of_a_kinked_loss_is_no_success():
     result = fit(lambda x: np.cos(x[0] + x[1] * TIMES + x[2] * TIMES**2) + 2, np.zeros(3), "absolute", bounds=(-9, 9))
     assert result.success and result.fun < 40  # It starts at 60, with no slope.
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e9, 1e15])
+@each_way
 def test_data_in_units_that_the_start_does_not_show(unit):
     kinked = fit(lambda x: unit * READINGS - DESIGN @ x, np.zeros(3), "absolute", bounds=(-1e20, 1e20))
     assert kinked.fun / unit == pytest.approx(linear_program(DESIGN, READINGS, "absolute"), rel=1e-7)
@@ -95,6 +102,7 @@ def test_errors_of_a_parameter_that_ends_at_zero():
     np.testing.assert_allclose([*result.x, *result.stderr], [1, 0, 0.001548, 0.003137], atol=1e-6)
 
 
+@each_way
 def test_errors_in_any_units():
     units = np.array([1e-9, 1, 1e12])
     result = fit(lambda x: 1e7 * linear(x / units), units)
@@ -104,6 +112,7 @@ def test_errors_in_any_units():
 
 @pytest.mark.parametrize("noise", [NOISE, 0], ids=["noisy", "exact"])
 @pytest.mark.parametrize("slope", [lambda a, b: a + 3 * b, lambda a, b: a * b], ids=["sum", "product"])
+@each_way
 def test_parameters_that_the_data_do_not_determine(slope, noise):
     result = fit(lambda x: slope(x[0], x[1]) * TIMES + x[2] - (2 * TIMES + 5 + noise))
     assert result.success and result.stderr[0] == result.stderr[1] == np.inf
@@ -115,6 +124,7 @@ def test_fewer_residuals_than_parameters():
     assert result.success and np.abs(result.residuals).max() < 1e-10 and not np.any(np.isfinite(result.covariance))
 
 
+@each_way
 def test_large_residuals():
     def residuals(x):
         return (x[0] + TIMES * x[1] - np.exp(TIMES)) ** 2 + (x[2] - np.cos(5 * TIMES)) ** 2
@@ -133,10 +143,12 @@ def test_large_residuals():
     ],
     ids=["kinked", "float32 inside", "rounded"],
 )
+@each_way
 def test_residuals_that_are_not_smooth(residuals, gap):
     assert fit(residuals).fun == pytest.approx(np.sum(linear(EXACT) ** 2), rel=gap)
 
 
+@each_way
 def test_noisy_residuals_end_with_those_of_their_own_point():
     generator, seen = np.random.default_rng(0), []
 
@@ -183,6 +195,7 @@ def test_a_float32_pytree_of_residuals_on_a_mesh():
     np.testing.assert_allclose(np.asarray(fits.stderr), np.outer([1, 2], fit(linear).stderr), rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_derivative_by_the_readings_in_lanes():
     def solve(readings):
         return qnvar.minimize(in_parts, np.ones(3), readings, loss="squares", history=2).x

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qnvar_jax as qnvar
+from bench.reliability.compiled import minimize_compiled
 from tests.helpers import EACH_METHOD
 
 SIZE = 2
@@ -16,7 +17,9 @@ vectors = st.lists(st.floats(-100, 100, allow_subnormal=False, width=32), min_si
 widths = st.lists(st.sampled_from([0, 1e-9, 1, 1e9, np.inf]), min_size=SIZE, max_size=SIZE).map(np.array)
 
 
-@pytest.mark.parametrize("method", [*EACH_METHOD, pytest.param("branchless", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "method", [*EACH_METHOD, *(pytest.param(way, marks=pytest.mark.slow) for way in ("compiled", "branchless"))]
+)
 @settings(max_examples=80, derandomize=True, deadline=None, database=None)
 @given(
     x0=vectors,
@@ -41,11 +44,12 @@ def test_guarantees(method, x0, lower, width, power, ripple, fault, fault_rate, 
         seen.append(corrupted(x))
         return seen[-1]
 
-    options = {"branchless": True} if method == "branchless" else {"method": method}
+    minimize = minimize_compiled if isinstance(method, str) else qnvar.minimize_blackbox
+    options = {"branchless": method == "branchless"} if isinstance(method, str) else {"method": method}
     options |= {"bounds": qnvar.Bounds(lower, upper), "max_evals": max_evals}
-    result = qnvar.minimize_blackbox(watched, x0, **options)
+    result = minimize(watched, x0, **options)
     assert result.status != qnvar.Status.RUNNING
     assert result.num_evals == len(seen) <= max_evals
     np.testing.assert_equal(float(result.fun), corrupted(result.x))
     np.testing.assert_equal(float(result.fun), np.fmin.reduce(seen))
-    chex.assert_trees_all_equal(result, qnvar.minimize_blackbox(corrupted, x0, **options))
+    chex.assert_trees_all_equal(result, minimize(corrupted, x0, **options))

@@ -1,15 +1,15 @@
-"""Inputs on which minimisers commonly fail their users. They run as black boxes, which compile once a shape."""
+"""Inputs on which minimisers commonly fail their users. They run as black boxes, and compiled."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import qnvar_jax as qnvar
 from qnvar_jax import Bounds, Status
-from tests.helpers import METHODS, marks_of, name_of, solve
+from tests.helpers import METHODS, name_of, solve
 
 INF = np.inf
+
+pytestmark = pytest.mark.usefixtures("each_way")
 
 
 def rosenbrock(x):
@@ -60,9 +60,9 @@ SOLVED = {
 }
 
 
-# Each shape compiles anew for each method, so the others get the cases in two variables.
+# Compiled, each shape is built anew for each method, so the others get the cases in two variables.
 RUNS = [
-    pytest.param(name, method, id=f"{name}-{name_of(method)}", marks=marks_of(method))
+    pytest.param(name, method, id=f"{name}-{name_of(method)}")
     for method in METHODS
     for name, case in SOLVED.items()
     if method == qnvar.Sweep() or np.shape(case[1]) == (2,)
@@ -91,7 +91,7 @@ def test_minimum_against_nan_is_confirmed():
 
 
 def test_minimum_by_a_cliff():
-    result = solve(lambda x: x[0] ** 6 if 0 <= x[0] < 1 else np.finfo(float).max, np.array([0.5]))
+    result = solve(lambda x: x[0] ** 6 if 0 <= x[0] < 1 else np.finfo(float).max, np.array([0.5]), max_evals=1000)
     assert result.fun <= 1e-9
 
 
@@ -121,14 +121,6 @@ def test_float32_himmelblau():
     assert result.success
     assert result.fun <= 1e-5
     assert result.x.dtype == np.float32
-
-
-def test_float32_kink_at_the_origin_where_larger_terms_cancel():
-    """Single runs turn on the last digit, so this counts over many."""
-    starts = np.float32([-1.5, 2] * np.random.default_rng(0).uniform(0.7, 1.3, (1000, 2)))
-    runs = qnvar.minimize_batch(lambda x: 1.3 * (x[1] + jnp.abs(x[0] ** 2 + (x[1] - 1) ** 2 - 1)), starts)
-    assert np.mean(runs.success & (runs.fun < 1e-4)) > 0.97
-    assert np.median(runs.fun) < 1e-6
 
 
 def offset_bowl(x):
@@ -165,7 +157,9 @@ def test_an_amplitude_that_shrinks_by_many_orders_ends_in_no_false_success():
 
 
 def test_looks_past_a_ripple():
-    result = solve(lambda x: rosenbrock(x) + 1e-4 * np.sin(1e12 * x[0]) * np.cos(1e12 * x[1]), np.array([-1.2, 1]))
+    result = solve(
+        lambda x: rosenbrock(x) + 1e-4 * np.sin(1e12 * x[0]) * np.cos(1e12 * x[1]), np.array([-1.2, 1]), max_evals=1000
+    )
     assert rosenbrock(result.x) <= 0.02
 
 
@@ -194,13 +188,3 @@ def test_units_change_nothing(fun, gain, unit):
     result = solve(lambda x: gain * fun(x / unit), np.array([-1.2, 1]) * unit)
     assert result.success
     np.testing.assert_allclose(result.x / unit, 1, atol=1e-7)
-
-
-def test_crossed_bounds():
-    def solve_within(lower):
-        return qnvar.minimize(jnp.linalg.norm, jnp.zeros(3), bounds=(lower, jnp.array([2, INF, INF])))
-
-    lower = jnp.array([3, -INF, -INF])
-    with pytest.raises(ValueError, match=r"x\[0\] has lower 3"):
-        solve_within(lower)
-    assert jax.jit(solve_within)(lower).status == int(Status.INVALID_BOUNDS)

@@ -1,31 +1,16 @@
 """Success means that no nearby point is lower, however large f was at the start or is along some other direction."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
 import scipy.special
 
-import qnvar_jax as qnvar
 from tests.helpers import EACH_METHOD, solve
 
 STEPS = np.arange(5.0)
 CENTRE = np.array([1, 0.8, 0.6])
 
-
-def test_every_converged_sine_fit_has_no_slope():
-    times = np.linspace(0, 10, 100)
-
-    def misfit(x):
-        return jnp.sum((x[0] * jnp.sin(x[1] * times + x[2]) - 2 * np.sin(3 * times + 1)) ** 2)
-
-    runs = qnvar.minimize_batch(misfit, qnvar.sample_starts(jax.random.key(0), ([0.5, 0.5, -3], [5, 10, 3]), 1000))
-    gradients = np.asarray(jax.jit(jax.vmap(jax.grad(misfit)))(runs.x))[runs.success]
-    sizes = np.maximum(np.abs(runs.x[runs.success]), 1)
-    assert np.mean(runs.success) >= 0.95
-    assert np.max(np.abs(gradients) / sizes.max(axis=1, keepdims=True) ** 2) < 1e-2
-    np.testing.assert_allclose(np.median(np.abs(runs.grad[runs.success] - gradients)), 0, atol=1e-6)
+pytestmark = pytest.mark.usefixtures("each_way")
 
 
 @pytest.mark.parametrize("method", EACH_METHOD)

@@ -1,4 +1,4 @@
-"""Constrained problems as users pose them. All have two variables and share one compilation for each dtype."""
+"""Constrained problems as users pose them. All have two variables, and so compile once for each dtype."""
 
 import numpy as np
 import pytest
@@ -10,6 +10,8 @@ import qnvar_jax as qnvar
 from qnvar_jax import Status
 
 INF = np.inf
+
+pytestmark = pytest.mark.usefixtures("each_way")
 
 
 def solve(fun, x0, nonlinear=(), linear=(), bounds=(-1e30, 1e30), dtype=float, seen=None, **options):
@@ -25,7 +27,8 @@ def solve(fun, x0, nonlinear=(), linear=(), bounds=(-1e30, 1e30), dtype=float, s
         return outputs
 
     constraints = [qnvar.Constraint(None, *map(np.array, limits)), qnvar.LinearConstraint(*rows)]
-    return qnvar.minimize_blackbox(simulate, np.array(x0, dtype), bounds=bounds, constraints=constraints, **options)
+    options |= {"bounds": bounds, "constraints": constraints, "constraints_like": [np.zeros(3)]}
+    return qnvar.minimize_blackbox(simulate, np.array(x0, dtype), **options)
 
 
 def square(x):
