@@ -10,7 +10,7 @@ from qnvar_jax._host.opening import Opening
 from qnvar_jax._host.stage import Stage, stencil_size
 from qnvar_jax._host.stencils import Stencils
 from qnvar_jax._math.model import Model
-from qnvar_jax._methods.descent.parts.scales import Scales
+from qnvar_jax._methods.shared.scales import Scales
 from qnvar_jax._methods.sweep import Sweep
 
 MOST_OPENED = 50  # Variables. A step of the opening costs O(n^3).

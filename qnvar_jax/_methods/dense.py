@@ -13,9 +13,9 @@ from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model, newton_step
 from qnvar_jax._math.products import add_rounded, matmul
 from qnvar_jax._methods.descent.method import Descent
-from qnvar_jax._methods.descent.parts.sizing import Purpose
 from qnvar_jax._methods.descent.state import Phase, Search
 from qnvar_jax._methods.descent.steps import fitting
+from qnvar_jax._methods.shared.sizing import Purpose
 
 
 @dataclasses.dataclass(frozen=True)

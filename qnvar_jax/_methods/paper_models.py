@@ -28,8 +28,8 @@ from qnvar_jax._math.variational import (
     simplified_update,
 )
 from qnvar_jax._methods.dense import Dense, pin_to_bounds
-from qnvar_jax._methods.descent.parts.sizing import Purpose
 from qnvar_jax._methods.descent.state import Search
+from qnvar_jax._methods.shared.sizing import Purpose
 
 _SECANT_UPDATES = {"broyden": broyden_update, "bfgs": bfgs_update}
 

@@ -15,7 +15,7 @@ from qnvar_jax._math.region import excess, onto_bounds
 from qnvar_jax._methods.constrained.gauging import begin_gauge
 from qnvar_jax._methods.constrained.given import Given
 from qnvar_jax._methods.constrained.state import Search
-from qnvar_jax._methods.descent.parts.line_search import Line
+from qnvar_jax._methods.shared.line_search import Line
 from qnvar_jax._methods.table import Facts
 
 
@@ -85,7 +85,7 @@ def _relaxed(search: Search, terms: Terms) -> Terms:
 def _with_penalties(search: Search, given: Given, foreseen: Array, square: Array) -> Search:
     """Powell's rule, with a floor; and more for all, if the step would not gain half of ``|z|^2`` without."""
     policy, outputs, multipliers = given.policy, search.base.outputs, xp.abs(search.here.weights)
-    floor = policy.least_penalty * 3 ** xp.minimum(search.audit.setbacks, 6).astype(square.dtype)
+    floor = policy.least_penalty * 3 ** xp.minimum(search.setbacks, 6).astype(square.dtype)
     floor = floor * dot(xp.where(search.is_own, multipliers, 0), search.spans) * search.per_span
     wanted = xp.where(search.is_own, 0, xp.maximum(policy.penalty * multipliers, floor))
     raised = search._replace(penalties=xp.maximum(wanted, xp.minimum((search.penalties + wanted) / 2, 10 * wanted)))

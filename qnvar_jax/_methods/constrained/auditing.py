@@ -1,88 +1,74 @@
-"""The steps that begin and end a descent: of f, or of the violation alone. A kick and a return confirm either."""
+"""The steps that end a descent, of f or of the violation alone. A kick and a return confirm either."""
 
 from typing import Any
 
 from jax import Array
 
+from qnvar_jax._core.method import Point
 from qnvar_jax._math.arrays import select
 from qnvar_jax._math.box import displace
 from qnvar_jax._math.branching import when
 from qnvar_jax._math.gram_schmidt import conjugate
 from qnvar_jax._math.library import xp
-from qnvar_jax._math.products import compose, dot, matmul, norm
+from qnvar_jax._math.products import dot, matmul, norm
 from qnvar_jax._math.quadratic_program import Terms, solve_program
 from qnvar_jax._math.scatter import scatter
-from qnvar_jax._methods.constrained.gauging import begin_gauge
 from qnvar_jax._methods.constrained.given import Given
-from qnvar_jax._methods.constrained.state import Audit, Search
-from qnvar_jax._methods.descent.parts.stopping import Judge, rough_gap
+from qnvar_jax._methods.constrained.polling import begin_poll
+from qnvar_jax._methods.constrained.state import Search
+from qnvar_jax._methods.shared.evidence import Tolerance, coarsest_gap
+from qnvar_jax._methods.shared.sizing import Purpose
 from qnvar_jax._methods.table import Facts
-
-MOST_RETRIES = 6
-
-
-def start(search: Search, given: Given) -> tuple[Search, Facts]:
-    """Take the first outputs of a descent. The objective may lack a value where a constraint is broken."""
-    point, audit = given.told, search.audit
-    has_value = xp.abs(point.value) < xp.inf
-    is_lost = ~(point.violation < xp.inf) | (~has_value & (point.violation == 0))
-    started = given.fresh_progress(given.at(search, point._replace(value=xp.where(has_value, point.value, xp.inf))))
-    started = select(is_lost, search, started).with_audit(retries=xp.where(is_lost, audit.retries + 1, 0))
-    is_first = ~is_lost & ~audit.is_open & has_value
-    return begin_gauge(started, is_due=is_first), {
-        "has_no_value_anywhere": is_lost & ~audit.is_open & (audit.retries >= MOST_RETRIES),
-        "is_walled_in": is_lost & (audit.retries >= MOST_RETRIES),
-        "is_lost": is_lost,
-        "is_first": is_first,
-        "must_switch": xp.where(search.is_restoring, point.violation == 0, ~has_value),
-    }
-
-
-def switch(search: Search, given: Given) -> tuple[Search, Facts]:
-    """Set f aside, or take it up again. Either begins with a new model."""
-    is_new = search.is_restoring & (search.audit.anchor.point.violation > 0)
-    is_restoring, here = ~search.is_restoring, search.here
-    multipliers = xp.pad(search.is_own & ~is_restoring, (0, here.multipliers.size - here.weights.size))
-    switched = search.with_here(multipliers=multipliers.astype(search.size.dtype), normals=0 * here.normals)
-    switched = switched._replace(is_restoring=is_restoring, age=-xp.ones_like(search.age))
-    setbacks = search.audit.setbacks + (is_restoring & ~search.audit.is_open).astype(xp.int32)
-    switched = switched.with_audit(level=xp.where(is_new, xp.inf, search.audit.level), setbacks=setbacks)
-    return given.fresh_progress(switched), {"is_restoring": is_restoring}
 
 
 def review(search: Search, given: Given) -> tuple[Search, Facts]:
     """Weigh the end of a descent against the anchor, and against the best point."""
-    audit, judge, is_random = search.audit, given.policy.judge, search.errors.is_random
+    audit, judge, policy, is_random = search.audit, given.policy.judge, given.policy, search.errors.is_random
     best = select(is_random, search.estimate, given.best)
     has_feasible = (best.violation == 0) & (best.value < xp.inf)
     end, level, is_outside = _end(search, given, best, has_feasible)
-    distance = xp.abs(search.base.x - audit.anchor.point.x)
-    left = xp.max(xp.where(audit.kick > 0, distance / (_growth(search, given) * audit.kick), 0))
-    own_margin = _margin(search, given)
-    margin = xp.where(audit.is_open, _widened(audit, judge, left), own_margin)
+    tolerance, is_balanced = _tolerance(search, given)
 
-    is_beaten = has_feasible & (best.value < xp.minimum(level, audit.level) - margin)
-    is_beaten &= ~is_random | (xp.minimum(level, audit.level) == xp.inf)
-    is_lower = (level < audit.level - margin) & ~is_beaten
-    support = _support(search, judge, level - audit.level, margin, left, given.is_noisy(search))
-    support = xp.where(_critical_cone(search, given)[1], xp.minimum(support, 0.5), support)
-    support = xp.where(support > 0, audit.support + support, xp.where(has_feasible, 0, audit.support))
-    setbacks = audit.setbacks + (is_beaten | (is_lower & audit.is_open)).astype(xp.int32)
+    is_sharp = judge.share_left(audit, search.base.x) <= judge.sharp_return
+    gain = xp.where(audit.is_open, judge.support(audit, Point(search.base.x, level), search.size, is_sharp), 0)
+    gain = xp.where(_critical_cone(search, given)[1], xp.minimum(gain, 0.5), gain)
+    weighed = audit._replace(support=xp.where(has_feasible, audit.with_support(gain).support, audit.support + gain))
+    margin = xp.where(audit.is_open, judge.refuting_margin(weighed), judge.margin(audit._replace(tolerance=tolerance)))
+    margin = xp.maximum(margin, 3 * judge.agreement * search.error)
+    anchor_level = xp.where(audit.is_open, audit.anchor.value, xp.inf)
 
-    missed = audit._replace(misses=audit.misses + 1, support=support, setbacks=setbacks)
-    anchored = missed._replace(anchor=search.here._replace(point=end), level=level, margin=own_margin)
-    reviewed = search._replace(audit=select(is_lower, anchored._replace(misses=0 * setbacks, support=0 * left), missed))
-    back = given.fresh_progress(given.at(reviewed.with_audit(level=xp.full_like(level, xp.inf)), best))
+    is_beaten = has_feasible & (best.value < xp.minimum(level, anchor_level) - margin)
+    is_beaten &= ~is_random | (xp.minimum(level, anchor_level) == xp.inf)
+    is_lower = (level < anchor_level - margin) & ~is_beaten
+    is_refuted = (is_beaten | (is_lower & audit.is_open)).astype(xp.int32)
+    missed = weighed._replace(misses=audit.misses + 1, refutations=audit.refutations + is_refuted)
+    anchored = missed._replace(
+        is_open=xp.bool_(True),
+        is_walled=search.line.tries > 0,  # Its last step promised more, and a wall may have held it back.
+        anchor=Point(end.x, level),
+        model=search.here._replace(point=end),
+        tolerance=tolerance,
+        misses=0 * audit.misses,
+        refutations=xp.where(is_balanced, 0, missed.refutations),
+        support=xp.where(is_balanced, policy.balanced_support, xp.zeros_like(level)),
+    )
+    reviewed = search._replace(audit=select(is_lower, anchored, missed), setbacks=search.setbacks + is_refuted)
+    back = given.fresh_progress(given.at(reviewed.with_audit(is_open=xp.bool_(False)), best))
     back = back._replace(is_restoring=xp.bool_(False), age=-xp.ones_like(search.age))
-    must_restore = is_outside & (audit.setbacks < given.policy.most_setbacks // 2)
+
+    must_restore = is_outside & (search.setbacks < policy.most_setbacks // 2)
+    slack = xp.where(search.is_own, 0, 0.99 * given.ctol)
+    may_widen = search.is_restoring & (best.violation > 0) & xp.any(slack > search.slack)
+    widened = given.fresh_progress(search._replace(slack=xp.where(may_widen, slack, search.slack)))
     is_exhausted = (missed.misses >= judge.most_misses) | ~audit.is_open
-    return select(must_restore, search, select(is_beaten, back, reviewed)), {
+    return select(must_restore | may_widen, widened, select(is_beaten, back, reviewed)), {
         "must_restore": must_restore,
-        "is_hopeless": (setbacks > given.policy.most_setbacks) | (is_outside & ~has_feasible),
+        "may_widen": may_widen,
+        "is_hopeless": (reviewed.setbacks > policy.most_setbacks) | (is_outside & ~has_feasible),
         "is_beaten": is_beaten,
         "is_lower": is_lower,
-        "is_infeasible": is_exhausted & (support > 0) & (best.violation > 0),
-        "is_supported": has_feasible & (support >= 1),
+        "is_infeasible": is_exhausted & (weighed.support > 0) & (best.violation > 0),
+        "is_supported": has_feasible & audit.is_open & judge.is_supported(weighed),
         "is_exhausted": is_exhausted,
     }
 
@@ -104,26 +90,25 @@ def _end(search: Search, given: Given, best: Any, has_feasible: Array) -> tuple[
     return end, level, is_following & (end.violation > 0)
 
 
-def _margin(search: Search, given: Given) -> Array:
-    """Return the gap within which two levels are the same. A point may be lower by using up its allowances."""
-    excused = dot(xp.abs(search.here.weights), xp.where(search.is_own | search.is_restoring, 0, search.allowance))
-    return given.policy.judge.agreement * xp.maximum(given.tolerance(search), 3 * search.error) + 2 * excused
+def _tolerance(search: Search, given: Given) -> tuple[Tolerance, Array]:
+    """Return the tolerance at the base, and whether the multipliers there balance the slopes of f.
 
-
-def _widened(audit: Audit, judge: Judge, left: Array) -> Array:
-    """Return the anchor's margin, which is wider for a descent that is back in its place, and for a level of 0."""
-    undone = xp.where(left <= judge.loose_return, xp.minimum(judge.undone * audit.rise, rough_gap(audit.level)), 0)
-    least = xp.finfo(left.dtype).eps * audit.rise
-    return xp.maximum(xp.maximum(audit.margin, undone), xp.where(xp.abs(audit.level) < least, least, 0))
-
-
-def _support(search: Search, judge: Judge, height: Array, margin: Array, left: Array, is_noisy: Array) -> Array:
-    """Return how much an end speaks for the anchor, if it is this much higher and this share of its kick is left."""
-    audit, is_sharp, is_near = search.audit, left <= judge.sharp_return, left <= judge.loose_return
-    spare = xp.where(is_near, xp.minimum(rough_gap(audit.level), 0.01 * audit.rise), 0)
-    is_resolved = is_sharp | ~is_noisy | (search.error <= xp.finfo(left.dtype).eps ** 0.3 * xp.abs(audit.level))
-    agrees = audit.is_open & (height >= -margin) & (height <= xp.maximum(margin, spare)) & is_resolved
-    return xp.where(agrees, xp.where(is_sharp, 1, xp.where(is_near, 0.5, xp.full_like(left, 0.34))), 0)
+    A point may be lower by using up its allowances. Errors are judged beside f and the terms that the limits add to it.
+    """
+    (base, slopes, _, multipliers, _), eps = search.here, xp.finfo(search.error.dtype).eps
+    weights, no = search.here.weights, xp.zeros_like(search.is_restoring)
+    excused = dot(xp.abs(weights), xp.where(search.is_own | search.is_restoring, 0, search.allowance))
+    asked = given.tolerance(search) + 2 * excused / given.policy.judge.agreement
+    normals, held = (
+        given.terms(base.x, base.outputs, slopes).normals,
+        xp.pad(search.is_own, (0, multipliers.size - weights.size)),
+    )
+    pull = dot(xp.where(held, 0, xp.abs(multipliers)), matmul(xp.abs(normals), search.size))
+    size = xp.abs(given.merit(search, base.outputs))
+    is_zero = (size <= 10 * search.error) & (search.error < eps**0.7 * xp.minimum(search.fall, 1))
+    coarsest = xp.where(is_zero, xp.inf, coarsest_gap(size + pull))
+    is_balanced = (dot(xp.abs(matmul(multipliers, normals)), search.size) < eps**0.35 * pull) & ~search.is_restoring
+    return Tolerance(asked, search.error, coarsest, no, no), is_balanced
 
 
 def _critical_cone(search: Search, given: Given) -> tuple[Terms, Array]:
@@ -131,7 +116,7 @@ def _critical_cone(search: Search, given: Given) -> tuple[Terms, Array]:
 
     If it does, f may fall on one side of that limit only, and no slope shows it.
     """
-    point, slopes, _, multipliers, _ = search.audit.anchor
+    point, slopes, _, multipliers, _ = search.audit.model
     terms, least = given.terms(point.x, point.outputs, slopes), xp.finfo(point.x.dtype).eps ** 0.3
     spans, is_own = matmul(xp.abs(terms.normals), search.size), (terms.upper == xp.inf) & (terms.lower == -xp.inf)
     is_holding = (xp.abs(multipliers) * spans > least * xp.max(xp.abs(multipliers) * spans)) & ~is_own
@@ -141,52 +126,49 @@ def _critical_cone(search: Search, given: Given) -> tuple[Terms, Array]:
     return cone, xp.any(is_touching & ~is_holding) & (point.violation == 0)
 
 
-def _growth(search: Search, given: Given) -> Array:
-    """Return how many times longer than the first the present kick is."""
-    judge = given.policy.judge
-    return xp.minimum(judge.kick_growth ** search.audit.misses.astype(search.size.dtype), 2 / judge.first_kick)
+def audit(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Go to the anchor, and begin to size a kick. Where f has fallen to almost 0, that fall sets the rise."""
+    judge, old, is_restoring = given.policy.judge, search.audit, search.audit.model.point.violation > 0
+    is_stale = (old.misses > 0) | (is_restoring != search.is_restoring)
+    search = search._replace(here=old.model, is_restoring=is_restoring, age=xp.where(is_stale, -1, search.age))
+    share = judge.kick_share(old._replace(is_walled=old.is_walled & (search.is_walled | (search.wall < xp.inf))))
+    rise = xp.maximum(judge.kick_rise(old), share**2 * search.fall)
+    window = given.policy.calibrator.window(old.anchor.value, old.tolerance.error, rise)
+    return begin_poll(search, given, Purpose.KICK, window, share * xp.maximum(search.size, xp.abs(search.base.x))), {}
 
 
-def size_kick(search: Search, given: Given) -> tuple[Search, Facts]:
-    """Ask for a point along each axis, as far as a first kick goes. Those that showed nothing go further."""
-    audit, x = search.audit, search.audit.anchor.point.x
-    is_first = audit.retries == 0
-    kick = xp.where(is_first, given.policy.judge.first_kick * search.size, audit.kick)
-    search = search._replace(here=audit.anchor)
-    points = given.inside(search, displace(x[None, :], xp.diag(kick), given.settings.box))
-    is_wanted = (is_first | search.sweeps.is_wanted) & xp.any(points != x[None, :], axis=1)
-    sweeps = search.sweeps._replace(ahead=points, is_wanted=is_wanted)
-    sized = search._replace(sweeps=sweeps).with_audit(kick=kick, rises=xp.where(is_first, 0, audit.rises))
-    sized = sized.with_audit(retries=xp.where(xp.any(is_wanted), audit.retries, 0))
-    return sized, {"is_open": xp.any(is_wanted)}
-
-
-def poll(search: Search, given: Given) -> tuple[Search, Facts]:
-    """Take those points. A size that was far too small grows, and no direction stays stiffer than its axis shows."""
-    audit, sweeps, (base, slopes, factor, *_) = search.audit, search.sweeps, search.here
-    weights, eps = search.here.weights, xp.finfo(base.x.dtype).eps
-    changes = xp.where(weights[None, :] != 0, given.told.outputs - base.outputs[None, :], 0)
-    seen = matmul(xp.abs(changes), xp.abs(weights))
-    is_faint = sweeps.is_wanted & (seen <= xp.minimum(eps**-0.6 * search.error, eps**0.4 * xp.abs(audit.level)))
-    has_room = audit.kick < xp.maximum(search.size, 1)
-    has_room &= (
-        True if given.settings.box is None else 100 * audit.kick < given.settings.box.upper - given.settings.box.lower
+def weigh(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Take the sized kick. A size that was far too small grows, and no direction stays stiffer than its axis shows."""
+    (lengths, _, probes, sizing, _), old, judge = search.poll, search.audit, given.policy.judge
+    kick, rise = xp.where(sizing.is_faint(probes), 0, xp.abs(probes.length) * lengths), xp.max(probes.reach)
+    softer = xp.where(kick > 0, 0.3 * kick / xp.sqrt(2 * xp.maximum(probes.bend, 1e-4 * probes.reach)), 0)
+    factor = conjugate(xp.concatenate([old.model.factor, xp.diag(softer)], axis=1), kick.size, 2 * kick.size, 0)[1].T
+    size = xp.where(
+        lengths > search.poll.first_lengths,
+        xp.maximum(search.size, kick / judge.first_kick / judge.kick_growth ** old.misses.astype(kick.dtype)),
+        search.size,
     )
-    is_open = is_faint & has_room & (audit.retries < MOST_RETRIES)
-    surprise = xp.abs(matmul(changes - compose(sweeps.ahead - base.x[None, :], slopes.T), weights))
-    rises = xp.where(sweeps.is_wanted & (seen < xp.inf), xp.maximum(surprise, 1e-4 * seen), audit.rises)
-    kick = xp.where(is_open, 100 * audit.kick, audit.kick)
 
-    is_ignored = is_faint & ~is_open & (seen == 0)
-    kick = xp.where(is_ignored, given.policy.judge.first_kick * search.size, kick)
-    softer = xp.where(rises > 0, 0.3 * kick / xp.sqrt(2 * rises), 0)
-    factor = conjugate(xp.concatenate([factor, xp.diag(softer)], axis=1), kick.size, 2 * kick.size, 0)[1].T
-    is_over, size = ~xp.any(is_open), xp.maximum(search.size, kick / given.policy.judge.first_kick)
-    polled = search._replace(sweeps=sweeps._replace(is_wanted=is_open))
-    polled = polled.with_audit(kick=kick, rises=rises, retries=xp.where(is_over, 0, audit.retries + 1))
-    first_size = xp.where(size > 2 * search.size, size, search.first_size)
-    done = polled.with_audit(anchor=audit.anchor._replace(factor=factor))._replace(size=size, first_size=first_size)
-    return select(is_over, done, polled), {"is_open": ~is_over}
+    # No draw would meet a curved equality.
+    has_equality = xp.any(given.limits.lower == given.limits.upper)
+    is_walled = (old.is_walled | (old.misses > 0)) & ~xp.all(probes.has_both) & ~search.is_restoring & ~has_equality
+    tolerance = judge.beside_wall(old.tolerance, old.anchor.value, is_walled)
+    least = xp.finfo(rise.dtype).eps * rise  # A level below this is 0.
+    asked = xp.maximum(tolerance.asked, xp.where(xp.abs(old.anchor.value) < least, least / judge.agreement, 0))
+    weighed = search._replace(
+        size=size, first_size=xp.where(size > 2 * search.size, size, search.first_size)
+    ).with_audit(
+        is_walled=is_walled,
+        model=old.model._replace(factor=factor),
+        tolerance=tolerance._replace(asked=asked),
+        kick=kick,
+        rise=rise,
+    )
+    # An objective that is 0 everywhere is how users ask for any feasible point.
+    is_zero = (
+        (rise == 0) & (search.base.value == 0) & (search.base.violation == 0) & (search.began_outside | has_equality)
+    )
+    return weighed, {"is_zero": is_zero, "is_walled": is_walled}
 
 
 def kick(search: Search, given: Given) -> tuple[Search, Facts]:
@@ -194,15 +176,15 @@ def kick(search: Search, given: Given) -> tuple[Search, Facts]:
 
     All but the first begin with a new model.
     """
-    audit, retries = search.audit, search.audit.retries.astype(search.size.dtype)
+    audit, retries = search.audit, search.retries.astype(search.size.dtype)
     lost = xp.minimum(given.policy.judge.first_kick * 3**retries, 2) * search.size
-    reach = xp.where(audit.is_open, _growth(search, given) * audit.kick * (-0.7) ** retries, lost)
+    reach = xp.where(audit.is_open, given.kick_widths(search) * (-0.7) ** retries, lost)
     reach = xp.where(audit.misses % 2 == 0, reach, -reach)
-    seed = 64 * audit.setbacks + 8 * (audit.misses // 2) + xp.where(audit.is_open, audit.retries // 2, audit.retries)
-    is_restoring = xp.where(audit.is_open, audit.anchor.point.violation > 0, search.is_restoring)
-    is_stale = (audit.misses > 0) | (is_restoring != search.is_restoring)
+    seed = 64 * search.setbacks + 8 * (audit.misses // 2) + xp.where(audit.is_open, search.retries // 2, search.retries)
     kicked = search._replace(
-        here=audit.anchor, is_restoring=is_restoring, age=xp.where(is_stale | ~audit.is_open, -1, search.age + 1)
+        here=select(audit.is_open, audit.model, search.here),
+        age=xp.where(audit.is_open & (search.age >= 0), search.age + 1, -1),
+        walk=search.walk._replace(is_due=True),
     )
     (cone, is_degenerate), wish = _critical_cone(search, given), scatter(reach, seed)
 

@@ -12,6 +12,8 @@ from qnvar_jax._methods.constrained.given import Given
 from qnvar_jax._methods.constrained.state import Search
 from qnvar_jax._methods.table import Facts
 
+MOST_MODELLED = 100  # A model whose curvature alone explains this many times a probe's change is far too stiff.
+
 
 def correct(search: Search, given: Given) -> tuple[Search, Facts]:
     """Solve for the slopes. Then update the factor by the curvatures along its columns, and along the last step."""
@@ -32,7 +34,11 @@ def correct(search: Search, given: Given) -> tuple[Search, Facts]:
     factor = stretch_columns(factor, stretch)
     factor = _after_step(search, given, factor, search.last_step / stretch, matmul(gradient_change, factor))
 
-    search = search.with_here(slopes=slopes)._replace(last_step=0 * size)
+    trust = xp.where(
+        search.peaks > 0, xp.minimum(10 * search.share(matmul(search.here.factor, search.last_step)), 1), 1
+    )
+    search = search.with_here(slopes=slopes)
+    search = search._replace(last_step=0 * size, peaks=xp.fmax(search.peaks, trust * search.spans))
     search = select(search.age < 0, _calibrated(search, given), search.with_here(factor=factor))
     return given.at(search._replace(age=search.age + 1), search.base), {}
 
@@ -50,8 +56,9 @@ def _secants(search: Search, given: Given) -> tuple[Array, Array, Array]:
     move, change = linear_part(*moves), linear_part(ahead, behind)
     curvatures = xp.where(has_ahead & has_behind, 2 * (ahead - change), xp.nan)
     if given.settings.loss is None:  # The model's curvature stands in for a second side.
-        is_modelled = search.is_own[None, :] & has_ahead & ~has_behind & (ahead != 0) & (search.age >= 0)
-        change = change - xp.where(is_modelled, xp.sum(sweeps.steps**2, axis=1, keepdims=True) / 2, 0)
+        modelled = xp.sum(sweeps.steps**2, axis=1, keepdims=True) / 2
+        is_modelled = search.is_own[None, :] & has_ahead & ~has_behind & (search.age >= 0)
+        change = change - xp.where(is_modelled & (modelled < MOST_MODELLED * xp.abs(ahead)), modelled, 0)
     change = xp.where(has_ahead | has_behind, change, compose(move, search.here.slopes.T))
     return xp.where(sweeps.is_wanted[:, None], move, 0), xp.where(sweeps.is_wanted[:, None], change, 0), curvatures
 

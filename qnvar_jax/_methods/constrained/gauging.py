@@ -8,6 +8,7 @@ from qnvar_jax._math.products import matmul
 from qnvar_jax._math.scatter import scatter
 from qnvar_jax._methods.constrained.given import Given
 from qnvar_jax._methods.constrained.state import Search
+from qnvar_jax._methods.shared import evidence
 from qnvar_jax._methods.table import Facts
 
 
@@ -23,24 +24,27 @@ def _gauge_point(search: Search) -> Array:
     moves = xp.where(sweeps.is_wanted[:, None], sweeps.ahead - x[None, :], 0)
     direction = matmul(xp.abs(scatter(x, search.num_steps)), moves)
     share = xp.finfo(x.dtype).eps * 10 ** search.errors.rung.astype(x.dtype)
-    return xp.where(search.errors.rung < 0, x, x + share * direction / search.share(direction))
+    unit = xp.max(xp.abs(direction) / xp.maximum(search.size, xp.abs(x)))
+    return xp.where(search.errors.rung < 0, x, x + share * direction / unit)
 
 
 def gauge(search: Search, given: Given) -> tuple[Search, Facts]:
     """Go ten times further each time. The first change in an output, less what its slopes explain, is its error."""
     (noise, sample, rung, is_random), base, point = search.errors, search.base, given.told
     change, is_repeat = point.outputs - base.outputs, rung < 0
-    missed = xp.abs(change - matmul(search.here.slopes, point.x - base.x))
+    # The slopes may be from a point where they were far steeper.
+    missed = xp.minimum(xp.abs(change - matmul(search.here.slopes, point.x - base.x)), xp.abs(change))
     sample = xp.where(xp.isnan(sample) & (change != 0) & (missed < xp.inf), missed, sample)
     is_seen = ~xp.isnan(sample)
     matters = ~search.is_own & ((search.here.weights != 0) | (given.excess(base.outputs) > 0))
     is_done = xp.all(is_seen | ~matters) & (xp.any(is_seen & search.is_own) | search.is_restoring)
     is_done |= is_repeat | (search.share(point.x - base.x) > 1e-4) | (rung > 12) | xp.any(xp.isnan(change) & matters)
     sample = xp.where(is_seen, sample, 0)
-    sample_of_two = xp.where(sample > 1e3 * given.rounding(search), sample, 0)
+    sample_of_two = xp.where(evidence.is_random(sample, given.rounding(search)), sample, 0)
     averaged = xp.where(noise > 0, xp.sqrt(0.8 * noise**2 + 0.1 * sample**2), sample_of_two)
     is_random |= is_repeat & xp.any(sample_of_two > 0)
-    noise = xp.where(is_done, xp.where(is_repeat, averaged, xp.maximum(sample / 2, 0.3 * noise)), noise)
+    kept = xp.where(is_seen & ~is_random, xp.minimum(0.3 * noise, 1e3 * sample), 0.3 * noise)
+    noise = xp.where(is_done, xp.where(is_repeat, averaged, xp.maximum(sample / 2, kept)), noise)
     gauged = search._replace(errors=search.errors._replace(noise=noise, sample=xp.where(is_seen, sample, xp.nan)))
     gauged = gauged._replace(errors=gauged.errors._replace(rung=rung + 1, is_random=is_random))
     has_value = xp.all(xp.abs(point.outputs) < xp.inf)

@@ -13,12 +13,16 @@ from qnvar_jax._math.arrays import select
 from qnvar_jax._math.box import Box, active_bounds, project
 from qnvar_jax._math.factor import row_extent
 from qnvar_jax._math.library import xp
-from qnvar_jax._math.products import dot, matmul
+from qnvar_jax._math.products import compose, dot, matmul
 from qnvar_jax._math.quadratic_program import Terms
 from qnvar_jax._math.region import Region, excess, nearest_inside, with_bounds
 from qnvar_jax._methods.constrained.state import Progress, Search
-from qnvar_jax._methods.descent.parts.line_search import LineSearch
-from qnvar_jax._methods.descent.parts.stopping import Judge
+from qnvar_jax._methods.shared.calibration import Calibrator
+from qnvar_jax._methods.shared.evidence import Judge
+from qnvar_jax._methods.shared.line_search import LineSearch
+from qnvar_jax._methods.shared.probing import Prober
+from qnvar_jax._methods.shared.ranking import Ranker
+from qnvar_jax._methods.shared.sizing import Sizer
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,8 +33,6 @@ class Policy:
         first_step: The first factor makes the objective's own step this share of the sizes.
         first_damping: With a loss, it adds this share of the loss over the sizes.
         reach: A first trial moves no variable by more than this many sizes.
-        fade: A size follows a shrinking variable down by this factor at a sweep...
-        least_size: ...to this share of its first guess.
         radius: A probe raises the model by this many errors: one-sided, two-sided and under noise.
         widest: It moves no variable by more than this share of its size.
         softest: The least share of the model's curvature along a step that an update keeps.
@@ -42,15 +44,21 @@ class Policy:
         most_cuts: ...so many times in a row, the factor is forgotten.
         patience: The idle iterations that end a descent, without noise and with it.
         most_setbacks: After so many, the run has stalled.
+        misjudged: If the first search of a model keeps less than this share of the sizes, they are measured.
+        most_touches: A descent whose sweeps meet a wall this often is creeping along it.
+        balanced_support: Slopes of f that the constraints balance count for this much, so that two kicks on a flat
+            floor confirm the point. A third would be long enough to find another basin.
     """
 
     line_search: LineSearch = dataclasses.field(default_factory=LineSearch)
     judge: Judge = dataclasses.field(default_factory=Judge)
+    prober: Prober = dataclasses.field(default_factory=Prober)
+    sizer: Sizer = dataclasses.field(default_factory=Sizer)
+    calibrator: Calibrator = dataclasses.field(default_factory=Calibrator)
+    ranker: Ranker = dataclasses.field(default_factory=Ranker)
     first_step: float = 0.5
     first_damping: float = 3e-3
     reach: float = 3
-    fade: float = 0.6
-    least_size: float = 0.03
     radius: tuple[float, float, float] = (15, 500, 20)
     widest: float = 0.5
     softest: float = 0.1
@@ -62,6 +70,9 @@ class Policy:
     most_cuts: int = 2
     patience: tuple[int, int] = (5, 20)
     most_setbacks: int = 20
+    misjudged: float = 1e-4
+    most_touches: int = 2
+    balanced_support: float = 0.33
 
 
 class Given(NamedTuple):
@@ -70,24 +81,41 @@ class Given(NamedTuple):
     Attributes:
         best: The best point evaluated.
         told: The trial point, or the probes as its rows.
+        slack: By how much the limits of the outputs are widened.
     """
 
     policy: Policy
     settings: Settings
     best: ConstrainedPoint
     told: Any
+    slack: Array | float = 0
 
     @property
     def limits(self) -> Box:
         """Those of the outputs."""
         assert self.settings.constraints is not None
-        return self.settings.constraints.limits
+        lower, upper = self.settings.constraints.limits
+        return Box(lower - self.slack, upper + self.slack)
 
     @property
     def region(self) -> Region:
         """The bounds, and then the linear constraints."""
         assert self.settings.constraints is not None
         return with_bounds(self.settings.constraints.linear, self.settings.box, self.best.x)
+
+    @property
+    def ctol(self) -> Array:
+        """The user's tolerance, or -1."""
+        assert self.settings.constraints is not None
+        return self.settings.constraints.ctol
+
+    @property
+    def is_free(self) -> Array:
+        """Which variables the box leaves room."""
+        box = self.settings.box
+        return (
+            xp.ones_like(self.best.x, bool) if box is None else xp.full_like(self.best.x, box.lower < box.upper, bool)
+        )
 
     @property
     def num_own(self) -> int:
@@ -148,18 +176,36 @@ class Given(NamedTuple):
 
     def with_errors(self, search: Search) -> Search:
         """Work out the error in the Lagrangian and the allowances, after the base, its model or the noise changed."""
-        assert self.settings.constraints is not None
-        eps, noise, ctol = xp.finfo(search.size.dtype).eps, search.errors.noise, self.settings.constraints.ctol
-        rounding, spans = self.rounding(search), search.spans
-        peaks = xp.fmax(search.peaks, spans)
+        eps, noise, ctol = xp.finfo(search.size.dtype).eps, search.errors.noise, self.ctol
+        rounding, spans, peaks = self.rounding(search), search.spans, search.peaks
         weighted = xp.abs(search.here.weights) * xp.maximum(rounding, noise)
         error = xp.maximum(xp.sqrt(dot(weighted, weighted)), xp.where(search.is_restoring, 0, self.settings.noise))
-        # Noise excuses a violation. A jump that is the same each time excuses only a small one.
-        excused = xp.where(search.errors.is_random, 3 * noise, xp.minimum(3 * noise, eps**0.3 * spans))
-        default = xp.maximum(xp.minimum(xp.maximum(eps**0.75 * spans, eps * peaks), eps**0.5), excused)
+        # Random noise excuses a violation. A jump does not, and neither does the slope that it fakes.
+        believed = xp.where(spans > 10 * peaks, 10 * peaks / spans, 1)
+        default = xp.minimum(xp.maximum(eps**0.75 * believed * spans, eps * peaks), eps**0.5)
+        default = xp.maximum(default, xp.where(search.errors.is_random, 3 * noise, 0))
         return search._replace(
-            error=error, peaks=peaks, allowance=xp.maximum(xp.where(ctol < 0, default, ctol), 4 * rounding)
+            error=error, allowance=xp.maximum(xp.where(ctol < 0, default, ctol), 4 * believed * rounding)
         )
+
+    def lagrangian(self, search: Search, outputs: Array, weights: Array) -> Array:
+        """Return the objective plus the constraints times these weights, for outputs along the last axis."""
+        value = xp.where(search.is_restoring, 0, objective_of(outputs, self.settings))
+        weights = xp.broadcast_to(xp.where(search.is_own, 0, weights), outputs.shape)
+        return value + xp.sum(xp.where(weights == 0, 0, weights * outputs), axis=-1)
+
+    def foreseen(self, search: Search, points: Array) -> Array:
+        """Return the outputs that the slopes lead one to expect, for each row of points."""
+        return search.base.outputs[None, :] + compose(points - search.base.x[None, :], search.here.slopes.T)
+
+    def is_wall(self, search: Search, points: Array, outputs: Array) -> Array:
+        """Return at which points f has no value, though no constraint is broken, or by its slopes would be."""
+        is_inside = self.is_feasible(search, xp.where(xp.abs(outputs) < xp.inf, outputs, self.foreseen(search, points)))
+        return ~(objective_of(outputs, self.settings) < xp.inf) & is_inside & ~search.is_restoring
+
+    def kick_widths(self, search: Search) -> Array:
+        """Return the size of the kick in each variable."""
+        return self.policy.judge.kick_widths(search.audit, search.size, self.is_free)
 
     def at(self, search: Search, point: ConstrainedPoint) -> Search:
         """Move the base. If it is feasible and has a value, it may be the new estimate."""
@@ -176,7 +222,9 @@ class Given(NamedTuple):
         settings, eps = self.settings, xp.finfo(search.size.dtype).eps
         stiffness = xp.min(search.size / row_extent(search.here.factor)) ** 2
         asked = xp.maximum(settings.ftol * xp.abs(search.base.value), settings.fatol)
-        asked = xp.maximum(asked, xp.maximum(settings.xtol, eps**0.9) ** 2 * stiffness / 2)
+        # The model may have its stiffness from where f was far larger.
+        last_digits = xp.minimum(eps**1.8 * stiffness / 2, eps**0.7 * xp.minimum(search.fall, 1))
+        asked = xp.maximum(asked, xp.maximum(settings.xtol**2 * stiffness / 2, last_digits))
         return xp.where(search.is_restoring, eps**0.5 * self.merit(search, search.base.outputs), asked)
 
     def fresh_progress(self, search: Search) -> Search:

@@ -1,16 +1,27 @@
 """The whole algorithm under constraints: what each phase does, and which phase follows on which of its facts."""
 
 from qnvar_jax._core.trace import Event
-from qnvar_jax._methods.constrained import aiming, auditing, correcting, gauging, probing, searching
+from qnvar_jax._methods.constrained import (
+    aiming,
+    auditing,
+    correcting,
+    gauging,
+    polling,
+    probing,
+    searching,
+    starting,
+    walking,
+)
 from qnvar_jax._methods.constrained.state import Phase
 from qnvar_jax._methods.table import Edge, Node, Table
 
 NODES = {
     Phase.START: Node(
-        auditing.start,
+        starting.start,
         Edge("has_no_value_anywhere", Phase.NONFINITE_START, Event.NO_VALUE),
         Edge("is_walled_in", Phase.STALLED, Event.UNCONFIRMED),
         Edge("is_lost", Phase.KICK),
+        Edge("is_leaping", Phase.OPEN),
         Edge("is_first", Phase.GAUGE),
         Edge("must_switch", Phase.SWITCH),
         Edge(None, Phase.ARRANGE),
@@ -27,15 +38,16 @@ NODES = {
         searching.move,
         Edge("is_unbounded", Phase.UNBOUNDED, Event.ESCAPED),
         Edge("is_restored", Phase.SWITCH, Event.STEP),
+        Edge("is_misjudged", Phase.OPEN, Event.STEP),
         Edge("wants_gauge", Phase.GAUGE, Event.STEP),
-        Edge("is_settled", Phase.REVIEW, Event.SETTLED),
+        Edge("is_settled", Phase.COMPARE, Event.SETTLED),
         Edge(None, Phase.ARRANGE, Event.STEP),
     ),
     Phase.GAUGE: Node(
         gauging.gauge,
         Edge("goes_on", Phase.GAUGE),
         Edge("is_rougher", Phase.ARRANGE, Event.NOISE),
-        Edge("is_settled", Phase.REVIEW, Event.SETTLED),
+        Edge("is_settled", Phase.COMPARE, Event.SETTLED),
         Edge(None, Phase.ARRANGE),
     ),
     # The sweep, and the next step.
@@ -45,23 +57,50 @@ NODES = {
     Phase.AIM: Node(
         aiming.aim, Edge("is_settled", Phase.GAUGE), Edge("is_spent", Phase.BEHIND), Edge(None, Phase.LINE)
     ),
-    # The end of a descent.
+    # Searches without a model, and the end of a descent.
+    Phase.RANK: Node(
+        walking.rank, Edge("is_over", Phase.COMPARE), Edge("is_clear", Phase.START), Edge(None, Phase.RANK)
+    ),
+    Phase.RAY: Node(
+        walking.follow_ray,
+        Edge("is_falling", Phase.RAY),
+        Edge("has_gained", Phase.START, Event.LOWER_POINT),
+        Edge(None, Phase.REVIEW),
+    ),
+    Phase.COMPARE: Node(walking.compare, Edge("has_two_ends", Phase.RAY), Edge(None, Phase.REVIEW)),
     Phase.REVIEW: Node(
         auditing.review,
         Edge("must_restore", Phase.SWITCH),
+        Edge("may_widen", Phase.ARRANGE),
         Edge("is_hopeless", Phase.STALLED, Event.UNCONFIRMED),
         Edge("is_beaten", Phase.ARRANGE, Event.LOWER_POINT),
-        Edge("is_lower", Phase.SIZE),
+        Edge("is_lower", Phase.AUDIT),
         Edge("is_infeasible", Phase.INFEASIBLE, Event.NO_WAY_IN),
         Edge("is_supported", Phase.CONVERGED, Event.RETURNED),
         Edge("is_exhausted", Phase.STALLED, Event.UNCONFIRMED),
-        Edge(None, Phase.KICK, Event.NO_RETURN),
+        Edge(None, Phase.AUDIT, Event.NO_RETURN),
     ),
-    Phase.POLL: Node(auditing.poll, Edge("is_open", Phase.SIZE), Edge(None, Phase.KICK)),
-    Phase.SIZE: Node(auditing.size_kick, Edge("is_open", Phase.POLL), Edge(None, Phase.KICK)),
+    # Sizing the axes: to calibrate, or to kick.
+    Phase.OPEN: Node(polling.open_calibration, Edge(None, Phase.SIZE)),
+    Phase.AUDIT: Node(auditing.audit, Edge(None, Phase.SIZE)),
+    Phase.POLL_AHEAD: Node(polling.poll_ahead, Edge(None, Phase.POLL_BEHIND)),
+    Phase.POLL_BEHIND: Node(
+        polling.poll_behind, Edge("is_open", Phase.SIZE), Edge("is_for_kick", Phase.WEIGH), Edge(None, Phase.CALIBRATE)
+    ),
+    Phase.SIZE: Node(polling.place, Edge(None, Phase.POLL_AHEAD)),
+    Phase.CALIBRATE: Node(
+        polling.calibrate, Edge("is_steep", Phase.RAY, Event.LEAP), Edge(None, Phase.ARRANGE, Event.CALIBRATED)
+    ),
+    Phase.WEIGH: Node(
+        auditing.weigh,
+        Edge("is_zero", Phase.CONVERGED, Event.ZERO),
+        Edge("is_walled", Phase.SCATTER),
+        Edge(None, Phase.KICK),
+    ),
+    Phase.SCATTER: Node(walking.scatter_from_wall, Edge(None, Phase.RANK, Event.WALL)),
     Phase.KICK: Node(auditing.kick, Edge(None, Phase.START, Event.KICK)),
     Phase.SWITCH: Node(
-        auditing.switch, Edge("is_restoring", Phase.ARRANGE, Event.RESTORING), Edge(None, Phase.ARRANGE, Event.FEASIBLE)
+        starting.switch, Edge("is_restoring", Phase.ARRANGE, Event.RESTORING), Edge(None, Phase.ARRANGE, Event.FEASIBLE)
     ),
     Phase.ARRANGE: Node(
         probing.arrange,

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from qnvar_jax._core.method import Method, Request, unknown_point
+from qnvar_jax._core.method import Method, Point, Request, unknown_point
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import scalar_like, select
 from qnvar_jax._math.library import xp
@@ -14,9 +14,13 @@ from qnvar_jax._math.products import matmul
 from qnvar_jax._math.region import nearest_inside
 from qnvar_jax._methods.constrained import machine
 from qnvar_jax._methods.constrained.given import Given, Policy
-from qnvar_jax._methods.constrained.state import Audit, Bend, Errors, Local, Phase, Progress, Search, Sweeps
-from qnvar_jax._methods.descent.parts.line_search import Line
-from qnvar_jax._methods.descent.parts.scales import Scales, unless_given
+from qnvar_jax._methods.constrained.state import Bend, Errors, Local, Phase, Poll, Progress, Search, Sweeps, Walk
+from qnvar_jax._methods.shared.evidence import Audit
+from qnvar_jax._methods.shared.line_search import Line
+from qnvar_jax._methods.shared.probing import Probes
+from qnvar_jax._methods.shared.ranking import Ranking
+from qnvar_jax._methods.shared.scales import Scales, unless_given
+from qnvar_jax._methods.shared.sizing import Purpose, Sizing, Window
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +55,7 @@ class Constrained(Method):
             each[:, None] * zeros[None],
         )
         here = Local(unknown, slopes, xp.diag(size), xp.pad(is_own.astype(x.dtype), (0, len(region.matrix))), square)
+        nowhere = Point(x, zero + xp.inf)
         return Search(
             phase=count + xp.where(is_inside, int(Phase.START), xp.int32(Phase.INFEASIBLE)),
             event=count,
@@ -60,6 +65,12 @@ class Constrained(Method):
             estimate=unknown,
             size=size,
             first_size=size,
+            centre=zeros,
+            is_calibrated=no,
+            first_value=unknown.value,
+            began_outside=no,
+            wall=nowhere.value,
+            slack=each,
             error=zero,
             allowance=each,
             peaks=each,
@@ -71,9 +82,20 @@ class Constrained(Method):
             sweeps=Sweeps(square, square, zeros, square, (slopes.T, slopes.T), zeros > 0, zeros > 0, no),
             line=Line.along(unknown, zeros, x, zero, zero),
             bend=Bend(unknown, zeros, slopes, zeros, zeros, each, count, no),
-            progress=Progress(zero, zero, count, count, count, zero, no, no, count),
+            progress=Progress(zero, zero, count, count, count, zero, no, no, count, count),
             errors=Errors(each, each, count, no),
-            audit=Audit(here, zero + xp.inf, zero, zeros, zeros, count, zero, count, count),
+            poll=Poll(
+                zeros,
+                zeros,
+                Probes.none(zeros == 0, x),
+                Sizing.begin(Purpose.KICK, Window(zero, zero, zero), zeros),
+                zeros > 0,
+            ),
+            walk=Walk(nowhere, zeros, count, zero, no),
+            ranking=Ranking.begin(x, count, zero),
+            audit=Audit.none(nowhere, here),
+            retries=count,
+            setbacks=count,
             is_own=is_own,
         )
 
@@ -86,14 +108,24 @@ class Constrained(Method):
         return Given(self.policy, settings, search.base, None).inside(search, search.trial[None])[0]
 
     def tell_trial(self, search: Search, trial: Any, best: Any, settings: Settings) -> Search:
-        return machine.TABLE.advance(search, Given(self.policy, settings, best, trial), machine.TRIAL_PHASES)
+        return machine.TABLE.advance(search, self._given(search, trial, best, settings), machine.TRIAL_PHASES)
 
     def probes(self, search: Search, settings: Settings) -> Request:
         sweeps = search.sweeps
-        return Request(xp.where(search.is_in(Phase.BEHIND), sweeps.behind, sweeps.ahead), sweeps.is_wanted)
+        is_behind = search.is_in(Phase.BEHIND) | search.is_in(Phase.POLL_BEHIND)
+        return Request(xp.where(is_behind, sweeps.behind, sweeps.ahead), sweeps.is_wanted)
 
     def tell_probes(self, search: Search, probed: Any, best: Any, settings: Settings) -> Search:
-        return machine.TABLE.advance(search, Given(self.policy, settings, best, probed), machine.PROBE_PHASES)
+        return machine.TABLE.advance(search, self._given(search, probed, best, settings), machine.PROBE_PHASES)
 
     def derivatives(self, model: Model, move: Array) -> tuple[Array, Array]:
         return model.gradient, matmul(model.factor, model.factor.T)
+
+    def _given(self, search: Search, told: Any, best: Any, settings: Settings) -> Given:
+        """On a wall, the objective counts as having no value."""
+        is_on_wall = (told.value >= search.wall) & (search.wall < xp.inf)
+        is_lost = xp.expand_dims(is_on_wall, -1) & xp.broadcast_to(search.is_own, told.outputs.shape)
+        told = told._replace(
+            value=xp.where(is_on_wall, xp.inf, told.value), outputs=xp.where(is_lost, xp.inf, told.outputs)
+        )
+        return Given(self.policy, settings, best, told, search.slack)

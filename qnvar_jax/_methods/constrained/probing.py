@@ -12,19 +12,19 @@ from qnvar_jax._math.region import room, spanning_directions
 from qnvar_jax._math.scatter import scatter
 from qnvar_jax._methods.constrained.given import Given
 from qnvar_jax._methods.constrained.state import Search, Sweeps
+from qnvar_jax._methods.shared.scales import followed_size
 from qnvar_jax._methods.table import Facts
 
 
 def arrange(search: Search, given: Given) -> tuple[Search, Facts]:
     """Choose the probes: one near each column, but inside the linear constraints, and none that equalities rule out."""
-    policy, x, box = given.policy, search.base.x, given.settings.box
-    size = xp.maximum(xp.maximum(policy.fade * search.size, policy.least_size * search.first_size), xp.abs(x))
-    size = xp.where((search.age < 0) | given.is_noisy(search), xp.maximum(search.size, size), size)
-    size = size if box is None else xp.where(box.upper > box.lower, xp.minimum(size, box.upper - box.lower), size)
+    x, may_fade = search.base.x, (search.age >= 0) & ~given.is_noisy(search)
+    size = followed_size(search.size, search.first_size, x - search.centre, may_fade, given.settings.box)
+    size = xp.where(size > 0, size, search.size)  # The box fixes the variable.
     search = search.with_here(factor=xp.where(search.age < 0, xp.diag(size), search.here.factor))._replace(size=size)
     search, is_tangent = _turned(search)
     is_two_sided = search.progress.is_doubted | given.is_noisy(search)
-    lengths = _lengths(search, given, is_two_sided)
+    lengths = xp.maximum(_lengths(search, given, is_two_sided), given.policy.prober.shortest(x, search.here.factor))
     columns = stretch_columns(search.here.factor, lengths)
     terms = _limits_of_probes(search, given, columns)
     sides = xp.where(search.progress.idle > 0, xp.sign(scatter(x, search.num_steps)), 1)
@@ -112,6 +112,8 @@ def probe_ahead(search: Search, given: Given) -> tuple[Search, Facts]:
     is_missing = xp.any(sweeps.is_wanted[:, None] & ~(xp.abs(changes) < xp.inf))
     sweeps = sweeps._replace(changes=(changes, xp.nan * changes), is_two_sided=sweeps.is_two_sided | is_missing)
     probed = search._replace(sweeps=sweeps, is_walled=search.is_walled | is_missing)
+    has_touched = xp.any(sweeps.is_wanted & given.is_wall(search, given.told.x, given.told.outputs))
+    probed = probed.with_progress(touches=search.progress.touches + has_touched.astype(xp.int32))
     return probed, {"needs_both_sides": sweeps.is_two_sided}
 
 

@@ -6,16 +6,17 @@ from jax import Array
 
 from qnvar_jax._core.points import objective_of, ranked
 from qnvar_jax._math.arrays import select
+from qnvar_jax._math.jacobian import broyden_change
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model, update_hessian
-from qnvar_jax._math.products import dot, matmul, norm, outer
+from qnvar_jax._math.products import dot, matmul, norm
 from qnvar_jax._math.quadratic_program import Terms
 from qnvar_jax._math.region import room
 from qnvar_jax._methods.constrained.aiming import solve_step
 from qnvar_jax._methods.constrained.gauging import begin_gauge
 from qnvar_jax._methods.constrained.given import Given
 from qnvar_jax._methods.constrained.state import Bend, Search
-from qnvar_jax._methods.descent.parts.line_search import Ground
+from qnvar_jax._methods.shared.line_search import Ground
 from qnvar_jax._methods.table import Facts
 
 
@@ -82,12 +83,10 @@ def _margin(search: Search, given: Given, is_blind: Array) -> Array:
 
 
 def _updated(search: Search, slopes: Array, before: Any, after: Any, gain: float) -> Array:
-    """Make the least change in the constraints' slopes that explains a move. Exact slopes need twice that."""
+    """Make Broyden's update of the constraints' slopes. A gain of 2 gives those of a parabola at the end of the move."""
     move = after.x - before.x
-    direction = move / search.size**2
     surprise = xp.where(search.is_own, 0, after.outputs - before.outputs - matmul(slopes, move))
-    change = outer(gain * surprise, direction / dot(direction, move))
-    return slopes + xp.where(xp.abs(change) < xp.inf, change, 0)
+    return slopes + broyden_change(move, gain * surprise, search.size)
 
 
 def reaim(search: Search, given: Given) -> tuple[Search, Facts]:
@@ -130,14 +129,27 @@ def move(search: Search, given: Given) -> tuple[Search, Facts]:
     is_far = xp.max(xp.abs(point.x) / xp.maximum(search.first_size, 1)) > xp.finfo(height.dtype).eps ** -1.5
     is_restored = search.is_restoring & is_feasible & (point.value < xp.inf)
     is_settled = (moved.progress.idle > patience) | is_far | (search.is_restoring & is_feasible)
+    is_settled |= moved.progress.touches >= policy.most_touches
     is_rough = ~has_moved | (line.tries > 3) | (height > search.progress.deficit) | is_settled
     wants_gauge = (search.errors.is_random | (is_rough & (moved.progress.until_gauge == 0))) & ~is_restored
     return begin_gauge(moved.with_progress(is_settled=is_settled), is_due=wants_gauge), {
         "is_unbounded": is_far & is_feasible & ~search.is_restoring,
         "is_restored": is_restored,
+        "is_misjudged": _is_misjudged(search, given, point),
         "wants_gauge": wants_gauge,
         "is_settled": is_settled,
     }
+
+
+def _is_misjudged(search: Search, given: Given, end: Any) -> Array:
+    """Return whether a search shows that sizes which were only guessed are far too large.
+
+    Then a model's first search keeps almost nothing of its step, or f falls by orders and yet far less than promised.
+    """
+    line, base = search.line, search.base
+    is_cut = (search.age == 0) & (search.share(end.x - base.x) < given.policy.misjudged) & (line.high < xp.inf)
+    is_steep = (end.value > 0) & (end.value < 1e-3 * base.value) & (base.value < 0.1 * line.low * line.linear_fall)
+    return (is_cut | is_steep) & ~search.is_calibrated & ~search.is_restoring & ~given.is_noisy(search)
 
 
 def _after_search(search: Search, given: Given, point: Any, height: Array) -> Search:

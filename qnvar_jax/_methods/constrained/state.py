@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from qnvar_jax._core.method import ConstrainedPoint, Precision, Secants
+from qnvar_jax._core.method import ConstrainedPoint, Point, Precision, Secants
 from qnvar_jax._core.status import Status
 from qnvar_jax._math.arrays import select
 from qnvar_jax._math.factor import row_extent
@@ -13,7 +13,11 @@ from qnvar_jax._math.gram_schmidt import conjugate
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model
 from qnvar_jax._math.products import compose, matmul, norm
-from qnvar_jax._methods.descent.parts.line_search import Line
+from qnvar_jax._methods.shared.evidence import Audit
+from qnvar_jax._methods.shared.line_search import Line
+from qnvar_jax._methods.shared.probing import Probes
+from qnvar_jax._methods.shared.ranking import Ranking
+from qnvar_jax._methods.shared.sizing import Sizing
 
 
 class Phase(enum.IntEnum):
@@ -30,16 +34,25 @@ class Phase(enum.IntEnum):
     GAUGE = enum.auto()
     LINE = enum.auto()
     BEND = enum.auto()
+    RAY = enum.auto()
+    RANK = enum.auto()
     # Those that ask for probes.
     AHEAD = enum.auto()
     BEHIND = enum.auto()
-    POLL = enum.auto()
+    POLL_AHEAD = enum.auto()
+    POLL_BEHIND = enum.auto()
     # Those that need no value.
     REAIM = enum.auto()
     MOVE = enum.auto()
     CORRECT = enum.auto()
     AIM = enum.auto()
+    COMPARE = enum.auto()
     REVIEW = enum.auto()
+    OPEN = enum.auto()
+    AUDIT = enum.auto()
+    CALIBRATE = enum.auto()
+    WEIGH = enum.auto()
+    SCATTER = enum.auto()
     SWITCH = enum.auto()
     SIZE = enum.auto()
     KICK = enum.auto()
@@ -127,6 +140,7 @@ class Progress(NamedTuple):
         reach: The longest first trial, as a share of the sizes.
         is_doubted: Whether the last search failed.
         is_settled: Whether the descent can go no further.
+        touches: The sweeps that met a wall.
         until_gauge: The iterations before the errors may be gauged again.
     """
 
@@ -138,6 +152,7 @@ class Progress(NamedTuple):
     reach: Array
     is_doubted: Array
     is_settled: Array
+    touches: Array
     until_gauge: Array
 
 
@@ -157,38 +172,38 @@ class Errors(NamedTuple):
     is_random: Array
 
 
-class Audit(NamedTuple):
-    """The descents from kicks around one point.
+class Poll(NamedTuple):
+    """Points on both sides along each axis, whose lengths are being sized.
 
     Attributes:
-        anchor: The lowest point at which a descent has settled...
-        level: ...its value or violation, or infinity if there is no such point...
-        margin: ...and the gap within which another level is the same.
-        kick: The size of the first kick in each variable; 0 for those that nothing depends on.
-        rises: What each of those adds to the Lagrangian, beyond the slopes.
-        misses: The kicks that have neither confirmed nor refuted the anchor.
-        support: How much they speak for it.
-        retries: Starts in a row that had no value, or rounds of the poll that sizes the kick.
-        setbacks: How often the run has had to go back to its best point, or to set f aside.
+        first_lengths: Those with which it began.
+        probes: What they showed, with ``lengths`` as the unit of each axis.
+        is_blocked: Whether some constraint that does not hold the base is in the way along an axis.
     """
 
-    anchor: Local
-    level: Array
-    margin: Array
-    kick: Array
-    rises: Array
-    misses: Array
-    support: Array
-    retries: Array
-    setbacks: Array
+    lengths: Array
+    first_lengths: Array
+    probes: Probes
+    sizing: Sizing
+    is_blocked: Array
 
-    @property
-    def is_open(self) -> Array:
-        return self.level < xp.inf
 
-    @property
-    def rise(self) -> Array:
-        return xp.max(self.rises)
+class Walk(NamedTuple):
+    """A search by values alone: along a ray, or by their order beside a wall.
+
+    Attributes:
+        lowest: Its lowest point, with the level there.
+        move: The next move along the ray, which triples after each lower point...
+        moves_left: ...so many times at most.
+        goal: The level below which a descent is worth beginning where the ray ends.
+        is_due: Whether the descent under way is to be followed by a ray.
+    """
+
+    lowest: Point
+    move: Array
+    moves_left: Array
+    goal: Array
+    is_due: Array
 
 
 class Search(NamedTuple):
@@ -200,10 +215,19 @@ class Search(NamedTuple):
         here: The base, from which it probes and steps.
         estimate: The best guess at the minimiser, of the bases that were feasible.
         size: The distance over which each variable matters...
-        first_size: ...and the first guess at that.
+        first_size: ...the first guess at that...
+        centre: ...and the point from which its magnitude is taken, which is 0 unless a calibration has found that far.
+        is_calibrated: Whether the sizes have been measured.
+        first_value: The first finite value of the objective, or NaN.
+        began_outside: Whether a descent has begun outside the constraints, before any kick.
+        wall: The lowest value that is known to mark a wall. Values from there up count as missing.
+        slack: How far the limits of each output have been widened, where ``ctol`` allows what they do not.
+        audit: The value of its anchor is that of f, or else the violation, and its model is a `Local`.
+        retries: The starts in a row that had no value.
+        setbacks: How often the run has had to go back to its best point, or to set f aside.
         error: That in the Lagrangian.
         allowance: How far each output may miss its limits.
-        peaks: The largest span that each has had.
+        peaks: The largest span that each has had after a long move. After a short one, the probes may straddle a jump.
         penalties: The slope of the merit in the violation of each output.
         last_step: The move since the last sweep, in z.
         age: The sweeps since the factor was given its units, or -1 before that.
@@ -220,6 +244,12 @@ class Search(NamedTuple):
     estimate: ConstrainedPoint
     size: Array
     first_size: Array
+    centre: Array
+    is_calibrated: Array
+    first_value: Array
+    began_outside: Array
+    wall: Array
+    slack: Array
     error: Array
     allowance: Array
     peaks: Array
@@ -233,7 +263,12 @@ class Search(NamedTuple):
     bend: Bend
     progress: Progress
     errors: Errors
+    poll: Poll
+    walk: Walk
+    ranking: Ranking
     audit: Audit
+    retries: Array
+    setbacks: Array
     is_own: Array
 
     def is_in(self, phase: Phase) -> Array:
@@ -262,6 +297,11 @@ class Search(NamedTuple):
         return matmul(xp.abs(self.here.slopes), self.size)
 
     @property
+    def fall(self) -> Array:
+        """By how much f has changed since the start."""
+        return xp.fmax(xp.where(self.is_restoring, 0, xp.abs(self.first_value - self.base.value)), 0)
+
+    @property
     def per_span(self) -> Array:
         """What turns the violation of each constraint into a share of its span."""
         return xp.where(self.is_own | (self.spans == 0), 0, 1 / self.spans)
@@ -281,7 +321,7 @@ class Search(NamedTuple):
     @property
     def settled(self) -> Local:
         """The model that describes the answer."""
-        return select(self.audit.is_open, self.audit.anchor, self.here)
+        return select(self.audit.is_open, self.audit.model, self.here)
 
     @property
     def multipliers(self) -> Array:

@@ -16,18 +16,18 @@ from qnvar_jax._math.model import Model
 from qnvar_jax._math.products import add_rounded
 from qnvar_jax._methods.descent import machine
 from qnvar_jax._methods.descent.parts.fit import Fit
-from qnvar_jax._methods.descent.parts.line_search import Line
 from qnvar_jax._methods.descent.parts.noise import Errors, Gauge
-from qnvar_jax._methods.descent.parts.probing import Probes, balanced_radius
 from qnvar_jax._methods.descent.parts.progress import Progress
-from qnvar_jax._methods.descent.parts.ranking import Ranking
-from qnvar_jax._methods.descent.parts.scales import Scales
-from qnvar_jax._methods.descent.parts.sizing import Purpose, Sizing, Window
-from qnvar_jax._methods.descent.parts.stopping import Audit
 from qnvar_jax._methods.descent.parts.survey import Survey
 from qnvar_jax._methods.descent.recipe import Given, Recipe
 from qnvar_jax._methods.descent.state import Phase, Ray, Search
 from qnvar_jax._methods.descent.steps import fitting, gauging
+from qnvar_jax._methods.shared.evidence import Audit
+from qnvar_jax._methods.shared.line_search import Line
+from qnvar_jax._methods.shared.probing import Probes, balanced_radius
+from qnvar_jax._methods.shared.ranking import Ranking
+from qnvar_jax._methods.shared.scales import Scales
+from qnvar_jax._methods.shared.sizing import Purpose, Sizing, Window
 
 
 @dataclasses.dataclass(frozen=True)

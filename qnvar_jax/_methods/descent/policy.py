@@ -2,17 +2,17 @@
 
 import dataclasses
 
-from qnvar_jax._methods.descent.parts.calibration import Calibrator
 from qnvar_jax._methods.descent.parts.fit import Fitter
-from qnvar_jax._methods.descent.parts.line_search import LineSearch
 from qnvar_jax._methods.descent.parts.noise import Gauger
-from qnvar_jax._methods.descent.parts.probing import Prober
 from qnvar_jax._methods.descent.parts.progress import Patience
-from qnvar_jax._methods.descent.parts.ranking import Ranker
-from qnvar_jax._methods.descent.parts.sizing import Sizer
-from qnvar_jax._methods.descent.parts.stopping import Judge
 from qnvar_jax._methods.descent.parts.survey import Surveyor
 from qnvar_jax._methods.descent.parts.tolerance import Resolution
+from qnvar_jax._methods.shared.calibration import Calibrator
+from qnvar_jax._methods.shared.evidence import Judge
+from qnvar_jax._methods.shared.line_search import LineSearch
+from qnvar_jax._methods.shared.probing import Prober
+from qnvar_jax._methods.shared.ranking import Ranker
+from qnvar_jax._methods.shared.sizing import Sizer
 
 
 @dataclasses.dataclass(frozen=True)

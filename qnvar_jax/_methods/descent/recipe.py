@@ -12,10 +12,10 @@ from qnvar_jax._math.factor import row_extent
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model
 from qnvar_jax._math.products import dot
-from qnvar_jax._methods.descent.parts.probing import Offsets
-from qnvar_jax._methods.descent.parts.tolerance import Tolerance
 from qnvar_jax._methods.descent.policy import Policy
 from qnvar_jax._methods.descent.state import Search
+from qnvar_jax._methods.shared.evidence import Tolerance
+from qnvar_jax._methods.shared.probing import Offsets
 
 
 @dataclasses.dataclass(frozen=True)

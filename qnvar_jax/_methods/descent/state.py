@@ -12,15 +12,15 @@ from qnvar_jax._math.factor import row_extent
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model
 from qnvar_jax._methods.descent.parts.fit import Fit
-from qnvar_jax._methods.descent.parts.line_search import Line
 from qnvar_jax._methods.descent.parts.noise import Errors, Gauge
-from qnvar_jax._methods.descent.parts.probing import Probes, shows_curvature
 from qnvar_jax._methods.descent.parts.progress import Progress
-from qnvar_jax._methods.descent.parts.ranking import Ranking
-from qnvar_jax._methods.descent.parts.scales import Scales
-from qnvar_jax._methods.descent.parts.sizing import Sizing
-from qnvar_jax._methods.descent.parts.stopping import Audit
 from qnvar_jax._methods.descent.parts.survey import Survey
+from qnvar_jax._methods.shared.evidence import Audit
+from qnvar_jax._methods.shared.line_search import Line
+from qnvar_jax._methods.shared.probing import Probes, shows_curvature
+from qnvar_jax._methods.shared.ranking import Ranking
+from qnvar_jax._methods.shared.scales import Scales
+from qnvar_jax._methods.shared.sizing import Sizing
 
 
 class Phase(enum.IntEnum):

@@ -7,14 +7,13 @@ import pytest
 from qnvar_jax._core.method import Point
 from qnvar_jax._math.model import Model
 from qnvar_jax._methods.descent import machine
-from qnvar_jax._methods.descent.parts.line_search import Ground, Line, LineSearch
 from qnvar_jax._methods.descent.parts.noise import Gauge, Gauger, Reading
-from qnvar_jax._methods.descent.parts.probing import Offsets, Probes, read_ahead, read_behind
-from qnvar_jax._methods.descent.parts.sizing import Purpose, Sizer, Sizing, Window
-from qnvar_jax._methods.descent.parts.stopping import Audit, Judge
 from qnvar_jax._methods.descent.parts.survey import Survey, Surveyor
-from qnvar_jax._methods.descent.parts.tolerance import Tolerance
 from qnvar_jax._methods.descent.state import Phase
+from qnvar_jax._methods.shared.evidence import Audit, Judge, Tolerance
+from qnvar_jax._methods.shared.line_search import Ground, Line, LineSearch
+from qnvar_jax._methods.shared.probing import Offsets, Probes, read_ahead, read_behind
+from qnvar_jax._methods.shared.sizing import Purpose, Sizer, Sizing, Window
 
 ONE = jnp.ones(1)
 

@@ -1,1 +1,1 @@
-"""The parts of a descent. Each owns its state and its policy numbers, and knows nothing of the phases."""
+"""The parts that only the descent has. Each owns its state and its policy numbers, and knows nothing of the phases."""

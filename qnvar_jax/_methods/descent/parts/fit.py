@@ -12,8 +12,10 @@ from jax import Array
 
 from qnvar_jax._math.arrays import is_finite, scalar_like
 from qnvar_jax._math.box import Box
+from qnvar_jax._math.jacobian import broyden_change
 from qnvar_jax._math.library import xp
-from qnvar_jax._math.products import dot, matmul, norm, outer
+from qnvar_jax._math.products import dot, matmul, norm
+from qnvar_jax._methods.shared.scales import LEAST_SIZE
 
 
 class Fit(NamedTuple):
@@ -89,8 +91,6 @@ class Fitter:
     Attributes:
         balance: A probe is this many times the geometric mean of the size and the move that the errors hide...
         widest: ...and at most this share of the size.
-        fade: A size follows a shrinking variable down by this factor at a sweep...
-        least_size: ...to this share of its first guess.
         first_damping: As a share of the loss.
         relax: The damping's factor after a step that gains most of its promise. One that gains it all earns more.
         tighten: Its factor after a failure.
@@ -113,8 +113,6 @@ class Fitter:
 
     balance: float = 2.5
     widest: float = 0.15
-    fade: float = 0.6
-    least_size: float = 0.03
     first_damping: float = 3e-3
     relax: float = 0.25
     tighten: float = 6
@@ -160,7 +158,7 @@ class Fitter:
             moves=moves,
             changes=changes,
             sensitivity=xp.sqrt(xp.sum(slopes * slopes, axis=1)),
-            rounding=rounding_of(residuals, slopes, xp.maximum(xp.abs(x), self.least_size * fit.size)),
+            rounding=rounding_of(residuals, slopes, xp.maximum(xp.abs(x), LEAST_SIZE * fit.size)),
             bend=xp.where(shows_curvature & is_finite(rise), turn / xp.sqrt(rise), 0),
             sweeps=fit.sweeps + 1,
             age=xp.zeros_like(fit.age),
@@ -169,12 +167,10 @@ class Fitter:
 
     def after_step(self, fit: Fit, move: Array, surprise: Array, ratio: Array) -> Fit:
         """Take a step that gained this ``ratio`` of its promise: the least change that gives each slope along it."""
-        direction = move / xp.where(fit.size > 0, fit.size, 1) ** 2
-        correction = outer(direction / dot(direction, move), surprise)
         when_good = xp.clip(10 * xp.abs(1 - ratio), 1e-3, self.relax)
         when_poor = xp.where((ratio > 0.25) | ~fit.is_fresh, 1, xp.full_like(ratio, 2))
         return fit._replace(
-            slopes=fit.slopes + xp.where(is_finite(correction), correction, 0),
+            slopes=fit.slopes + broyden_change(move, surprise, fit.size).T,
             damping=fit.damping * xp.where(ratio > 0.7, when_good, when_poor),
             age=fit.age + 1,
             failures=xp.zeros_like(fit.failures),

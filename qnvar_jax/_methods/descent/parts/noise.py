@@ -15,6 +15,7 @@ from qnvar_jax._math.factor import times
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model
 from qnvar_jax._math.products import norm
+from qnvar_jax._methods.shared import evidence
 
 
 class Errors(NamedTuple):
@@ -159,7 +160,7 @@ class Gauger:
 
     def with_repeat(self, errors: Errors, change: Array, value: Array, known_noise: Array) -> Errors:
         """Take the size of the change between two values at one point."""
-        is_random = errors.is_random | (change > 1e3 * xp.finfo(value.dtype).eps * xp.abs(value))
+        is_random = errors.is_random | evidence.is_random(change, xp.finfo(value.dtype).eps * xp.abs(value))
         sample = xp.where(is_random, change, 0)
         return self.with_sample(errors._replace(is_random=is_random), sample, is_random, known_noise)
 

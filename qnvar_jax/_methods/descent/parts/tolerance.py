@@ -1,37 +1,14 @@
 """The gap in f that counts as none, by the options and by the measured error."""
 
 import dataclasses
-from typing import NamedTuple
 
 from jax import Array
 
 from qnvar_jax._core.method import Point
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.library import xp
-from qnvar_jax._methods.descent.parts.scales import Scales
-
-
-class Tolerance(NamedTuple):
-    """The gaps in f that count as none.
-
-    Attributes:
-        asked: By the options.
-        error: By the error in f.
-        coarsest: The most that an error excuses, unless x is known to nearly all its digits.
-        is_zero: Whether f has fallen to 0, as nearly as its error shows.
-        is_nearly_zero: Whether it has come as near as a descent can at a kink.
-    """
-
-    asked: Array
-    error: Array
-    coarsest: Array
-    is_zero: Array
-    is_nearly_zero: Array
-
-    def allowing(self, errors: float, is_pinned: Array | bool = False) -> Array:
-        """Return the gap allowed, with this many errors to spare."""
-        spare = errors * self.error
-        return xp.maximum(self.asked, xp.where(is_pinned, spare, xp.minimum(spare, self.coarsest)))
+from qnvar_jax._methods.shared.evidence import Tolerance, coarsest_gap
+from qnvar_jax._methods.shared.scales import Scales
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +16,6 @@ class Resolution:
     """What the error in f excuses, and when f counts as 0. Powers are of ``eps``; values are in spans, or in 1 if less.
 
     Attributes:
-        coarsest: The share of ``|f|`` that errors may excuse, in float64 and in float32.
         pinned: x is known to nearly all its digits within this many times ``sqrt(eps)`` of its size.
         zero_errors: f is 0 within this many errors...
         negligible_power: ...if they are below this power.
@@ -49,7 +25,6 @@ class Resolution:
         tail_power: On a tail like ``exp(-x)`` it never does, and f must fall below this power.
     """
 
-    coarsest: tuple[float, float] = (2e-5, 2e-3)
     pinned: float = 3
     zero_errors: float = 10
     negligible_power: float = 0.7
@@ -71,7 +46,7 @@ class Resolution:
         is_nearly_zero = is_zero | (size <= xp.minimum(negligible, eps**-self.stall_power * error))
         # A start can be at 0 by chance, but a descent does not stop there by chance.
         has_fallen = scales.height > 1e3 * xp.maximum(xp.maximum(size, error), floor)
-        coarsest = xp.where(is_zero, xp.inf, self.coarsest[0 if error.dtype == xp.float64 else 1] * size)
+        coarsest = xp.where(is_zero, xp.inf, coarsest_gap(size))
         asked = xp.maximum(settings.ftol * size, absolute)
         return Tolerance(asked, error, coarsest, is_zero & has_fallen, is_nearly_zero & has_fallen)
 

@@ -11,12 +11,11 @@ from qnvar_jax._math.model import Model
 from qnvar_jax._math.products import norm
 from qnvar_jax._math.scatter import scatter
 from qnvar_jax._methods.descent.parts.progress import Progress
-from qnvar_jax._methods.descent.parts.sizing import Purpose
-from qnvar_jax._methods.descent.parts.stopping import rough_gap
 from qnvar_jax._methods.descent.recipe import Given
 from qnvar_jax._methods.descent.state import Ray, Search
-from qnvar_jax._methods.descent.steps.rays import RAY_MOVES
 from qnvar_jax._methods.descent.steps.scaling import along_axes
+from qnvar_jax._methods.shared.rays import RAY_MOVES
+from qnvar_jax._methods.shared.sizing import Purpose
 from qnvar_jax._methods.table import Facts
 
 
@@ -25,8 +24,7 @@ def audit(search: Search, given: Given) -> tuple[Search, Facts]:
     judge, calibrator, old = given.policy.judge, given.policy.calibrator, search.audit
     tolerance = given.tolerance(search)
     is_walled = ~xp.all(search.probes.has_both) | given.policy.patience.is_walled(search.progress)
-    at_wall = rough_gap(search.base.value) / judge.agreement
-    tolerance = tolerance._replace(asked=xp.maximum(tolerance.asked, xp.where(is_walled, at_wall, 0)))
+    tolerance = judge.beside_wall(tolerance, search.base.value, is_walled)
     fresh = old._replace(
         is_open=xp.bool_(True),
         is_walled=is_walled,
@@ -90,9 +88,7 @@ def _lowest(search: Search, given: Given) -> Point:
 
 
 def _widths(search: Search, given: Given) -> Array:
-    """Return the kick, in which the variables that showed nothing also have their share."""
-    for_faint = given.policy.judge.kick_share(search.audit) * search.scales.wide(search.base.x)
-    return xp.where(search.is_free, xp.where(search.audit.kick > 0, search.audit.kick, for_faint), 0)
+    return given.policy.judge.kick_widths(search.audit, search.scales.wide(search.base.x), search.is_free)
 
 
 def rank(search: Search, given: Given) -> tuple[Search, Facts]:
@@ -101,16 +97,13 @@ def rank(search: Search, given: Given) -> tuple[Search, Facts]:
     ranker, base, tolerance = given.policy.ranker, search.base, search.audit.tolerance
     point = given.point(search)
     ranking, factor = ranker.learn(search.ranking, search.model.factor, search.is_free, base.value, point.value)
-    size = xp.sum(search.is_free, dtype=xp.int32) + 1
-    is_clear = ranking.since_wall >= ranker.clear_draws * size
     ranked = search._replace(
         base=select(point.value < base.value, point, base),
         model=search.model._replace(factor=factor),
         ranking=ranking,
-        num_steps=search.num_steps + (ranking.draws % size == 0).astype(xp.int32),
+        num_steps=search.num_steps + ranker.ends_step(ranking, search.is_free),
     )
-    is_fine = ~(ranking.typical > xp.maximum(ranker.precision * tolerance.asked, tolerance.error))
-    return ranked, {"is_over": is_fine, "is_clear": is_clear}
+    return ranked, {"is_over": ranker.is_over(ranking, tolerance), "is_clear": ranker.is_clear(ranking, search.is_free)}
 
 
 def compare(search: Search, given: Given) -> tuple[Search, Facts]:
@@ -127,7 +120,7 @@ def compare(search: Search, given: Given) -> tuple[Search, Facts]:
         ray=Ray(lower.x - higher.x, RAY_MOVES, ends_descent=True),
         model=select(is_apart, search.model, old.model),
         origin=xp.where(is_apart, search.origin, old.anchor.x),
-        audit=old._replace(support=xp.where(support > 0, old.support + support, 0)),
+        audit=old.with_support(support),
         is_aimed=xp.bool_(False),
     )
     return compared, {"has_two_ends": (end.value < xp.inf) & ~search.is_random}
@@ -137,8 +130,7 @@ def review(search: Search, given: Given) -> tuple[Search, Facts]:
     """Go on from the lowest point if it refutes the anchor. Otherwise count a miss."""
     judge, old = given.policy.judge, search.audit
     base = _lowest(search, given)
-    margin = xp.where(old.support >= 1, judge.undone_margin(old), judge.margin(old))
-    margin = xp.maximum(margin, given.policy.gauger.allowance * search.errors.noise)
+    margin = xp.maximum(judge.refuting_margin(old), given.policy.gauger.allowance * search.errors.noise)
     is_refuted = base.value < old.anchor.value - margin
     reviewed = search._replace(
         base=base,

@@ -5,11 +5,11 @@ from jax import Array
 from qnvar_jax._math.arrays import is_finite, on_grid, select
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import dot, norm
-from qnvar_jax._methods.descent.parts.line_search import Ground, Line
-from qnvar_jax._methods.descent.parts.probing import balanced_radius, read_ahead, read_behind
-from qnvar_jax._methods.descent.parts.sizing import Purpose
 from qnvar_jax._methods.descent.recipe import Given
 from qnvar_jax._methods.descent.state import Search
+from qnvar_jax._methods.shared.line_search import Ground, Line
+from qnvar_jax._methods.shared.probing import balanced_radius, read_ahead, read_behind
+from qnvar_jax._methods.shared.sizing import Purpose
 from qnvar_jax._methods.table import Facts
 
 

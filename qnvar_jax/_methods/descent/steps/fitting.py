@@ -17,12 +17,13 @@ from qnvar_jax._math.model import update_hessian
 from qnvar_jax._math.products import dot, matmul, norm
 from qnvar_jax._math.scatter import scatter
 from qnvar_jax._methods.descent.parts.fit import Fit, rounding_of
-from qnvar_jax._methods.descent.parts.line_search import Line
 from qnvar_jax._methods.descent.parts.progress import Progress
-from qnvar_jax._methods.descent.parts.scales import unless_given
 from qnvar_jax._methods.descent.recipe import Given, Recipe
 from qnvar_jax._methods.descent.state import Phase, Search
 from qnvar_jax._methods.descent.steps import gauging
+from qnvar_jax._methods.shared.evidence import is_random
+from qnvar_jax._methods.shared.line_search import Line
+from qnvar_jax._methods.shared.scales import followed_size, unless_given
 from qnvar_jax._methods.table import Facts
 
 
@@ -30,7 +31,7 @@ def repeat(search: Search, given: Given) -> tuple[Search, Facts]:
     """Take a second value at the start. Any change in the residuals is noise."""
     fit, base = _parts(search)
     roughness = norm(given.told.residuals - base.residuals) / (2**0.5 * norm(base.residuals))
-    roughness = xp.where(roughness > 1e3 * xp.finfo(roughness.dtype).eps, xp.minimum(roughness, 1), 0)
+    roughness = xp.where(is_random(roughness, xp.finfo(roughness.dtype).eps), xp.minimum(roughness, 1), 0)
     repeated, _ = gauging.repeat(search, given)
     scales = search.scales._replace(height=base.value)
     return repeated._replace(fit=fit._replace(roughness=roughness), scales=scales), {}
@@ -39,7 +40,7 @@ def repeat(search: Search, given: Given) -> tuple[Search, Facts]:
 def lengths(search: Search, method: Recipe, settings: Settings) -> Array:
     """Return the signed length of the probe along each axis."""
     fit, base = _parts(search)
-    fit = fit._replace(size=_followed(search, method, settings))
+    fit = fit._replace(size=_followed(search, settings))
     signs = scatter(base.x, search.seed + fit.idle)
     return method.policy.fitter.lengths(fit, base.x, base.residuals, signs, settings.box)
 
@@ -51,7 +52,7 @@ def sweep(search: Search, given: Given) -> tuple[Search, Facts]:
     swept = fitter.after_sweep(fit, base.x, base.x - search.origin, base.residuals, moves, changes)
     has_fallen = base.value < fit.record * (1 - xp.maximum(fitter.slow, 3 * fit.roughness))
     swept = swept._replace(
-        size=_followed(search, given.method, given.settings),
+        size=_followed(search, given.settings),
         damping=xp.where(fit.has_swept, fit.damping, fitter.first_damping * base.value),
         idle=xp.where(has_fallen, 0, fit.idle + 1),
         record=xp.minimum(fit.record, base.value),
@@ -167,18 +168,29 @@ def end(search: Search, given: Given) -> tuple[Search, Facts]:
 
 
 def _review(search: Search, given: Given) -> tuple[Search, Facts]:
-    """At a kinked loss, kick away, and see whether the fit comes back."""
-    (fit, base), fitter, old = _parts(search), given.policy.fitter, search.audit
+    """At a kinked loss, kick away, and see whether the fit comes back. Slopes that balance vouch as a survey does."""
+    (fit, base), fitter, judge, old = _parts(search), given.policy.fitter, given.policy.judge, search.audit
     eps, margin = xp.finfo(base.x.dtype).eps, _margin(search, given)
     is_sound = _is_well_measured(search, given) & ~given.is_beaten(search, margin)
     is_sound &= (fit.imbalance <= eps**fitter.balanced_power) | (base.value <= margin)
-    has_returned = old.is_open & (xp.abs(base.value - old.anchor.value) <= margin)
+    has_returned = old.is_open & judge.is_supported(old.with_support(judge.support(old, base, fit.size, False)))
     is_lower = ~old.is_open | (base.value < old.anchor.value)
     anchor = select(is_lower, base, old.anchor)
-    kick = given.policy.judge.first_kick * fit.size * scatter(base.x, search.seed)
+    widths = judge.first_kick * fit.size
+    start = displace(base.x, widths * scatter(base.x, search.seed), given.settings.box)
+    audit = old._replace(
+        is_open=xp.bool_(True),
+        anchor=anchor,
+        model=search.model,
+        tolerance=old.tolerance._replace(asked=margin / judge.agreement),
+        kick=widths,
+        rise=_loss(given)(matmul(widths, xp.abs(fit.slopes))),
+        misses=old.misses + 1,
+        support=xp.full_like(margin, judge.surveyed_support),
+    )
     kicked = search._replace(
-        base=select(has_returned, anchor, base._replace(x=displace(base.x, kick, given.settings.box), value=xp.inf)),
-        audit=old._replace(is_open=xp.bool_(True), anchor=anchor, model=search.model, misses=old.misses + 1),
+        base=select(has_returned, anchor, base._replace(x=start, value=xp.inf)),
+        audit=audit,
         fit=fit._replace(age=fit.age + 1, idle=xp.int32(0)),
     )
     return select(is_sound, kicked, search), {
@@ -251,13 +263,11 @@ def _loss(given: Given) -> Loss:
     return given.settings.loss
 
 
-def _followed(search: Search, method: Recipe, settings: Settings) -> Array:
-    """Return the sizes after a move: each follows its variable up at once, and down by degrees, within the box."""
-    (fit, base), fitter, box = _parts(search), method.policy.fitter, settings.box
-    faded = xp.where(fit.has_swept, fitter.fade * fit.size, fit.size)
-    size = xp.maximum(faded, fitter.least_size * search.scales.size)
-    size = xp.maximum(size, xp.abs(unless_given(base.x, base.x - search.origin, settings)))
-    return size if box is None else xp.minimum(size, box.upper - box.lower)
+def _followed(search: Search, settings: Settings) -> Array:
+    """Return the sizes after a move. Where the user gave a scale, they follow the move and not x."""
+    fit, base = _parts(search)
+    magnitude = unless_given(base.x, base.x - search.origin, settings)
+    return followed_size(fit.size, search.scales.size, magnitude, fit.has_swept, settings.box)
 
 
 def _value_error(search: Search, given: Given) -> Array:

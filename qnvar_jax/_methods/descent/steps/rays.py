@@ -5,10 +5,8 @@ from qnvar_jax._math.library import xp
 from qnvar_jax._methods.descent.parts.progress import Progress
 from qnvar_jax._methods.descent.recipe import Given
 from qnvar_jax._methods.descent.state import Ray, Search
+from qnvar_jax._methods.shared.rays import LEAP_MOVES, RAY_MOVES
 from qnvar_jax._methods.table import Facts
-
-RAY_MOVES = 40  # Enough to go 1e19 times as far as the first.
-LEAP_MOVES = 2  # Before the scales are known, a ray goes only 13 probes far.
 
 
 def snap(search: Search, given: Given) -> tuple[Search, Facts]:

@@ -9,9 +9,9 @@ from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model, update_gradient, update_hessian
 from qnvar_jax._math.scatter import scatter
 from qnvar_jax._methods.descent.parts.progress import Progress
-from qnvar_jax._methods.descent.parts.sizing import Purpose, Sizing, Window
 from qnvar_jax._methods.descent.recipe import Given
 from qnvar_jax._methods.descent.state import Search
+from qnvar_jax._methods.shared.sizing import Purpose, Sizing, Window
 from qnvar_jax._methods.table import Facts
 
 
@@ -105,9 +105,7 @@ def calibrate(search: Search, given: Given) -> tuple[Search, Facts]:
     # A variable that f ignores gets its size back, so that it stays where it is.
     ignored = (length / scales.wide(x)) ** 2 * xp.where(span > 0, span, 1)
     model = update_hessian(update_gradient(search.model, slope), xp.where(stiffness > 0, stiffness, ignored))
-    is_steep = (
-        is_first & (given.best.value > 0) & given.is_beaten(search, given.policy.calibrator.leap * search.base.value)
-    )
+    is_steep = is_first & given.policy.calibrator.is_steep(search.base.value, given.best.value) & ~search.is_random
     measured = scales.with_span(span)._replace(size=xp.where(is_faint, scales.size, length), height=_height(search))
     calibrated = search._replace(
         model=model,

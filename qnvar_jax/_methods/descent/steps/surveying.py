@@ -5,13 +5,13 @@ from jax import Array
 from qnvar_jax._math.factor import column_extent, row_extent
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import update_gradient, update_hessian
-from qnvar_jax._methods.descent.parts.probing import balanced_radius
 from qnvar_jax._methods.descent.parts.progress import Progress
-from qnvar_jax._methods.descent.parts.sizing import Purpose, Sizing, Window
 from qnvar_jax._methods.descent.parts.survey import Survey
 from qnvar_jax._methods.descent.recipe import Given
 from qnvar_jax._methods.descent.state import Search
 from qnvar_jax._methods.descent.steps.scaling import begin_sizing
+from qnvar_jax._methods.shared.probing import balanced_radius
+from qnvar_jax._methods.shared.sizing import Purpose, Sizing, Window
 from qnvar_jax._methods.table import Facts
 
 

@@ -15,6 +15,7 @@ from qnvar_jax._math.factor import times
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import dot, outer
 from qnvar_jax._math.scatter import spread
+from qnvar_jax._methods.shared.evidence import Tolerance
 
 
 class Ranking(NamedTuple):
@@ -63,6 +64,18 @@ class Ranker:
     wall_shrink: float = 0.25
     clear_draws: int = 20
     precision: float = 1e-2
+
+    def is_over(self, ranking: Ranking, tolerance: Tolerance) -> Array:
+        """Return whether the draws no longer change f by enough to matter."""
+        return ~(ranking.typical > xp.maximum(self.precision * tolerance.asked, tolerance.error))
+
+    def is_clear(self, ranking: Ranking, is_free: Array) -> Array:
+        """Return whether the wall has been left behind."""
+        return ranking.since_wall >= self.clear_draws * (xp.sum(is_free, dtype=xp.int32) + 1)
+
+    def ends_step(self, ranking: Ranking, is_free: Array) -> Array:
+        """Return 1 after every n + 1 draws, which count as an iteration, and else 0."""
+        return (ranking.draws % (xp.sum(is_free, dtype=xp.int32) + 1) == 0).astype(xp.int32)
 
     def learn(self, ranking: Ranking, factor: Array, is_free: Array, old: Array, new: Array) -> tuple[Ranking, Array]:
         """Take the values before and after a draw. Return the new state and factor."""

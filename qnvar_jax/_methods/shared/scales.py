@@ -6,12 +6,23 @@ from jax import Array
 
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import scalar_like
+from qnvar_jax._math.box import Box
 from qnvar_jax._math.library import xp
 
 
 def unless_given(guess: Array, given: Any, settings: Settings) -> Array:
     """Choose for each variable, by whether the user gave its scale."""
     return guess if settings.scale is None else xp.where(xp.isnan(settings.scale), guess, given)
+
+
+FADE = 0.6  # A size follows a shrinking variable down by this factor at a sweep...
+LEAST_SIZE = 0.03  # ...to this share of its first guess.
+
+
+def followed_size(size: Array, first_size: Array, magnitude: Array, may_fade: Array, box: Box | None) -> Array:
+    """Return the sizes after a move: each follows its magnitude up at once, and down by degrees, within the box."""
+    size = xp.maximum(xp.maximum(xp.where(may_fade, FADE * size, size), LEAST_SIZE * first_size), xp.abs(magnitude))
+    return size if box is None else xp.minimum(size, box.upper - box.lower)
 
 
 class Scales(NamedTuple):

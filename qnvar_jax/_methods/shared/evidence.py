@@ -1,15 +1,40 @@
-"""The evidence of a minimum where a survey can give none: f must come back after a kick."""
+"""What counts as evidence, for the descent, for fits and under constraints alike.
+
+Where no measured Hessian confirms a point, it becomes the anchor, and a new descent begins a kick away from it. That
+descent speaks for the anchor if it comes back to the same value, and refutes it if it ends lower.
+"""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
 from qnvar_jax._core.method import Point
 from qnvar_jax._math.arrays import scalar_like
 from qnvar_jax._math.library import xp
-from qnvar_jax._math.model import Model
-from qnvar_jax._methods.descent.parts.tolerance import Tolerance
+
+
+class Tolerance(NamedTuple):
+    """The gaps in f that count as none.
+
+    Attributes:
+        asked: By the options.
+        error: By the error in f.
+        coarsest: The most that an error excuses, unless x is known to nearly all its digits.
+        is_zero: Whether f has fallen to 0, as nearly as its error shows.
+        is_nearly_zero: Whether it has come as near as a descent can at a kink.
+    """
+
+    asked: Array
+    error: Array
+    coarsest: Array
+    is_zero: Array
+    is_nearly_zero: Array
+
+    def allowing(self, errors: float, is_pinned: Array | bool = False) -> Array:
+        """Return the gap allowed, with this many errors to spare."""
+        spare = errors * self.error
+        return xp.maximum(self.asked, xp.where(is_pinned, spare, xp.minimum(spare, self.coarsest)))
 
 
 class Audit(NamedTuple):
@@ -19,7 +44,7 @@ class Audit(NamedTuple):
         is_open: Whether there is such a point.
         is_walled: Whether it is against a wall.
         anchor: That point: the lowest at which a descent has settled.
-        model: The model there.
+        model: Whatever the machine knows of f there.
         tolerance: The tolerance there.
         kick: The size of the present kick in each variable; 0 for those that f ignores.
         rise: The most that it raises f by along one variable.
@@ -31,7 +56,7 @@ class Audit(NamedTuple):
     is_open: Array
     is_walled: Array
     anchor: Point
-    model: Model
+    model: Any
     tolerance: Tolerance
     kick: Array
     rise: Array
@@ -40,11 +65,15 @@ class Audit(NamedTuple):
     support: Array
 
     @classmethod
-    def none(cls, anchor: Point, model: Model) -> "Audit":
+    def none(cls, anchor: Point, model: Any) -> "Audit":
         x = anchor.x
         zero, count, no = scalar_like(x, 0), scalar_like(x, 0, xp.int32), scalar_like(x, False, bool)
         tolerance = Tolerance(zero, zero, zero, no, no)
         return cls(no, no, anchor, model, tolerance, xp.zeros_like(x), zero, count, count, zero)
+
+    def with_support(self, gain: Array) -> "Audit":
+        """Add what one more kick says for the anchor. One that says nothing cancels those before it."""
+        return self._replace(support=xp.where(gain > 0, self.support + gain, 0))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +107,10 @@ class Judge:
         level = audit.misses.astype(audit.rise.dtype) + audit.is_walled.astype(audit.rise.dtype)
         return xp.minimum(self.first_kick * self.kick_growth**level, 2)
 
+    def kick_widths(self, audit: Audit, size: Array, is_free: Array) -> Array:
+        """Return the sized kick, in which the variables that showed nothing also have their share."""
+        return xp.where(is_free, xp.where(audit.kick > 0, audit.kick, self.kick_share(audit) * size), 0)
+
     def kick_rise(self, audit: Audit) -> Array:
         """Return the most that the next kick may raise f by along one variable."""
         gap = xp.maximum(audit.tolerance.asked, audit.tolerance.error)
@@ -104,6 +137,15 @@ class Judge:
         """Return the difference from the anchor at which a descent that is back in its place need go no further."""
         return xp.maximum(self.margin(audit), xp.minimum(self.undone * audit.rise, rough_gap(audit.anchor.value)))
 
+    def refuting_margin(self, audit: Audit) -> Array:
+        """Return by how much a point must be lower to refute the anchor. After a return, polishing it does not."""
+        return xp.where(audit.support >= 1, self.undone_margin(audit), self.margin(audit))
+
+    def beside_wall(self, tolerance: Tolerance, value: Array, is_walled: Array) -> Tolerance:
+        """Loosen a tolerance to what a search by the order of values can reach."""
+        at_wall = xp.where(is_walled, rough_gap(value) / self.agreement, 0)
+        return tolerance._replace(asked=xp.maximum(tolerance.asked, at_wall))
+
     def support(self, audit: Audit, end: Point, size: Array, is_pinned: Array) -> Array:
         """Return how much the end of a kicked descent speaks for the anchor: 1 is enough, and 0 is nothing."""
         left, margin = self.share_left(audit, end.x), self.margin(audit, is_pinned)
@@ -116,6 +158,16 @@ class Judge:
         is_long = xp.all((audit.kick == 0) | (audit.kick > 0.01 * self.kick_share(audit) * size))
         on_floor = xp.where(is_long | self.is_vouched(audit), 0.34, xp.zeros_like(left))
         return xp.where(agrees, xp.where(is_sharp, 1, xp.where(is_near, 0.5, on_floor)), 0)
+
+
+def is_random(change: Array, rounding: Array) -> Array:
+    """Return whether two values at one point differ by more than the order of a sum's terms could explain."""
+    return change > 1e3 * rounding
+
+
+def coarsest_gap(size: Array) -> Array:
+    """Return the most that errors may excuse in a value of this size: 2e-5 of it in float64, 2e-3 in float32."""
+    return (2e-5 if size.dtype == xp.float64 else 2e-3) * size
 
 
 def rough_gap(value: Array) -> Array:

@@ -5,7 +5,7 @@ import dataclasses
 from jax import Array
 
 from qnvar_jax._math.library import xp
-from qnvar_jax._methods.descent.parts.sizing import Window
+from qnvar_jax._methods.shared.sizing import Window
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +29,10 @@ class Calibrator:
     def first_radius(self, value: Array, noise: Array) -> Array:
         """Return a radius at which a curvature like ``|f|`` would show above the noise."""
         return xp.fmax(xp.minimum(3 * xp.sqrt(noise / xp.abs(value)), self.widest_radius), self.radius)
+
+    def is_steep(self, value: Array, lowest: Array) -> Array:
+        """Return whether the lowest probe around a point of this value calls for a leap."""
+        return (lowest > 0) & (lowest < value - self.leap * value)
 
     def window(self, value: Array, error: Array, most_bend: Array) -> Window:
         """Return the window for probes that need only show, with a few digits, and bend f by up to ``most_bend``."""

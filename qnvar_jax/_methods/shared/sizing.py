@@ -8,7 +8,7 @@ from jax import Array
 
 from qnvar_jax._math.arrays import scalar_like
 from qnvar_jax._math.library import xp
-from qnvar_jax._methods.descent.parts.probing import Probes
+from qnvar_jax._methods.shared.probing import Probes
 
 
 class Purpose(enum.IntEnum):
@@ -50,9 +50,9 @@ class Sizing(NamedTuple):
     is_kinked: Array
 
     @classmethod
-    def begin(cls, purpose: Purpose, window: Window, expected: Array) -> "Sizing":
+    def begin(cls, purpose: Purpose | Array, window: Window, expected: Array) -> "Sizing":
         count, zeros = scalar_like(expected, 0, xp.int32), xp.zeros_like(expected)
-        return cls(count + int(purpose), window, count, zeros, zeros + xp.inf, zeros + 1, expected, count > 0)
+        return cls(count + xp.int32(purpose), window, count, zeros, zeros + xp.inf, zeros + 1, expected, count > 0)
 
     def is_for(self, purpose: Purpose) -> Array:
         return self.purpose == int(purpose)

@@ -1,0 +1,18 @@
+"""Keeping the Jacobian of residuals or constraints up to date between sweeps."""
+
+from jax import Array
+
+from qnvar_jax._math.arrays import is_finite
+from qnvar_jax._math.library import xp
+from qnvar_jax._math.products import dot, outer
+
+
+def broyden_change(move: Array, surprise: Array, size: Array) -> Array:
+    """Return the least change in a Jacobian that explains a ``surprise`` in the outputs over a move, a row an output.
+
+    This is Broyden's update with each variable in units of its size: ``dJ = surprise d' / (d . move)``, where
+    ``d = move / size^2``. An entry that is not finite is left out.
+    """
+    direction = move / xp.where(size > 0, size, 1) ** 2
+    change = outer(surprise, direction / dot(direction, move))
+    return xp.where(is_finite(change), change, 0)

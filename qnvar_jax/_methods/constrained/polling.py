@@ -1,0 +1,139 @@
+"""The steps that size a probe along each axis, as the descent does: to measure the sizes, or to find a kick."""
+
+from jax import Array
+
+from qnvar_jax._core.method import Point
+from qnvar_jax._core.points import best_of, objective_of
+from qnvar_jax._math.arrays import select
+from qnvar_jax._math.library import xp
+from qnvar_jax._math.products import matmul
+from qnvar_jax._methods.constrained.given import Given
+from qnvar_jax._methods.constrained.state import Poll, Search
+from qnvar_jax._methods.shared.probing import Offsets, Probes, read_ahead, read_behind
+from qnvar_jax._methods.shared.rays import LEAP_MOVES
+from qnvar_jax._methods.shared.sizing import Purpose, Sizing, Window
+from qnvar_jax._methods.table import Facts
+
+
+def begin_poll(search: Search, given: Given, purpose: Purpose, window: Window, lengths: Array) -> Search:
+    """Begin to size the axes at the base, from these lengths."""
+    x, is_free = search.base.x, given.is_free
+    sizing = Sizing.begin(purpose, window, xp.full_like(x, xp.nan))
+    poll = Poll(lengths, lengths, Probes.none(is_free, x), sizing, xp.zeros_like(is_free))
+    return search._replace(poll=poll, walk=search.walk._replace(lowest=Point(x, search.base.value)))
+
+
+def open_calibration(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Begin to measure the sizes, by the objective alone."""
+    calibrator, value = given.policy.calibrator, search.base.value
+    window = calibrator.window(value, xp.zeros_like(value), calibrator.most_bend * xp.abs(value))
+    return begin_poll(search, given, Purpose.CALIBRATION, window, calibrator.radius * search.size), {}
+
+
+def place(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Choose the points on both sides, for the axes that are still being sized."""
+    x, moves = search.base.x, [xp.diag(side * search.poll.lengths) for side in _offsets(search, given)]
+    points = given.inside(search, x[None, :] + xp.concatenate(moves))
+    sweeps = search.sweeps._replace(
+        ahead=points[: x.size], behind=points[x.size :], is_wanted=search.poll.probes.is_wanted
+    )
+    return search._replace(sweeps=sweeps), {}
+
+
+def poll_ahead(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Keep the outputs on one side."""
+    changes = given.told.outputs - search.base.outputs[None, :]
+    return search._replace(sweeps=search.sweeps._replace(changes=(changes, changes))), {}
+
+
+def poll_behind(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Read both sides, and stretch the axes that missed the window. A calibration only shortens them."""
+    policy, poll, x, is_wanted = given.policy, search.poll, search.base.x, search.poll.probes.is_wanted
+    is_for_kick, offsets, yes = poll.sizing.is_for(Purpose.KICK), _offsets(search, given), xp.bool_(True)
+    ahead, behind = search.base.outputs[None, :] + search.sweeps.changes[0], given.told.outputs
+    (net, gross, blocks), (other_net, other_gross, other_blocks) = (
+        _changes(search, given, *side) for side in ((search.sweeps.ahead, ahead), (search.sweeps.behind, behind))
+    )
+    probes = read_behind(read_ahead(poll.probes, offsets, net, yes), offsets, other_net, yes)
+    probes = probes._replace(
+        ahead=xp.where(is_wanted, gross, probes.ahead), behind=xp.where(is_wanted, other_gross, probes.behind)
+    )
+    is_blocked = xp.where(is_wanted, blocks | other_blocks, poll.is_blocked)
+
+    length = xp.abs(probes.length) * poll.lengths
+    furthest = policy.calibrator.longest * xp.maximum(search.size, 1)
+    may_grow = is_for_kick & ~is_blocked & (xp.abs(probes.length) >= 1)
+    least = xp.minimum(policy.prober.shortest(x, poll.lengths) / xp.abs(probes.length), 1)
+    most = xp.where(may_grow, xp.maximum(furthest / length, 1), 1)
+    sizing, stretch, wall_height = policy.sizer.resize(poll.sizing, probes, least, most)
+    is_open = stretch != 1
+    sizing = sizing._replace(expected=sizing.expected * xp.where(is_open, probes.length**2, 1))
+    lengths = xp.where(is_open, stretch * length, poll.lengths)
+    wall = xp.minimum(search.wall, xp.where(search.is_restoring, xp.inf, search.base.value + wall_height / 2))
+    polled = poll._replace(
+        lengths=lengths, probes=probes._replace(is_wanted=is_open), sizing=sizing, is_blocked=is_blocked
+    )
+    # Lengths that were shortened for the sake of a wall say nothing of f.
+    anew = poll._replace(
+        lengths=poll.first_lengths,
+        probes=probes._replace(is_wanted=given.is_free),
+        sizing=Sizing.begin(poll.sizing.purpose, sizing.window, xp.nan * lengths),
+    )
+    polled = select(wall < search.wall, anew, polled)
+    walk = search.walk._replace(lowest=_lowest(search, given, ahead))
+    return search._replace(poll=polled, wall=wall, walk=walk), {
+        "is_open": xp.any(polled.probes.is_wanted),
+        "is_for_kick": is_for_kick,
+    }
+
+
+def _lowest(search: Search, given: Given, ahead: Array) -> Point:
+    """Return the point of this poll with the lowest objective, feasible or not."""
+    points = xp.concatenate([search.sweeps.ahead, given.told.x])
+    values = objective_of(xp.concatenate([ahead, given.told.outputs]), given.settings)
+    lowest = best_of(Point(points, values))
+    return select(lowest.value < search.walk.lowest.value, lowest, search.walk.lowest)
+
+
+def calibrate(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Take the measured sizes. If a probe removed most of f, go further that way first, and measure them there."""
+    lengths, calibrator, base, lowest = search.poll.lengths, given.policy.calibrator, search.base, search.walk.lowest
+    is_steep, move = calibrator.is_steep(base.value, lowest.value), 3 * (lowest.x - base.x)
+    walk = search.walk._replace(move=move, moves_left=LEAP_MOVES, goal=xp.inf)
+    is_shorter = (lengths < calibrator.radius * search.size) & ~is_steep
+    size = xp.where(is_shorter, lengths / calibrator.radius, search.size)
+    calibrated = search.with_here(normals=0 * search.here.normals)._replace(
+        size=size,
+        first_size=xp.where(is_shorter, size, search.first_size),
+        centre=xp.where(is_shorter, base.x, search.centre),
+        is_calibrated=~is_steep,
+        age=-xp.ones_like(search.age),
+        walk=walk,
+        trial=lowest.x + move,
+    )
+    return given.fresh_progress(calibrated), {"is_steep": is_steep}
+
+
+def _offsets(search: Search, given: Given) -> Offsets:
+    return given.policy.prober.offsets(
+        xp.ones_like(search.error), search.base.x, search.poll.lengths, given.settings.box
+    )
+
+
+def _changes(search: Search, given: Given, points: Array, outputs: Array) -> tuple[Array, Array, Array]:
+    """Return the change in the Lagrangian at each point, the sum of the changes in its terms, and where it is blocked.
+
+    The Lagrangian shows the curvature, but at a vertex only its terms show that a variable matters. Both are infinite
+    at a wall. Where a constraint explains a missing value, the slopes stand in.
+    """
+    base, weights = search.base, xp.where(search.poll.sizing.is_for(Purpose.KICK), search.here.weights, 0)
+    foreseen = given.foreseen(search, points)
+    is_wall = given.is_wall(search, points, outputs)
+    outputs = xp.where(xp.abs(outputs) < xp.inf, outputs, foreseen)
+    net, own = (
+        given.lagrangian(search, outputs, each) - given.lagrangian(search, base.outputs, each)
+        for each in (weights, 0 * weights)
+    )
+    gross = xp.abs(own) + matmul(xp.abs(outputs - base.outputs[None, :]), xp.where(search.is_own, 0, xp.abs(weights)))
+    is_broken = given.excess(outputs) > (given.excess(base.outputs) + search.allowance)[None, :]
+    return xp.where(is_wall, xp.inf, net), xp.where(is_wall, xp.inf, gross), xp.any(is_broken, axis=1)

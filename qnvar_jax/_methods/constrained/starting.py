@@ -1,0 +1,47 @@
+"""The steps that begin a descent: of f, or of the violation alone."""
+
+from qnvar_jax._math.arrays import select
+from qnvar_jax._math.library import xp
+from qnvar_jax._methods.constrained.gauging import begin_gauge
+from qnvar_jax._methods.constrained.given import Given
+from qnvar_jax._methods.constrained.state import Search
+from qnvar_jax._methods.shared.sizing import Purpose
+from qnvar_jax._methods.table import Facts
+
+MOST_RETRIES = 6
+
+
+def start(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Take the first outputs of a descent. The objective may lack a value where a constraint is broken."""
+    point, is_open = given.told, search.audit.is_open
+    has_value = xp.abs(point.value) < xp.inf
+    is_lost = ~(point.violation < xp.inf) | (~has_value & (point.violation == 0))
+    started = given.fresh_progress(given.at(search, point._replace(value=xp.where(has_value, point.value, xp.inf))))
+    started = started._replace(
+        first_value=xp.where(xp.isnan(search.first_value) & has_value, point.value, search.first_value),
+        began_outside=search.began_outside | ((point.violation > 0) & ~is_open),
+    )
+    started = select(is_lost, search, started)._replace(retries=xp.where(is_lost, search.retries + 1, 0))
+    is_first = ~is_lost & ~is_open & has_value
+    return begin_gauge(started, is_due=is_first), {
+        "has_no_value_anywhere": is_lost & ~is_open & (search.retries >= MOST_RETRIES),
+        "is_walled_in": is_lost & (search.retries >= MOST_RETRIES),
+        "is_lost": is_lost,
+        "is_leaping": search.poll.sizing.is_for(Purpose.CALIBRATION) & ~search.is_calibrated & has_value,
+        "is_first": is_first,
+        "must_switch": xp.where(search.is_restoring, point.violation == 0, ~has_value),
+    }
+
+
+def switch(search: Search, given: Given) -> tuple[Search, Facts]:
+    """Set f aside, or take it up again. Either begins with a new model."""
+    is_new = search.is_restoring & (search.audit.model.point.violation > 0)
+    is_restoring, here = ~search.is_restoring, search.here
+    multipliers = xp.pad(search.is_own & ~is_restoring, (0, here.multipliers.size - here.weights.size))
+    switched = search.with_here(multipliers=multipliers.astype(search.size.dtype), normals=0 * here.normals)._replace(
+        is_restoring=is_restoring,
+        age=-xp.ones_like(search.age),
+        setbacks=search.setbacks + (is_restoring & ~search.audit.is_open).astype(xp.int32),
+    )
+    switched = switched.with_audit(is_open=search.audit.is_open & ~is_new)
+    return given.fresh_progress(switched), {"is_restoring": is_restoring}

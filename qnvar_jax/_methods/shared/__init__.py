@@ -1,0 +1,1 @@
+"""The parts that the descent, fits and the constrained machine have in common. They know nothing of the phases."""
