@@ -1,6 +1,7 @@
 """Half a round: ask the method for its trial point or its probes, get their values, and record them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from jax import Array
 from qnvar_jax._core.method import Method, Request, unknown_point
 from qnvar_jax._core.points import as_points, best_of, better, ranked, rejudged
 from qnvar_jax._core.result import History
+from qnvar_jax._core.runaway import Lookout, advance
 from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
 from qnvar_jax._core.trace import Event, Trace, append_row, empty_trace
@@ -21,7 +23,7 @@ from qnvar_jax._inputs.program import Identity
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import is_finite, scalar_like, select
 from qnvar_jax._math.box import project
-from qnvar_jax._math.branching import running_count
+from qnvar_jax._math.branching import running_count, when
 from qnvar_jax._math.library import Jitted, xp
 
 Source = Callable[[Request, State], Array]  # Gives the flat outputs for each row of a request.
@@ -77,7 +79,7 @@ def first_state(setup: Setup, x0: Array) -> State:
     first_row = History(x, best.value, count) if setup.history else None
     history = jax.tree.map(lambda leaf: xp.repeat(leaf[None], setup.history, axis=0), first_row)
     trace = empty_trace(x, setup.trace) if setup.trace else None
-    return State(search, best, count, status, history, trace)
+    return State(search, best, count, status, history, trace, Lookout.begin(x, setup.settings))
 
 
 def admit(setup: Setup, x0: Array) -> tuple[Array, Array]:
@@ -108,7 +110,9 @@ def request_for(is_probing: bool, setup: Setup, state: State) -> Request:
     if is_probing:
         points, wanted = setup.method.probes(state.search, setup.settings)
     else:
-        points, wanted = setup.method.trial(state.search, setup.settings)[None, :], xp.ones(1, bool)
+        point, has_ended = setup.method.trial(state.search, setup.settings), state.search.status != int(Status.RUNNING)
+        point = when(has_ended, lambda _: state.lookout.trial(state.search, setup.settings), point)
+        points, wanted = point[None, :], xp.ones(1, bool)
     points = project(points, setup.settings.box)
     is_affordable = running_count(wanted) <= setup.settings.max_evals - state.num_evals
     wanted = wanted & is_affordable & state.wants(is_probing)
@@ -127,8 +131,25 @@ def record(is_probing: bool, setup: Setup, state: State, request: Request, outpu
     best = rejudged(best, search, setup.settings)
     num_evals = state.num_evals + xp.sum(request.wanted, dtype=xp.int32)
     told = state._replace(search=search, best=best, num_evals=num_evals)
+    if not is_probing:
+        told = when(
+            state.lookout.is_due(search, best),
+            functools.partial(_with_lookout, setup, state.search, ranked(lowest)),
+            told,
+        )
     told = told._replace(status=status_of(setup, told))
     return told if told.trace is None else told._replace(trace=append_row(told.trace, last_row(told)))
+
+
+def _with_lookout(setup: Setup, before: Any, trial: Any, state: State) -> State:
+    """Show a trial point to the lookout for valleys that run to infinity, and restart the method if it says so."""
+    lookout, order = advance(state.lookout, before, state.search, trial, state.best, state.num_evals, setup.settings)
+
+    def restarted(search: Any) -> Any:
+        fresh = setup.method.init(order.x, setup.settings)
+        return fresh._replace(num_steps=search.num_steps, event=fresh.event + int(Event.RESTARTED))
+
+    return state._replace(search=when(order.is_given, restarted, state.search), best=order.best, lookout=lookout)
 
 
 def with_history(setup: Setup, before: State, told: State) -> State:
@@ -144,7 +165,11 @@ def with_history(setup: Setup, before: State, told: State) -> State:
 def last_row(state: State) -> Trace:
     """Return the method's last event, or what ended the run in spite of the method."""
     event, *numbers = state.search.row
-    for status, cause in ((Status.MAX_EVALS, Event.BUDGET), (Status.UNBOUNDED, Event.ESCAPED)):
+    for status, cause in (
+        (Status.MAX_EVALS, Event.BUDGET),
+        (Status.UNBOUNDED, Event.ESCAPED),
+        (Status.DIVERGED, Event.LEVELLED_OFF),
+    ):
         event = xp.where(state.status == int(status), int(cause), event)
     return Trace(event, state.num_evals, *numbers)
 
@@ -152,7 +177,7 @@ def last_row(state: State) -> Trace:
 def status_of(setup: Setup, state: State) -> Array:
     """Return the method's status, held to the budget. A run that has ended keeps its own."""
     is_spent = (state.num_evals >= setup.settings.max_evals) | (state.num_steps >= setup.settings.max_steps)
-    status = state.search.status
+    status = state.lookout.status(state.search, setup.settings)
     status = xp.where(is_spent & (status == int(Status.RUNNING)), int(Status.MAX_EVALS), status)
     is_endless = state.best.value == -xp.inf
     is_endless &= True if setup.settings.constraints is None else state.best.violation == 0

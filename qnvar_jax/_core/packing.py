@@ -18,7 +18,7 @@ from qnvar_jax._core.state import State
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Packed:
-    """Stands in for ``State.search``, with one array for each dtype."""
+    """Stands in for ``State.search`` and ``State.lookout``, with one array for each dtype."""
 
     arrays: dict[str, Array]
     num_steps: Array
@@ -30,12 +30,12 @@ def packed(state: State) -> State:
     """Pack the search, unless a history needs to read it after each round."""
     if state.history is not None:
         return state
-    leaves, structure = jax.tree.flatten(state.search)
+    leaves, structure = jax.tree.flatten((state.search, state.lookout))
     kinds = tuple((leaf.dtype.name, leaf.shape) for leaf in leaves)
     arrays = {
         name: jnp.concatenate([leaf.reshape(-1) for leaf in leaves if leaf.dtype.name == name]) for name in dict(kinds)
     }
-    return state._replace(search=_Packed(arrays, state.num_steps, structure, kinds))
+    return state._replace(search=_Packed(arrays, state.num_steps, structure, kinds), lookout=None)
 
 
 def unpacked(state: State) -> State:
@@ -46,7 +46,8 @@ def unpacked(state: State) -> State:
     for name, shape in search.kinds:
         first, used[name] = used[name], used[name] + math.prod(shape)
         leaves.append(jax.lax.slice_in_dim(search.arrays[name], first, used[name]).reshape(shape))
-    return state._replace(search=search.structure.unflatten(leaves))
+    search, lookout = search.structure.unflatten(leaves)
+    return state._replace(search=search, lookout=lookout)
 
 
 def packed_like(state: State, other: State) -> State:

@@ -33,7 +33,7 @@ def summarize(setup: Setup, state: State) -> Summary:
     counts = state.status, state.num_evals, state.num_steps
     multipliers = None if setup.settings.constraints is None else state.search.multipliers
     measured = state.search.precision, None if setup.settings.loss is None else state.search.secants
-    return Summary(answer, model, origin, *measured, *counts, history, state.trace, multipliers, state.search.runaway)
+    return Summary(answer, model, origin, *measured, *counts, history, state.trace, multipliers, state.lookout.runaway)
 
 
 def report(setup: Setup, summary: Summary) -> Outcome:

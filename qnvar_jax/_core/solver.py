@@ -12,6 +12,7 @@ from qnvar_jax._core import halves, report, rounds
 from qnvar_jax._core.method import Point, Request, unknown_point
 from qnvar_jax._core.present import present
 from qnvar_jax._core.result import Result
+from qnvar_jax._core.runaway import Lookout
 from qnvar_jax._core.state import State, Summary
 from qnvar_jax._core.status import Status
 from qnvar_jax._inputs.objective import Call, Objective
@@ -46,7 +47,12 @@ class Solver(halves.Setup):
         x, status = halves.admit(self, jnp.asarray(searched_start(self.chart, self.chart.flatten(x))))
         search = self.method.restart(state.search, x, self.settings)
         x, status = halves.admitted(self, search, x, status)
-        restarted = state._replace(search=search, best=unknown_point(x, jnp.nan, self.settings), status=status)
+        restarted = state._replace(
+            search=search,
+            best=unknown_point(x, jnp.nan, self.settings),
+            status=status,
+            lookout=Lookout.begin(x, self.settings),
+        )
         return restarted._replace(status=halves.status_of(self, restarted))
 
     def step(self, state: State, fun: Callable[..., Any], args: Any = (), key: Array | None = None) -> State:

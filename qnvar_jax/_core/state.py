@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from qnvar_jax._core.method import Point, Precision, Secants
+from qnvar_jax._core.points import better
 from qnvar_jax._core.result import History, Result
 from qnvar_jax._core.status import Status
 from qnvar_jax._core.trace import Trace
@@ -21,6 +22,7 @@ class State(NamedTuple):
     status: Array
     history: History | None
     trace: Trace | None = None
+    lookout: Any = None
 
     @property
     def is_running(self) -> Array:
@@ -37,7 +39,8 @@ class State(NamedTuple):
         """The flat point and the value that a result reports."""
         estimate = self.search.estimate
         wins_tie = (estimate.value == self.best.value) & is_finite(estimate.value)  # The evidence was gathered there.
-        return select(self.search.is_random | wins_tie, estimate, self.best)
+        own = select(self.search.is_random | wins_tie, estimate, self.best)
+        return select(self.lookout.is_away, better(own, self.lookout.home), own)
 
     def wants(self, is_probing: Array | bool) -> Array:
         """Return whether the run now wants its probes, or else its trial point."""

@@ -39,6 +39,8 @@ class Event(enum.IntEnum):
     FEASIBLE = enum.auto()
     NO_WAY_IN = enum.auto()
     OPENING = enum.auto()
+    RESTARTED = enum.auto()
+    LEVELLED_OFF = enum.auto()
 
     @property
     def message(self) -> str:
@@ -63,6 +65,7 @@ _MESSAGES = {
     Event.NO_RETURN: "the kick neither confirmed nor refuted the point",
     Event.HANDED_OVER: "the slopes of the residuals lead no further, so going on with the loss alone",
     Event.RESTORING: "setting f aside, to lower the violation of the constraints",
+    Event.RESTARTED: "variables are running off, so beginning anew: elsewhere, or back at the best point",
     Event.FEASIBLE: "found a point that meets the constraints",
     Event.NO_WAY_IN: "INFEASIBLE: no kick led to a lower violation",
     Event.PARABOLA: "CONVERGED: the measured model promises no more than the tolerance",
@@ -72,6 +75,7 @@ _MESSAGES = {
     Event.UNCONFIRMED: "STALLED: no kick confirmed the point or led lower",
     Event.NO_VALUE: "NONFINITE_START: no finite value at or around the start",
     Event.ESCAPED: "UNBOUNDED: f reached -inf, or kept falling as x grew beyond all scale",
+    Event.LEVELLED_OFF: "DIVERGED: f levels off as some variables grow",
     Event.BUDGET: "MAX_EVALS: the budget ran out",
 }
 

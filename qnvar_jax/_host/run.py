@@ -162,7 +162,8 @@ class Run:
 
     def _tell_method(self) -> None:
         self._is_blind = self._is_blind and not self._state.search.is_calibrated
-        state = self._before() if self._shape or self._is_blind else self._before()._replace(best=self._lowest)
+        keeps_own_best = self._shape or self._is_blind or self._state.lookout.is_away
+        state = self._before() if keeps_own_best else self._before()._replace(best=self._lowest)
         self._go_to(*transitions.exchange(self.solver, state, self._request, self._answered(self._got)[1]))
 
     def _tell_lead(self, lead: Lead) -> None:

@@ -49,8 +49,10 @@ class Table(NamedTuple):
         search = search._replace(event=xp.zeros_like(search.event))
         if not is_on_numpy():
             return self._pass_down(search, given, asking, unused)
-        while (search := _visit(self.nodes[int(search.phase)], given, search)).phase >= int(self.first_free):
-            pass
+        is_due = int(search.phase) in asking
+        while is_due:
+            search = _visit(self.nodes[int(search.phase)], given, search)
+            is_due = search.phase >= int(self.first_free)
         return search
 
     def _pass_down(self, search: Any, given: Any, asking: set[Any], unused: Collection[int]) -> Any:

@@ -334,10 +334,6 @@ class Search(NamedTuple):
         return Model(matmul(xp.where(self.is_own, at.weights, 0), at.slopes), at.factor), at.point.x
 
     @property
-    def runaway(self) -> Array:
-        return xp.zeros_like(self.base.x, xp.int32)
-
-    @property
     def precision(self) -> Precision:
         return Precision(self.error, row_extent(self.settled.factor), self.size)
 

@@ -166,10 +166,6 @@ class Search(NamedTuple):
         return self.errors.at(self.base.value)
 
     @property
-    def runaway(self) -> Array:
-        return xp.zeros_like(self.base.x, xp.int32)
-
-    @property
     def precision(self) -> Precision:
         return Precision(self.error, row_extent(self.estimated_model[0].factor), self.scales.size)
 
