@@ -13,9 +13,9 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn
 
 from qnvar_jax._inputs.program import equations_of
+from qnvar_jax._inputs.unstable import Jaxpr, JaxprEqn
 from qnvar_jax._math.branching import Form, written_as
 
 MAX_ELEMENTS = 2500  # From 4,096 on, XLA hands reductions to a library.

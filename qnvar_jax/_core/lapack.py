@@ -10,7 +10,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.interpreters import mlir
+
+from qnvar_jax._inputs.unstable import lower_fun
 
 _CORE_RANKS = {  # Of the first operand.
     **dict.fromkeys(["cholesky", "eig", "eigh", "hessenberg", "householder_product", "lu", "qr", "schur", "svd"], 2),
@@ -27,7 +28,7 @@ def can_deadlock(primitives: frozenset[str]) -> bool:
 def lower_unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
     """Like ``mlir.lower_fun``, but no LAPACK call inside takes more than one matrix."""
     if _IS_MENDED:
-        return mlir.lower_fun(function)
+        return lower_fun(function)
 
     def lower(context: Any, *operands: Any) -> Any:
         usual = context.module_context.lowering_parameters
@@ -52,6 +53,6 @@ def _lower_with(parameters: Any, function: Callable[..., Any], context: Any, ope
         lowering_parameters=parameters, lowering_cache={}, cached_primitive_lowerings={}
     )
     inner = context.replace(module_context=module)
-    outputs = mlir.lower_fun(function)(inner, *operands)
+    outputs = lower_fun(function)(inner, *operands)
     context.set_tokens_out(inner.tokens_out)
     return outputs

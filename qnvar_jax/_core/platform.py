@@ -7,10 +7,9 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
 
 from qnvar_jax._core import kernel, lapack
+from qnvar_jax._inputs.unstable import MISSING, Primitive, lower_fun, noting_absence, register_lowering, require_parts
 from qnvar_jax._math.branching import Form, mapped_axes, written_as
 
 
@@ -24,6 +23,7 @@ def as_compiled() -> Iterator[None]:
 @contextlib.contextmanager
 def written_for(is_cpu: bool, is_straight: bool, *, is_whole: bool) -> Iterator[None]:
     """Trace in the form that suits a platform. ``is_whole`` says that XLA will not split the program among devices."""
+    require_parts()
     form = Form.SHARED if is_cpu and not is_straight else Form.STRAIGHT
     with written_as(form), kernel.allowed(form is Form.SHARED and is_whole), as_compiled():
         yield
@@ -48,6 +48,7 @@ class ByPlatform:
     effects: frozenset[Any] = frozenset()
 
     def __call__(self, *arguments: Any) -> Any:
+        require_parts()
         call = jax.custom_batching.custom_vmap(self._bind)
         call.def_vmap(self._bind_batched)
         return call(*jax.lax.stop_gradient(arguments))
@@ -71,7 +72,8 @@ class ByPlatform:
 def _lower(
     is_cpu: bool, context: Any, *leaves: Any, call: ByPlatform, structure: Any, has_x64: bool, types: Any
 ) -> Any:
-    is_one_device = getattr(context.module_context.axis_context, "num_devices", None) == 1
+    axes = getattr(getattr(context, "module_context", None), "axis_context", None)
+    is_one_device = getattr(axes, "num_devices", None) == 1
     is_whole = is_one_device or jax.sharding.get_abstract_mesh().are_all_axes_manual
 
     def flat(*leaves: Any) -> list[Any]:
@@ -79,7 +81,7 @@ def _lower(
             return jax.tree.leaves(call.function(*jax.tree.unflatten(structure, leaves)))
 
     with jax.enable_x64(has_x64):
-        return (lapack.lower_unbatched if is_cpu else mlir.lower_fun)(flat)(context, *leaves)
+        return (lapack.lower_unbatched if is_cpu else lower_fun)(flat)(context, *leaves)
 
 
 @functools.lru_cache(maxsize=64)
@@ -87,9 +89,11 @@ def _compiled(**options: Any) -> Callable[..., Any]:
     return as_compiled()(jax.jit(functools.partial(_primitive.bind, **options)))
 
 
-_primitive = Primitive("qnvar_by_platform")
-_primitive.multiple_results = True
-_primitive.def_effectful_abstract_eval(lambda *_, call, types, **__: (types, call.effects))
-_primitive.def_impl(lambda *leaves, **options: _compiled(**options)(*leaves))
-mlir.register_lowering(_primitive, functools.partial(_lower, True), platform="cpu")
-mlir.register_lowering(_primitive, functools.partial(_lower, False))
+if not MISSING:
+    with noting_absence(MISSING):
+        _primitive = Primitive("qnvar_by_platform")
+        _primitive.multiple_results = True
+        _primitive.def_effectful_abstract_eval(lambda *_, call, types, **__: (types, call.effects))
+        _primitive.def_impl(lambda *leaves, **options: _compiled(**options)(*leaves))
+        register_lowering(_primitive, functools.partial(_lower, True), platform="cpu")
+        register_lowering(_primitive, functools.partial(_lower, False))

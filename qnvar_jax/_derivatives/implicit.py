@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from qnvar_jax._core.evaluation import keys_for
 from qnvar_jax._core.method import Point, Precision
@@ -21,6 +20,7 @@ from qnvar_jax._derivatives.regularity import free_block, is_definite, is_isolat
 from qnvar_jax._derivatives.vertex import vertex_at
 from qnvar_jax._inputs.objective import Objective
 from qnvar_jax._inputs.settings import Settings
+from qnvar_jax._inputs.unstable import SymbolicZero, zero_from_primal
 from qnvar_jax._math.arrays import is_traced
 from qnvar_jax._math.box import Box, active_bounds
 from qnvar_jax._math.products import dot, matmul

@@ -12,8 +12,9 @@ from qnvar_jax._inputs.chart import Chart
 from qnvar_jax._inputs.constraints import Constraint
 from qnvar_jax._inputs.layout import Layout
 from qnvar_jax._inputs.outputs import Reader, Shapes, as_arguments, call_each, check_callable, is_numeric
-from qnvar_jax._inputs.program import Program
-from qnvar_jax._math.arrays import varying_axes, varying_like
+from qnvar_jax._inputs.program import OpaqueProgram, Program
+from qnvar_jax._inputs.unstable import MISSING, noting_absence
+from qnvar_jax._math.arrays import is_in_shard_map, varying_axes, varying_like
 
 _PLAIN = Reader()
 _UNTRACEABLE = (
@@ -97,8 +98,16 @@ class Call(NamedTuple):
             ) from error
         if failures:
             raise failures[0]
-        program, data = Program.of(traced, shapes[0], lifts_numbers=lifts_numbers)
-        return Objective([*data, *self.arrays], program)
+        if not (missing := list(MISSING)):
+            with noting_absence(missing):
+                program, data = Program.of(traced, shapes[0], lifts_numbers=lifts_numbers)
+                return Objective([*data, *self.arrays], program)
+        count = len(self.arrays)
+
+        def of_leaves(*leaves: Any) -> Array:
+            return value(list(leaves[:count]), leaves[count], None if key is None else leaves[-1])
+
+        return Objective(self.arrays, OpaqueProgram(of_leaves, shapes[0], missing))
 
 
 def trace_at(
@@ -107,6 +116,8 @@ def trace_at(
     """Return the objective, and the start. Under ``shard_map`` that must vary wherever the value or an option does."""
     x = varying_like(x, (key, settings))
     objective = call._replace(arrays=varying_like(call.arrays, x)).trace(layout, x, key, lifts_numbers=lifts_numbers)
+    if not is_in_shard_map():
+        return objective, x
     value = objective.program.jaxpr.outvars[0].aval
     if varying_axes(value) <= varying_axes(x):
         return objective, x

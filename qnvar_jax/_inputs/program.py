@@ -4,15 +4,15 @@ import dataclasses
 import functools
 import hashlib
 import types
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from qnvar_jax._inputs.outputs import Shapes
+from qnvar_jax._inputs.unstable import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, eval_jaxpr, lack_of
 
 # A solve takes no derivative, and each trace makes these rules anew.
 _DERIVATIVE_RULES = frozenset(["jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"])
@@ -70,7 +70,7 @@ class Program:
         return cls(jaxpr.replace(constvars=[], invars=[*inputs, *jaxpr.invars], eqns=equations), shapes), data
 
     def __call__(self, *inputs: Any) -> list[Array]:
-        return jax.core.eval_jaxpr(self.jaxpr, (), *inputs)
+        return eval_jaxpr(self.jaxpr, (), *inputs)
 
     def __hash__(self) -> int:
         return self._hash
@@ -88,6 +88,22 @@ class Program:
         """Its custom rules for derivatives, on which equal programs can differ."""
         options = (pair for equation in equations_of(self.jaxpr) for pair in equation.params.items())
         return tuple(Identity(rule) for name, rule in options if name in _DERIVATIVE_RULES)
+
+
+class OpaqueProgram(Program):
+    """Stands in where JAX lacks the parts to look into a jaxpr. It equals no other, so each is compiled afresh."""
+
+    def __init__(self, function: Callable[..., Array], shapes: Shapes, missing: list[str]) -> None:
+        self._function, self.shapes, self.missing = function, shapes, missing
+        self._outline = Identity(function), shapes
+        self._hash = hash(self._outline)
+
+    def __call__(self, *inputs: Any) -> list[Array]:
+        return [self._function(*inputs)]
+
+    @property
+    def jaxpr(self) -> Jaxpr:  # type: ignore[override]
+        raise lack_of(self.missing)
 
 
 def equations_of(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
