@@ -128,7 +128,7 @@ def minima(
     size = points.shape[1]
     if size > 1 and not (len(variables) == 2 and all(-size <= index < size for index in variables)):
         raise ValueError(f"variables must be two indices below {size}, but got {variables!r}.")
-    names = found.runs._names()
+    names = found.runs._shown_names()
     labels = [names[0], "Value"] if size == 1 else [names[index] for index in variables]
 
     def position(points: np.ndarray, values: np.ndarray) -> Any:

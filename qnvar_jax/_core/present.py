@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from qnvar_jax._core.names import labelled_names
 from qnvar_jax._core.result import History, Result
 from qnvar_jax._inputs.chart import Chart
 from qnvar_jax._math.arrays import namespace
@@ -27,7 +28,8 @@ def present(chart: Chart, result: Result) -> Result:
             multipliers=None if result.multipliers is None else 0 - result.multipliers,
             is_maximum=True,
         )
-    return dataclasses.replace(result, x=chart.restore(result.x), history=present_history(chart, result.history))
+    history, labels = present_history(chart, result.history), labelled_names(chart.layout)
+    return dataclasses.replace(result, x=chart.restore(result.x), history=history, labels=labels)
 
 
 def present_history(chart: Chart, history: History | None) -> History | None:

@@ -1,56 +1,70 @@
 """From the state of a run to its result."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from qnvar_jax._core.halves import Setup, first_state
 from qnvar_jax._core.method import FitPoint
+from qnvar_jax._core.names import constraint_names
 from qnvar_jax._core.packing import unpacked
 from qnvar_jax._core.result import History, Result
 from qnvar_jax._core.state import Outcome, State, Summary
 from qnvar_jax._core.status import Status
-from qnvar_jax._math.box import active_bounds
+from qnvar_jax._math.box import Box, active_bounds
 from qnvar_jax._math.covariance import unit_covariance
 from qnvar_jax._math.library import Jitted, xp
 from qnvar_jax._math.products import matmul
-from qnvar_jax._math.region import excess, with_bounds
+from qnvar_jax._math.region import Region, excess, with_bounds
+
+
+class Answer(NamedTuple):
+    """The point that a run reports, whether values there vary, and the violation allowed to each of its outputs."""
+
+    point: Any
+    is_random: Array
+    allowance: Array | None
 
 
 def summarize(setup: Setup, state: State) -> Summary:
     """Return the part of a state that `report` needs."""
     state = unpacked(state)
-    answer, history = state.answer, state.history
+    point, history = state.answer, state.history
     if history is not None:
         is_past = xp.arange(setup.history, dtype=xp.int32) < xp.minimum(state.num_steps + 1, setup.history - 1)
         history = History(
-            x=setup.layout.unflatten(xp.where(is_past[:, None], history.x, answer.x[None, :])),
-            fun=xp.where(is_past, history.fun, answer.value),
+            x=setup.layout.unflatten(xp.where(is_past[:, None], history.x, point.x[None, :])),
+            fun=xp.where(is_past, history.fun, point.value),
             num_evals=xp.where(is_past, history.num_evals, state.num_evals),
         )
     model, origin = state.search.estimated_model
     counts = state.status, state.num_evals, state.num_steps
-    multipliers = None if setup.settings.constraints is None else state.search.multipliers
+    is_free = setup.settings.constraints is None
+    multipliers, allowance = (None, None) if is_free else (state.search.multipliers, state.search.allowance)
+    answer = Answer(point, state.search.is_random, allowance)
     measured = state.search.precision, None if setup.settings.loss is None else state.search.secants
     return Summary(answer, model, origin, *measured, *counts, history, state.trace, multipliers, state.lookout.runaway)
 
 
 def report(setup: Setup, summary: Summary) -> Outcome:
     """Restate a summary in the user's structure and coordinates."""
-    gradient, inverse_hessian = setup.method.derivatives(summary.model, summary.answer.x - summary.origin)
+    answer = summary.answer.point
+    gradient, inverse_hessian = setup.method.derivatives(summary.model, answer.x - summary.origin)
     result = Result(
-        x=setup.layout.unflatten(summary.answer.x),
-        fun=summary.answer.value,
+        x=setup.layout.unflatten(answer.x),
+        fun=answer.value,
         status=summary.status,
         num_evals=summary.num_evals,
         num_steps=summary.num_steps,
         grad=setup.layout.unflatten(gradient),
         hess_inv=inverse_hessian,
-        active_bounds=setup.layout.unflatten(active_bounds(summary.answer.x, setup.settings.box)),
+        active_bounds=setup.layout.unflatten(active_bounds(answer.x, setup.settings.box)),
         history=summary.history,
         trace=summary.trace,
         runaway=setup.layout.unflatten(xp.where(summary.status == int(Status.DIVERGED), summary.runaway, 0)),
+        is_random=summary.answer.is_random,
     )
     result = result if setup.settings.loss is None else _with_fit(setup, summary, result)
     result = result if setup.settings.constraints is None else _with_constraints(setup, summary, result)
@@ -58,8 +72,8 @@ def report(setup: Setup, summary: Summary) -> Outcome:
 
 
 def _with_constraints(setup: Setup, summary: Summary, result: Result) -> Result:
-    """Add the violation and the multipliers, in the order in which the constraints were given."""
-    constraints, answer = setup.settings.constraints, summary.answer
+    """Add the violation, the slack and the multipliers, in the order in which the constraints were given."""
+    constraints, answer = setup.settings.constraints, summary.answer.point
     assert constraints is not None and summary.multipliers is not None
     region, places = with_bounds(constraints.linear, None, answer.x), constraints.places(answer.x.size)
     order = np.concatenate(places)
@@ -75,12 +89,27 @@ def _with_constraints(setup: Setup, summary: Summary, result: Result) -> Result:
         feasible=answer.violation == 0,
         worst_constraint=xp.asarray(labels)[worst],
         multipliers=xp.where(is_unseen, xp.nan, 0 - summary.multipliers)[order],
+        slack=_slack(summary, constraints.limits, region)[order],
+        constraint_names=constraint_names(constraints, constraints.layouts or ()),
     )
+
+
+def _slack(summary: Summary, limits: Box, region: Region) -> Array:
+    """Return how far each output and each row of the region lies inside its nearer limit, or 0 if it is active."""
+    answer, _, allowance = summary.answer
+    values = xp.concatenate([answer.outputs, matmul(region.matrix, answer.x)])
+    lower, upper = (xp.concatenate(sides) for sides in zip(limits, region[1:], strict=True))
+    slack = xp.minimum(
+        xp.where(lower == -xp.inf, xp.inf, values - lower), xp.where(upper == xp.inf, xp.inf, upper - values)
+    )
+    is_within = xp.abs(slack) <= xp.concatenate([allowance, region.rounding(xp.abs(answer.x))])
+    is_holding = (summary.status == int(Status.CONVERGED)) & (xp.abs(summary.multipliers) > 0)
+    return xp.where(is_within | is_holding | ((answer.violation == 0) & (slack < 0)), 0, slack)
 
 
 def _with_fit(setup: Setup, summary: Summary, result: Result) -> Result:
     """Add the residuals and the covariance. As in SciPy, a robust loss weighs each residual by its curvature there."""
-    loss, answer, secants = setup.settings.loss, summary.answer, summary.secants
+    loss, answer, secants = setup.settings.loss, summary.answer.point, summary.secants
     assert loss is not None and secants is not None
     residuals = answer.residuals if isinstance(answer, FitPoint) else answer.outputs[: loss.layout.size]
     covariance = xp.full_like(secants.moves, xp.nan)

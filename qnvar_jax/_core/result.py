@@ -1,18 +1,23 @@
 """What a run returns."""
 
+import collections
 import dataclasses
+import functools
+import math
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jax import Array
 
-from qnvar_jax._core.status import Status
+from qnvar_jax._core.names import distinct
+from qnvar_jax._core.status import Status, explain
 from qnvar_jax._core.trace import Trace
 from qnvar_jax._inputs.layout import Layout
 from qnvar_jax._math.arrays import is_traced
 
 MOST_ROWS = 30  # Of a printed fit.
+MOST_NAMES = 6  # Of the constraints in one line.
 
 
 class History(NamedTuple):
@@ -66,6 +71,11 @@ class Result:
         aux: With ``has_aux``, what the objective returned beside its value at ``x``.
         is_maximum: Whether the run maximised. Then ``x`` is the highest point, and ``hess_inv`` is that of ``-f``.
         runaway: Like ``x``: +1 or -1 for each variable that grows without bound if the status is ``DIVERGED``, else 0.
+        is_random: Whether values at one point were seen to vary, so that ``x`` is an estimate.
+        slack: Like ``multipliers``: how far each entry lies inside its nearer limit. It is 0 for one that is active,
+            and negative for one that is broken by more than its tolerance.
+        constraint_names: For each constraint, the name of each entry: its key, or else its place.
+        labels: If the start held a pandas Series, the name of each entry of the flattened ``x``.
     """
 
     x: Any
@@ -88,6 +98,12 @@ class Result:
     aux: Any = None
     is_maximum: bool = dataclasses.field(default=False, metadata={"static": True})
     runaway: Any = dataclasses.field(default=None, kw_only=True)
+    is_random: Array | None = dataclasses.field(default=None, kw_only=True)
+    slack: Array | None = dataclasses.field(default=None, kw_only=True)
+    constraint_names: tuple[tuple[str, ...], ...] | None = dataclasses.field(
+        default=None, kw_only=True, metadata={"static": True}
+    )
+    labels: tuple[str, ...] | None = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
 
     @property
     def success(self) -> Array:
@@ -99,54 +115,67 @@ class Result:
         """The cause and a remedy in words; for a batch, a list with one for each start."""
         if is_traced(self.status):
             raise TypeError("message needs a concrete status: read it outside jit, or compare status with Status.")
-        messages = np.array([status.message for status in Status], dtype=object)[np.asarray(self.status), ...].copy()
-        for run in map(tuple, np.argwhere(np.asarray(self.status) == Status.DIVERGED)):
-            signs = zip(self._names(), self._flat(self.runaway)[run], strict=True)
-            messages[run] += (
-                f" Running off: {', '.join(f'{name} to {sign * np.inf:+}' for name, sign in signs if sign)}."
-            )
-        if self.feasible is not None:
-            worst, violation = np.asarray(self.worst_constraint), np.asarray(self.violation)
-            for run in map(tuple, np.argwhere(~np.asarray(self.feasible))):
-                index, entry = worst[run]
-                messages[run] += (
-                    f" x is infeasible: entry {entry} of constraints[{index}] is off by {violation[run]:.3g}."
-                )
+        status, is_float32 = np.asarray(self.status), np.asarray(self.fun).dtype == np.float32
+        facts = np.broadcast_arrays(
+            status, self.is_maximum, is_float32, np.asarray(self.is_random, bool), np.asarray(self.num_evals) > 0
+        )
+        messages = np.array(np.frompyfunc(explain, len(facts), 1)(*facts), object)
+        if self.runaway is not None and (has_diverged := status == Status.DIVERGED).any():
+            names, runaway = self._shown_names(), self._flat(self.runaway)
+            for run in map(tuple, np.argwhere(has_diverged)):
+                ways = [f"{name} to {sign * np.inf:+}" for name, sign in zip(names, runaway[run], strict=True) if sign]
+                messages[run] += f" Running off: {', '.join(ways)}." * bool(ways)
+        if self.feasible is not None and self.slack is not None:
+            names, slack = self._entry_names(), np.asarray(self.slack)
+            has_evaluated = np.asarray(self.num_evals) > 0
+            is_feasible = np.asarray(self.feasible)
+            for run in np.ndindex(status.shape):
+                messages[run] += _feasibility(is_feasible[run], slack[run], names, has_evaluated[run])
         return messages.tolist()
 
     def __getitem__(self, index: Any) -> Self:
         """Return some runs of a batch."""
         if np.ndim(self.status) == 0:
             raise TypeError("Only a batch of runs can be indexed. Read a field, such as result.x.")
-        if not is_traced(index):
-            np.broadcast_to(0, self.status.shape)[index]  # JAX would take an index past the end for the last.
         index = np.asarray(index) if isinstance(index, list) else index
-        return jax.tree.map(lambda rows: rows[index] if has_rows(rows, self.status) else rows, self)
+        runs = jax.tree.map(lambda rows: rows[index] if has_rows(rows, self.status) else rows, self)
+        if not is_traced(
+            index
+        ):  # The numbers are no field, so that any part of a batch has the structure of the whole.
+            vars(runs)["_numbers"] = self._run_numbers()[index]  # Unlike JAX, this refuses one past the end.
+        return runs
 
     def to_frame(self) -> Any:
-        """Return a pandas table with a row for each run: its parameters, any standard errors, and how it ended."""
+        """Return a pandas table with a row for each run: its parameters, any standard errors, and how it ended.
+
+        Runs picked from a batch keep their numbers. A column whose name a parameter has gets a trailing underscore.
+        """
         try:
             import pandas
         except ImportError as error:
             raise ImportError("to_frame needs pandas. Install it with `pip install pandas`.") from error
 
         names, shape = self._names(), np.shape(self.status)
-        columns = dict(zip(names, self._flat(self.x).reshape(-1, len(names)).T, strict=True))
+        columns = list(self._flat(self.x).reshape(-1, len(names)).T)
         if self.stderr is not None:
-            columns |= zip(
-                (f"{name}_stderr" for name in names), self._flat(self.stderr).reshape(-1, len(names)).T, strict=True
-            )
+            columns += list(self._flat(self.stderr).reshape(-1, len(names)).T)
+            names = [*names, *(f"{name}_stderr" for name in names)]
         fields = {name: getattr(self, name) for name in ("fun", "violation", "success", "num_evals", "num_steps")}
         fields["status"] = np.array([status.name for status in Status])[np.asarray(self.status)]
-        for name, each in fields.items():
-            if each is not None:
-                columns[name + "_" * (name in names)] = np.broadcast_to(each, shape).ravel()
-        return pandas.DataFrame(columns)
+        fields = {name: np.broadcast_to(each, shape).ravel() for name, each in fields.items() if each is not None}
+        table = dict(zip(distinct([*names, *fields]), [*columns, *fields.values()], strict=True))
+        return pandas.DataFrame(table, np.ravel(self._numbers) if hasattr(self, "_numbers") else None)
+
+    def _run_numbers(self) -> np.ndarray:
+        """Return the place of each run in the batch that it was picked from."""
+        return self._numbers if hasattr(self, "_numbers") else _places(self.status.shape)
 
     def _flat(self, tree: Any) -> np.ndarray:
         """Join the leaves of a field that is like ``x``, without any that the start only carries."""
-        leaves = jax.tree.leaves(self._without_carried(tree))
-        return np.concatenate([np.reshape(leaf, (*np.shape(self.status), -1)) for leaf in leaves], axis=-1)
+        leaves, shape = jax.tree.leaves(self._without_carried(tree)), np.shape(self.status)
+        return np.concatenate(
+            [np.reshape(leaf, (*shape, math.prod(np.shape(leaf)[len(shape) :]))) for leaf in leaves], -1
+        )
 
     def _without_carried(self, tree: Any) -> Any:
         if self.active_bounds is None:
@@ -157,42 +186,75 @@ class Result:
 
     @property
     def _is_readable(self) -> bool:
-        is_known = isinstance(self.status, Array | np.ndarray | np.generic) and not is_traced(self)
+        is_known = isinstance(self.status, Array | np.ndarray | np.generic)
+        is_known = is_known and not is_traced((self.status, self.fun, self.x, self.stderr, self.slack))
         return is_known and getattr(self.status, "is_fully_addressable", True)
 
     def _names(self) -> list[str]:
         return Layout.of(self._without_carried(self.x), batch_dims=np.ndim(self.status)).names()
 
+    def _shown_names(self) -> list[str]:
+        return list(self.labels or self._names())
+
+    def _entry_names(self) -> list[str]:
+        return [name for names in self.constraint_names or () for name in names]
+
     def __str__(self) -> str:
         """Show a single fit as a table."""
         if self.stderr is None or not self._is_readable or np.ndim(self.status) > 0:
             return repr(self)
-        values, errors, sides = map(self._flat, (self.x, self.stderr, self.active_bounds))
-        names, status = self._names()[:MOST_ROWS], Status(int(self.status)).name
+        values, errors, sides, slopes = map(self._flat, (self.x, self.stderr, self.active_bounds, self.grad))
+        names, status = self._shown_names()[:MOST_ROWS], Status(int(self.status)).name
         width = max(map(len, names))
-        lines = [f"{status}: loss {float(self.fun):.6g} after {self.num_evals} evaluations"]
+        lines = [f"{status}: loss {float(self.fun):.6g} after {self.num_evals} evaluations{self._standing()}"]
         lines.append(f"{'':{width}} {'value':>15} {'stderr':>13}")
-        for name, value, error, side in zip(names, values, errors, sides, strict=False):
-            lines.append(f"{name:{width}} {value:15.8g} {_mark(error, side):>13}")
+        for name, value, *marks in zip(names, values, errors, sides, slopes, strict=False):
+            lines.append(f"{name:{width}} {value:15.8g} {_mark(*marks):>13}")
         return "\n".join(lines + ["..."] * (len(values) > MOST_ROWS))
 
     def __repr__(self) -> str:
         if not self._is_readable:
             return f"Result(status={self.status}, fun={self.fun}, x={self.x})"
-        status, values = np.asarray(self.status), np.asarray(self.fun)
-        if status.ndim > 0:
-            codes, counts = np.unique(status, return_counts=True)
-            tally = ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
-            word, pick = ("highest", np.fmax) if self.is_maximum else ("lowest", np.fmin)
-            return f"Result({status.size} runs: {tally}; {word} fun={pick.reduce(values, None, initial=np.nan):.6g})"
+        if np.ndim(self.status) > 0:
+            return f"Result({np.size(self.status)} runs: {self._tally()})"
+        point = (
+            self.x
+            if self.labels is None
+            else collections.OrderedDict(zip(self.labels, self._flat(self.x), strict=True))
+        )
         with np.printoptions(precision=6, threshold=8, edgeitems=2, linewidth=200):
-            x = str(jax.tree.map(lambda leaf: " ".join(str(np.asarray(leaf)).split()), self.x)).replace("'", "")
+            point = jax.tree.map(lambda leaf: " ".join(str(np.asarray(leaf)).split()), point)
+        x = str(point if self.labels is None else dict(point)).replace("'", "").replace('"', "")
         x = x if len(x) < 120 else x[:116] + " ..."
-        violation = "" if self.violation is None else f", violation={self.violation:.2g}"
         return (
-            f"Result(status={Status(int(status)).name}, fun={values:.6g}, x={x}{violation}, "
+            f"Result(status={Status(int(self.status)).name}, fun={np.asarray(self.fun):.6g}, x={x}{self._standing()}, "
             f"num_evals={self.num_evals}, num_steps={self.num_steps})"
         )
+
+    def _standing(self) -> str:
+        """Say whether a single run meets its constraints, and name those that are active or broken."""
+        if self.feasible is None or self.num_evals == 0 == self.violation:
+            return ""
+        slack = np.zeros(0) if self.slack is None else np.asarray(self.slack)
+        if self.feasible:
+            return ", feasible" + f", active=[{_listed(self._entry_names(), slack == 0)}]" * bool(np.any(slack == 0))
+        is_broken = ~(slack >= 0) if self.num_evals else slack < 0
+        broken = f", broken=[{_listed(self._entry_names(), is_broken)}]" * bool(is_broken.any())
+        return f", infeasible, violation={self.violation:.2g}{broken}"
+
+    def _tally(self) -> str:
+        """Count how the runs of a batch ended, and give the best value of those that are feasible."""
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        tally = ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
+        word, pick = ("highest", np.fmax) if self.is_maximum else ("lowest", np.fmin)
+        values = np.asarray(self.fun)
+        if self.feasible is not None:
+            values, word = values[np.asarray(self.feasible)], f"{word} feasible"
+            if values.size == 0:
+                least = np.fmin.reduce(np.asarray(self.violation), None, initial=np.nan)
+                return f"{tally}; none feasible, least violation={least:.2g}"
+            tally += f"; {values.size} feasible"
+        return f"{tally}; {word} fun={pick.reduce(values, None, initial=np.nan):.6g}"
 
 
 def has_rows(leaf: Any, status: Array) -> bool:
@@ -200,14 +262,38 @@ def has_rows(leaf: Any, status: Array) -> bool:
     return hasattr(leaf, "shape") and leaf.shape[: status.ndim] == status.shape
 
 
+@functools.lru_cache(maxsize=2)  # A loop over a batch indexes it once for each run.
+def _places(shape: tuple[int, ...]) -> np.ndarray:
+    return np.arange(math.prod(shape)).reshape(shape)
+
+
 def _is_none(value: Any) -> bool:
     return value is None
 
 
-def _mark(error: float, side: int) -> str:
+def _listed(names: list[str], is_chosen: np.ndarray) -> str:
+    chosen = np.flatnonzero(is_chosen)
+    more = f" and {len(chosen) - MOST_NAMES} more" * (len(chosen) > MOST_NAMES)
+    return ", ".join(names[index] for index in chosen[:MOST_NAMES]) + more
+
+
+def _feasibility(is_feasible: bool, slack: np.ndarray, names: list[str], has_evaluated: bool) -> str:
+    """Return the sentence of a message that names the active constraints, or the one that is broken the most."""
+    if is_feasible:
+        return " x is feasible." + f" Active: {_listed(names, slack == 0)}." * bool(np.any(slack == 0))
+    if has_evaluated and np.isnan(slack).any():
+        return f" x is infeasible: there is no value for {_listed(names, np.isnan(slack))}."
+    if np.any(slack < 0):
+        return f" x is infeasible: {names[np.nanargmin(slack)]} is off by {-np.nanmin(slack):.3g}."
+    return " x is infeasible." if has_evaluated else ""
+
+
+def _mark(error: float, side: int, slope: float) -> str:
     """Return a standard error as a table shows it."""
     if side:
         return "on a bound"
+    if error == 0 and np.isnan(slope):
+        return "fixed"
     if np.isfinite(error):
         return f"{error:.4g}"
     return "-" if np.isnan(error) else "undetermined"
