@@ -14,10 +14,12 @@ from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.host_loop import HostLoop
 from qnvar_jax._frontends.monitor import Monitor
 from qnvar_jax._frontends.options import flat_start, solver_for
+from qnvar_jax._host.evaluated import is_table, read_evaluated
 from qnvar_jax._host.lead import Pace
 from qnvar_jax._host.log import Log, describe
 from qnvar_jax._host.readings import Evaluation, Reading
 from qnvar_jax._host.session import Session, as_numpy
+from qnvar_jax._host.workers import at_point
 from qnvar_jax._inputs.outputs import call_each
 from qnvar_jax._inputs.settings import static_count
 
@@ -35,8 +37,9 @@ class AskTell:
         log: A file to which each evaluation is written before the run goes on. If it exists, the run goes on from it,
             and its evaluations count towards ``max_evals``.
         points_per_round: Ask for up to this many points at once, and put those that the method can spare to use.
-        evaluated: ``(xs, values)``: points like ``x0`` and what the objective returned there. The run starts from the
-            best of them and ``x0``, and neither evaluates nor counts them.
+        evaluated: ``(xs, values)``: points like ``x0``, or a table of them, and what the objective returned there. Or
+            the table of `read_log`. The run starts from the best of them and ``x0``, and neither evaluates nor counts
+            them.
         max_time: Start no new round after this many seconds. The status is then ``MAX_EVALS``.
         opening: Whether to begin with long steps of one evaluation each. Without them, early progress is slower, and
             the run is likelier to stay in the basin of its start.
@@ -51,7 +54,7 @@ class AskTell:
         progress: bool = False,
         log: str | os.PathLike[str] | None = None,
         points_per_round: int | None = None,
-        evaluated: tuple[Any, Any] | None = None,
+        evaluated: Any = None,
         max_time: float | None = None,
         opening: bool = True,
         **options: Any,
@@ -63,10 +66,14 @@ class AskTell:
         with jax.enable_x64(True):
             solver = solver_for(x0, **options)
             self._chart, self._functions, start = solver.chart, solver.functions, flat_start(solver, x0)
-            file = None if log is None else Log(log, describe(solver, np.asarray(self._chart.flatten(x0))))
-            known = [] if evaluated is None else self._read_evaluated(evaluated)
-        known = [(x, self._completed(x, value)) for x, value in known]
-        self._loop = HostLoop(Session(solver, start, Pace(most_points, bool(opening)), known, file), monitor, max_time)
+            solvers = [solver]
+            if log is not None and options.pop("constraints_like", None) is not None:  # Its limits are flat by now.
+                solvers.append(solver_for(x0, **options))
+            flat = np.asarray(self._chart.flatten(x0))
+            file = None if log is None else Log(log, *(describe(each, flat) for each in solvers))
+        known = [] if evaluated is None else read_evaluated(solver, evaluated, self._call_constraints)
+        session = Session(solver, start, Pace(most_points, bool(opening)), known, file, is_table(evaluated))
+        self._loop = HostLoop(session, monitor, max_time)
 
     @property
     def done(self) -> bool:
@@ -99,7 +106,10 @@ class AskTell:
         self._record(told)
 
     def tell_one(self, index: int, value: Any) -> None:
-        """Take the value of point ``index`` of `ask`, in any order. The last one to arrive ends the round."""
+        """Take the value of point ``index`` of `ask`, in any order. The last one to arrive ends the round.
+
+        Until then a second value for a point replaces the first. With a log, which holds the first, it is refused.
+        """
         self._check_running()
         if index not in range(len(self._loop.rows)):
             raise IndexError(f"ask gave {len(self._loop.rows)} points, so there is no point {index!r}.")
@@ -122,30 +132,21 @@ class AskTell:
     def _tree(self, x: Any) -> Any:
         return self._chart.restore(as_numpy(self._chart.layout.unflatten(x)))
 
-    def _read_evaluated(self, evaluated: Any) -> list[tuple[Any, Any]]:
-        try:
-            xs, values = evaluated
-            if isinstance(xs, dict) or hasattr(xs, "columns"):  # Columns, and not rows.
-                xs = [dict(zip(xs, row, strict=True)) for row in zip(*(xs[key] for key in xs), strict=True)]
-            return [(self._chart.flatten(x), value) for x, value in zip(xs, values, strict=True)]
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"evaluated must be (xs, values), with a value for each point like x0: {error}") from error
-
-    def _completed(self, x: Any, value: Any) -> Evaluation:
-        """Call the constraints' own functions, unless that has been done."""
-        if isinstance(value, Evaluation):
-            return value
-        return Evaluation(value, call_each(self._functions, lambda: self._tree(x)))
+    def _call_constraints(self, x: Any) -> list[Any]:
+        return call_each(self._functions, lambda: self._tree(x))
 
     def _read(self, row: int, value: Any) -> Reading:
-        session = self._loop.session
-        evaluation = self._completed(session.points[row], value)
+        session, is_told = self._loop.session, not isinstance(value, Evaluation)
+        evaluation = Evaluation(value, self._call_constraints(session.points[row])) if is_told else value
         try:
             return session.read(evaluation)
         except (TypeError, ValueError) as error:
-            if not isinstance(value, Evaluation):
+            if is_told:
                 words = str(error).replace("fun must return", "tell needs").replace("but returned", "but got")
                 error.args = (f"{words} For a failure, tell NaN.",)
+            else:
+                point = at_point(self._tree(session.points[row]))
+                error.args = (f"{error} That was {point} Where there is no value, return NaN.",)
             raise
 
     def _record(self, told: dict[int, Any]) -> None:

@@ -1,7 +1,6 @@
 """A host loop for objectives that JAX cannot trace."""
 
 import contextlib
-import copy
 import functools
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, as_completed, wait
@@ -10,7 +9,8 @@ from typing import Any
 from qnvar_jax._core.result import Result
 from qnvar_jax._frontends.ask_tell import AskTell
 from qnvar_jax._host.readings import Evaluation
-from qnvar_jax._inputs.outputs import as_arguments, call_each, check_callable
+from qnvar_jax._host.workers import InCallersSettings, evaluate
+from qnvar_jax._inputs.outputs import as_arguments, check_callable
 from qnvar_jax._inputs.settings import static_count
 
 Map = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
@@ -30,7 +30,8 @@ def minimize_blackbox(
         x0: The start. The run is in float64 unless this is float32, whether or not JAX's 64-bit mode is on.
         args: Further arguments of ``fun``, passed as they are.
         workers: Where the points of a round are evaluated: a number of threads, or any ``concurrent.futures``
-            executor, which is left open. By default they are evaluated in turn, in the calling thread.
+            executor, which is left open. By default they are evaluated in turn, in the calling thread. Workers
+            get that thread's settings of JAX, such as the 64-bit mode.
         **options: Those of `AskTell`, such as ``log``, ``points_per_round`` and ``max_time``.
 
     Returns:
@@ -42,7 +43,12 @@ def minimize_blackbox(
             "For a Dask client, pass client.get_executor(pure=False)."
         )
     check_callable(fun)
-    run = AskTell(x0, **options)
+    try:
+        run = AskTell(x0, **options)
+    except KeyboardInterrupt as interrupt:  # It has a result if it came in the callback, as a log was reopened.
+        if not hasattr(interrupt, "partial_result"):
+            raise
+        return interrupt.partial_result
     with contextlib.suppress(KeyboardInterrupt):
         drive(run, fun, args, workers)
     return run.result
@@ -50,7 +56,8 @@ def minimize_blackbox(
 
 def drive(run: AskTell, fun: Callable[..., Any], args: Any, workers: int | Executor | Map | None) -> None:
     """Evaluate what ``run`` asks for until it ends. An exception stops it, and leaves with the result attached."""
-    evaluate, threads = functools.partial(_evaluate, fun, as_arguments(args), run._functions), None
+    call: Callable[[Any], Evaluation] = functools.partial(evaluate, fun, as_arguments(args), run._functions)
+    call, threads = call if workers is None else InCallersSettings(call), None
 
     def serve_round() -> None:
         nonlocal workers, threads
@@ -58,10 +65,10 @@ def drive(run: AskTell, fun: Callable[..., Any], args: Any, workers: int | Execu
         if not (workers is None or isinstance(workers, Executor) or callable(workers)):
             workers = threads = ThreadPoolExecutor(static_count(workers, "workers"))
         if isinstance(workers, Executor):
-            return _run_round(run, workers, evaluate)
+            return _run_round(run, workers, call)
         points = run.ask()
-        for index, each in enumerate(points if workers is None else workers(evaluate, points)):
-            run.tell_one(index, evaluate(each) if workers is None else each)
+        for index, each in enumerate(points if workers is None else workers(call, points)):
+            run.tell_one(index, call(each) if workers is None else each)
 
     try:
         run._loop.drive(serve_round)
@@ -70,17 +77,12 @@ def drive(run: AskTell, fun: Callable[..., Any], args: Any, workers: int | Execu
             threads.shutdown(wait=False)
 
 
-def _evaluate(fun: Callable[..., Any], args: tuple[Any, ...], constraints: list[Any], x: Any) -> Evaluation:
-    untouched = copy.deepcopy(x) if constraints else None
-    return Evaluation(fun(x, *args), call_each(constraints, lambda: copy.deepcopy(untouched)))
-
-
-def _run_round(run: AskTell, executor: Executor, evaluate: Callable[[Any], Evaluation]) -> None:
+def _run_round(run: AskTell, executor: Executor, call: Callable[[Any], Evaluation]) -> None:
     """Evaluate one round in parallel. After a failure, drop the calls not begun and keep the values of the rest."""
     pending: dict[Future, int] = {}
     try:
         for index, x in enumerate(run.ask()):
-            pending[executor.submit(evaluate, x)] = index
+            pending[executor.submit(call, x)] = index
         for future in as_completed(pending):
             run.tell_one(pending.pop(future), future.result())
     except BaseException as error:

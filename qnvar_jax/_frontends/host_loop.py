@@ -11,6 +11,7 @@ from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.monitor import Monitor
 from qnvar_jax._host.readings import Reading
 from qnvar_jax._host.session import Session
+from qnvar_jax._host.workers import add_note
 
 
 class HostLoop:
@@ -23,7 +24,11 @@ class HostLoop:
     def __init__(self, session: Session, monitor: Monitor, max_time: float | None = None) -> None:
         self.session, self._monitor = session, monitor
         self._deadline = np.inf if max_time is None else time.monotonic() + max_time
-        self._after_round()
+        try:
+            self._after_round()  # The callback sees the last step that a log has answered.
+        except BaseException as error:
+            self._abandon(error)
+            raise
 
     @property
     def done(self) -> bool:
@@ -44,13 +49,13 @@ class HostLoop:
             while not self.done:
                 serve_round()
         except BaseException as error:
-            self.end(Status.STOPPED)
-            _attach_result(error, self.result)
+            self._abandon(error)
             raise
 
     def tell(self, readings: dict[int, Reading]) -> None:
         """Take readings by their rows. The last that was missing ends the round."""
         paid, failure = self.session.run.paid, None
+        readings = {row: reading for row, reading in readings.items() if not self.session.is_repeat(row, reading)}
         for row in sorted(readings, key=lambda row: row not in self.session.run.told):
             try:
                 self.session.tell(row, readings[row])
@@ -78,11 +83,15 @@ class HostLoop:
     def _after_round(self) -> None:
         run = self.session.run
         self.rows = [row for row in range(len(run.points)) if row not in run.told]
-        if (self._monitor.is_active and self.session.has_stepped and self._monitor.report(self.shown)) or self.done:
-            self.end(Status.STOPPED)
+        try:
+            if self._monitor.is_active and self.session.has_stepped and self._monitor.report(self.shown):
+                self.end(Status.STOPPED)
+        finally:
+            if self.done:
+                self.end(Status.STOPPED)
 
-
-def _attach_result(error: BaseException, result: Result) -> None:
-    """Let an exception carry the result so far. It may be frozen, so its attributes are set from behind."""
-    note = f"The best result so far is this exception's `partial_result`: {result!r}"
-    vars(error).update(partial_result=result, __notes__=[*getattr(error, "__notes__", ()), note])
+    def _abandon(self, error: BaseException) -> None:
+        """Stop, and let an exception carry the result so far. It may be frozen, so that is set from behind."""
+        self.end(Status.STOPPED)
+        vars(error)["partial_result"] = result = self.result
+        add_note(error, f"The best result so far is this exception's `partial_result`: {result!r}")

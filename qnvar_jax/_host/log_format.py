@@ -4,15 +4,21 @@ import io
 import json
 import math
 import os
+import re
+import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from qnvar_jax._core.names import distinct
+
 NAME, VERSION = "qnvar_jax evaluation log", 1
 _WORDS = {"nan": math.nan, "inf": math.inf, "-inf": -math.inf}
 _BLANK = "\ufeff \t\r\n\0"
+_CUT_TOKEN = re.compile(r"|-|\.|[eE][-+]?|t|tr|tru|f|fa|fal|fals|n|nu|nul|\\?u[0-9a-f]{0,4}")
+_MOST_LEVELS = 100  # Of nesting. A much deeper aux could be written, and then be too deep to read.
 
 
 class Entry(NamedTuple):
@@ -34,6 +40,7 @@ class Contents(NamedTuple):
         restart: How many entries come before the last restart.
         end: The byte after the last whole line.
         is_open: Whether that line lacks its newline.
+        checksum: The `checksum_with` all whole lines.
     """
 
     problem: dict[str, Any] | None
@@ -43,16 +50,24 @@ class Contents(NamedTuple):
     end: int
     is_open: bool
     encoding: str
+    checksum: int
 
 
-def plain(value: Any) -> Any:
+def plain(value: Any, levels: int = _MOST_LEVELS) -> Any:
     """Return a value as strict JSON holds it. NaN and the infinities become words."""
+    if levels < 0:
+        raise ValueError(f"A log cannot hold a value that contains itself, or has over {_MOST_LEVELS} levels.")
     if isinstance(value, dict):
-        return {key: plain(each) for key, each in value.items()}
+        return {key: plain(each, levels - 1) for key, each in value.items()}
     value = np.asarray(value).tolist() if hasattr(value, "__array__") else value
     if isinstance(value, list | tuple):
-        return list(map(plain, value))
+        return [plain(each, levels - 1) for each in value]
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def checksum_with(checksum: int, line: str) -> int:
+    """Extend a checksum by the text of a line, so that it does not depend on the encoding or the ends of lines."""
+    return zlib.crc32(line.encode(errors="replace"), checksum)
 
 
 def header_line(problem: dict[str, Any]) -> str:
@@ -60,10 +75,12 @@ def header_line(problem: dict[str, Any]) -> str:
 
 
 def entry_line(entry: Entry) -> str:
-    fields = {name: plain(each) for name, each in entry._asdict().items() if each is not None}
+    """Leave out an aux that JSON cannot hold."""
     try:
-        return json.dumps(fields)
-    except TypeError:  # JSON cannot hold this aux.
+        return json.dumps({name: plain(each) for name, each in entry._asdict().items() if each is not None})
+    except Exception:  # Another library's array may raise anything when it is read.
+        if entry.aux is None:
+            raise
         return entry_line(entry._replace(aux=None))
 
 
@@ -80,14 +97,14 @@ def parse(data: bytes, path: Path) -> Contents:
     errors = "surrogateescape" if encoding == "utf-8" else "ignore"
     lines = io.StringIO(data.decode(encoding, errors), newline="").readlines()
     used = [index for index, line in enumerate(lines) if line.strip(_BLANK)]
-    contents, kept = Contents(None, [], None, 0, 0, False, encoding), 0
+    contents, kept, checksum = Contents(None, [], None, 0, 0, False, encoding, 0), 0, 0
     for index in used:
         text = lines[index].strip(_BLANK)
         try:
             record = json.loads(text)
         except (ValueError, RecursionError):
             is_ours = contents.problem is not None or header_line({})[:40].startswith(text[:40])
-            if index == used[-1] and is_ours and _is_torn(text):
+            if index == used[-1] and is_ours and _is_torn(lines[index]):
                 break
             record = None
         if contents.problem is None:
@@ -97,11 +114,14 @@ def parse(data: bytes, path: Path) -> Contents:
                 contents = _with_record(contents, record)
             except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
                 raise ValueError(f"Line {index + 1} of the log {path} is damaged. Mend it or delete it.") from None
-        kept = index + 1
+        kept, checksum = index + 1, checksum_with(checksum, text)
     text = "".join(lines[:kept])
     is_open = kept > 0 and text[-1] not in "\r\n"
     return contents._replace(
-        end=len(text.encode(encoding, errors)), is_open=is_open, encoding=encoding if kept else "utf-8"
+        end=len(text.encode(encoding, errors)),
+        is_open=is_open,
+        encoding=encoding if kept else "utf-8",
+        checksum=checksum,
     )
 
 
@@ -109,38 +129,54 @@ def read_log(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
     """Return an evaluation log as a table: a dict of columns, with a row for each evaluation. It may be in use.
 
     The columns are each variable, ``value``, and any ``residuals[i]`` and ``constraints[i]``, which are NaN where an
-    evaluation failed. ``pandas.DataFrame(read_log(path))`` takes them as they are.
+    evaluation failed. A variable whose name is taken, such as ``value``, gets a trailing underscore.
+    ``pandas.DataFrame`` takes the table as it is, and so does the option ``evaluated``.
     """
-    problem, entries, *_ = parse(Path(path).read_bytes(), Path(path))
-    names = [] if problem is None else problem["variables"]
-    table = dict(zip(names, np.reshape([entry.x for entry in entries], (len(entries), len(names))).T, strict=True))
-    table["value"] = np.array([entry.value for entry in entries])
+    path = Path(path).expanduser()
+    problem, entries, *_ = parse(path.read_bytes(), path)
+    outputs = {"value": np.array([entry.value for entry in entries])}
     for field in ("residuals", "constraints"):
         rows = [getattr(entry, field) for entry in entries]
         blank = np.full(max((len(row) for row in rows if row is not None), default=0), np.nan)
         columns = np.transpose([blank if row is None else row for row in rows])
-        table |= {f"{field}[{index}]": column for index, column in enumerate(columns)}
-    return table
+        outputs |= {f"{field}[{index}]": column for index, column in enumerate(columns)}
+    names = [] if problem is None else distinct(problem["variables"], outputs)
+    points = np.reshape([entry.x for entry in entries], (len(entries), len(names)))
+    return dict(zip(names, points.T, strict=True)) | outputs
 
 
-def _is_torn(text: str) -> bool:
-    """Return whether a line holds no whole record. Lines that an editor has joined do, and must not be dropped."""
+def _is_torn(line: str) -> bool:
+    """Return whether a last line that is no JSON comes from a write that broke off, and not from an edit.
+
+    Such a write leaves the start of a record, to which an editor may add a newline, or else zeros or rubbish.
+    """
+    text, is_ended = line.strip(_BLANK), line.endswith(("\r", "\n"))
     try:
-        return not isinstance(json.JSONDecoder().raw_decode(text)[0], dict)
+        if isinstance(json.JSONDecoder().raw_decode(text)[0], dict):  # A whole record, with something joined to it.
+            return False
+        is_start = False
+    except json.JSONDecodeError as error:
+        is_start = text[0] == "{" and bool(
+            error.msg.startswith("Unterminated string") or _CUT_TOKEN.fullmatch(text, error.pos)
+        )
     except (ValueError, RecursionError):
-        return True
+        return False
+    return "\0" in line or (is_start and not is_ended if text.endswith("}") else is_start or not is_ended)
 
 
 def _problem_of(record: Any, path: Path) -> dict[str, Any]:
     if not (isinstance(record, dict) and record.get("format") == NAME):
         raise ValueError(f"{path} is not an evaluation log, or its first line is damaged. Choose another file.")
-    if record.get("version") != VERSION:
+    if type(record.get("version")) not in (int, float):
+        raise ValueError(f"The first line of the log {path} is damaged: its version is no number.")
+    if record["version"] != VERSION:
         raise ValueError(
             f"The log {path} has format version {record.get('version')!r}, and this release reads only {VERSION}. "
             "Upgrade qnvar_jax."
         )
     problem = record.get("problem")
-    if not (isinstance(problem, dict) and isinstance(problem.get("variables"), list)):
+    names = problem.get("variables") if isinstance(problem, dict) else None
+    if not (problem and isinstance(names, list) and all(isinstance(name, str) for name in names)):
         raise ValueError(f"The first line of the log {path} is damaged.")
     return problem
 

@@ -1,6 +1,7 @@
 """One evaluation on the host: as it was returned, as a run takes it, and as a log holds it."""
 
 import numbers
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._host.log_format import Entry
-from qnvar_jax._inputs.outputs import Shapes
+from qnvar_jax._inputs.outputs import Shapes, shapes_like
 from qnvar_jax._math.library import on_numpy
 
 
@@ -59,6 +60,32 @@ def from_entry(solver: Solver, shapes: Shapes | None, entry: Entry) -> Reading:
     lacks_residuals = solver.settings.loss is not None and entry.residuals is None
     has_failed = shapes is None or shapes.flat != outputs.shape or lacks_residuals
     return Reading(dtype.type(value) if has_failed else outputs, entry.aux)
+
+
+def logged_shapes(solver: Solver, outputs: Any, *, needs_keys: bool) -> Shapes:
+    """Return the shapes that a log has outlined. It calls most containers tuples, so the limits supply their keys."""
+    (residuals, constraints), given = outputs, solver.settings.constraints
+    if needs_keys and given is not None and given.layouts is None:
+        for side in (0, 1):
+            constraints = list(map(_with_keys, constraints, (limits[side] for limits in given.limits), given.names))
+    return shapes_like(solver.reader, residuals, constraints, solver.layout.dtype)
+
+
+def _with_keys(example: Any, limit: Any, name: str) -> Any:
+    if type(example) is dict and isinstance(limit, Mapping):
+        return {key: _with_keys(each, limit.get(key), name) for key, each in example.items()}
+    if type(example) is not tuple or limit is None or jax.tree_util.all_leaves([limit]):
+        return example
+    parts, structure = jax.tree.flatten(limit, is_leaf=lambda node: node is not limit)
+    # The fields of a named tuple need not be in the order in which a dict is flattened.
+    is_sorted = not (type(limit) is dict and all(isinstance(key, str) for key in limit))
+    if len(parts) != len(example) or not is_sorted:
+        raise ValueError(
+            f"The log does not hold the keys of {name}, to which its limits refer. "
+            "Give an example of the values of each constraint that is not linear as constraints_like."
+        )
+    children = [_with_keys(each, part, name) for each, part in zip(example, parts, strict=True)]
+    return tuple(children) if type(limit) is list else jax.tree.unflatten(structure, children)
 
 
 def _is_failure(value: Any) -> bool:

@@ -3,12 +3,15 @@
 import collections
 import dataclasses
 import functools
+import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from qnvar_jax._core.names import constraint_names
 from qnvar_jax._core.present import present
 from qnvar_jax._core.report import conclude
 from qnvar_jax._core.result import Result
@@ -16,8 +19,8 @@ from qnvar_jax._core.solver import Solver, with_shapes
 from qnvar_jax._core.status import Status
 from qnvar_jax._host.lead import Pace
 from qnvar_jax._host.log import Log
-from qnvar_jax._host.log_format import RESTART_LINE, Entry, outputs_line
-from qnvar_jax._host.readings import Evaluation, Reading, from_entry, read, to_entry
+from qnvar_jax._host.log_format import Entry
+from qnvar_jax._host.readings import Evaluation, Reading, from_entry, logged_shapes, read, to_entry
 from qnvar_jax._host.run import Run
 from qnvar_jax._inputs.outputs import Shapes, shapes_like
 from qnvar_jax._math.library import on_numpy
@@ -26,7 +29,10 @@ KEPT_AUX = 64  # Of the latest evaluations, beside the best: any of them may yet
 
 
 class Session:
-    """Holds a `Run`, and begins it anew when the first outputs show their shapes or a log cannot be followed."""
+    """Holds a `Run`, and begins it anew when the first outputs show their shapes or a log cannot be followed.
+
+    With ``is_flat``, the known evaluations come from a table, which has the outputs but not their shapes.
+    """
 
     def __init__(
         self,
@@ -35,13 +41,14 @@ class Session:
         pace: Pace,
         evaluated: Sequence[tuple[np.ndarray, Evaluation]],
         log: Log | None,
+        is_flat: bool = False,
     ) -> None:
         self._solver, self._start = as_numpy(jax.device_get((dataclasses.replace(solver, called=None), start)))
         self._pace = pace
-        self._shapes, self._log, self._is_outlined = solver.shapes, log, solver.shapes == Shapes()
+        self._shapes, self._log, self._is_flat = solver.shapes, log, False
         self._aux: dict[bytes, Any] = {}
         self._logged: dict[bytes, collections.deque[Entry]] = {}
-        self._known = [self._pair(x, self.read(evaluation)) for x, evaluation in evaluated]
+        self._known = [self._pair(x, self.read(evaluation, is_flat)) for x, evaluation in evaluated]
         self.has_stepped = False
         if log is None:
             self._begin(0)
@@ -49,7 +56,7 @@ class Session:
         entries, restart = self._open(log)
         try:
             if not self._replay(entries, restart):  # This release, or these options, choose other points.
-                log.pending.append(RESTART_LINE)
+                log.restart()
                 self._replay(entries, len(entries))
         except BaseException:
             log.close()
@@ -70,21 +77,36 @@ class Session:
         if result.residuals is not None and self._shapes is not None and self._shapes.residuals is not None:
             flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result.residuals)])
             result = dataclasses.replace(result, residuals=self._shapes.residuals.unflatten(flat))
+        constraints = self.run.solver.settings.constraints
+        if constraints is not None and self._shapes is not None and self._is_shaped:
+            # The run may have begun with the layouts of a log or a table, which lack some keys.
+            pairs = zip(constraints.layouts or (), self._shapes.constraints or (), strict=True)
+            names = constraint_names(constraints, (own if own == seen else seen for own, seen in pairs))
+            result = dataclasses.replace(result, constraint_names=names)
+        elif (
+            self._solver.reader.is_returned and result.num_evals
+        ):  # Every call has failed, so nothing is known to hold.
+            unknown: Any = {name: np.nan * getattr(result, name) for name in ("violation", "slack")}
+            result = dataclasses.replace(result, **unknown | {"feasible": np.False_})
         return dataclasses.replace(as_numpy(present(chart, result)), aux=aux)
 
-    def read(self, evaluation: Evaluation) -> Reading:
+    def read(self, evaluation: Evaluation, is_flat: bool = False) -> Reading:
         """Check an evaluation and make it flat. The first that has outputs shows their shapes."""
         reading, shapes = read(self._solver, evaluation)
-        if shapes is None:
-            return reading
-        if self._shapes is None:
-            with_shapes(self._solver, shapes)  # Limits that do not fit raise their error here.
-        elif shapes != self._shapes and shapes.leaves != self._shapes.leaves:
-            raise ValueError(
-                f"The outputs must keep their structure and shapes, {self._shapes.leaves}, but got {shapes.leaves}."
-            )
-        self._shapes = shapes
+        if shapes is not None:
+            self._learn(shapes, is_flat, "The outputs must keep their structure and shapes, {}, but got {}.")
         return reading
+
+    def is_repeat(self, index: int, reading: Reading) -> bool:
+        """Return whether the log has this reading already. It cannot take one back, so another is refused."""
+        if self._log is None or index not in self.run.told:
+            return False
+        if not _agree(self.run.told[index], reading.outputs):
+            raise ValueError(
+                f"This point has been told already, and the log {self._log.path} holds that value, which cannot be "
+                "replaced. Try a failed point again before you tell it."
+            )
+        return True
 
     def tell(self, index: int, reading: Reading) -> None:
         """Take the reading at one of the `points`. If the log cannot be written, it still counts."""
@@ -105,15 +127,22 @@ class Session:
         if self._log is not None:
             self._log.close()
 
+    def _learn(self, shapes: Shapes, is_flat: bool, complaint: str) -> None:
+        """Take the shapes of some outputs, which must agree with any that are known."""
+        if self._shapes is None:
+            with_shapes(self._solver, shapes)  # Limits that do not fit raise their error here.
+        elif shapes != self._shapes:
+            describe = _sizes if is_flat or self._is_flat else operator.attrgetter("leaves")
+            if describe(shapes) != describe(self._shapes):
+                raise ValueError(complaint.format(self._shapes.leaves, shapes.leaves))
+        if self._shapes is None or not is_flat:
+            self._shapes, self._is_flat = shapes, is_flat
+
     def _write(self, log: Log, index: int, reading: Reading) -> None:
         x = self.points[index]
-        if self._logged.get(x.tobytes()):
-            self._logged[x.tobytes()].popleft()
-        elif index not in self.run.told:
-            if not self._is_outlined and self._shapes is not None:
-                log.pending.append(outputs_line(*self._shapes.examples))
-                self._is_outlined = True
-            log.append(to_entry(self._solver, self._shapes, x, reading))
+        entry, logged = to_entry(self._solver, self._shapes, x, reading), self._logged.get(x.tobytes())
+        if not (logged and _agree(from_entry(self._solver, self._shapes, logged.popleft()).outputs, reading.outputs)):
+            log.append(entry, self._shapes)
 
     def _begin(self, paid: int, known: Sequence[tuple[np.ndarray, Any]] = ()) -> None:
         """Until outputs arrive their shapes are unknown, and the run holds one of each, without limits."""
@@ -153,11 +182,15 @@ class Session:
 
     def _open(self, log: Log) -> tuple[list[Entry], int]:
         contents = log.open()
-        if contents.outputs is not None:
-            shapes = shapes_like(
-                self._solver.reader, contents.outputs[0], contents.outputs[1], self._solver.layout.dtype
-            )
-            self._shapes, self._is_outlined = self._shapes or shapes, True
+        try:
+            if contents.outputs is not None:
+                known = None if self._is_flat else self._shapes
+                shapes = logged_shapes(self._solver, contents.outputs, needs_keys=known is None)
+                self._learn(shapes, False, "The log is of another problem: its outputs have shapes {1}, and not {0}.")
+                self._shapes = known or shapes  # A log keeps no labels.
+        except BaseException:
+            log.close()
+            raise
         return contents.entries, contents.restart
 
     def _replay(self, entries: list[Entry], restart: int) -> bool:
@@ -175,6 +208,14 @@ class Session:
             if missing:
                 break
         return not left
+
+
+def _agree(outputs: Any, others: Any) -> bool:
+    return np.array_equal(outputs, others, equal_nan=True)
+
+
+def _sizes(shapes: Shapes) -> list[int]:
+    return [sum(map(math.prod, part)) for part in shapes.leaves]
 
 
 def _by_point(entries: list[Entry], dtype: np.dtype) -> dict[bytes, collections.deque[Entry]]:

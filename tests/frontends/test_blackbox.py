@@ -5,15 +5,16 @@ import itertools
 import multiprocessing
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import rosen
 
 import qnvar_jax as qnvar
-from tests.helpers import assert_same_run
+from tests.helpers import assert_same_run, rosenbrock
 
 START = [-1.2, 1.0, 0.5]
 
@@ -62,7 +63,37 @@ def test_process_pool():
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         result = qnvar.minimize_blackbox(np.linalg.norm, START, workers=pool, max_evals=30)
         assert pool.submit(abs, -1).result() == 1
+        in_float64 = qnvar.minimize_blackbox(rosenbrock, START, workers=pool, max_evals=5)
+    assert_same_run(in_float64, qnvar.minimize_blackbox(rosenbrock, START, max_evals=5))
     assert_same_run(result, qnvar.minimize_blackbox(np.linalg.norm, START, max_evals=30))
+
+
+@pytest.mark.portable
+@pytest.mark.parametrize("has_x64", [False, True])
+def test_workers_get_the_settings_of_the_calling_thread(has_x64):
+    def fun(x):
+        return np.sum(np.asarray(jnp.cos(x[None] + jnp.ones(3, bool)))) + np.exp(-1 / (0 * x[0] ** 2))
+
+    modes = jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow")
+    with jax.enable_x64(has_x64), modes[0], modes[1], np.errstate(divide="ignore"), ThreadPoolExecutor(1) as pool:
+        alone = qnvar.minimize_blackbox(fun, START, max_evals=12)
+        for workers in (2, pool):
+            assert_same_run(qnvar.minimize_blackbox(fun, START, max_evals=12, workers=workers), alone)
+        assert pool.submit(lambda: jax.config.jax_numpy_rank_promotion).result() == "raise"
+
+
+@pytest.mark.parametrize("workers", [None, 2])
+@pytest.mark.parametrize("options", [{}, {"loss": "squares"}, {"constraints": qnvar.Constraint(upper=1)}])
+@pytest.mark.parametrize("fail", [lambda: None, lambda: 1 / 0])
+def test_a_call_without_a_value_shows_its_point_and_suggests_nan(fail, options, workers):
+    def fun(x):
+        x["b"][:] = 0
+        return fail()
+
+    with pytest.raises((TypeError, ZeroDivisionError)) as caught:
+        qnvar.minimize_blackbox(fun, {"a": 1 / 3, "b": [1 / 7]}, workers=workers, **options)
+    shown = " ".join([str(caught.value), *caught.value.__notes__])
+    assert f"at x = {{'a': {1 / 3}, 'b': array([{1 / 7}])}}" in shown and "return NaN" in shown
 
 
 def fail_beside_a_slow_call(x):

@@ -1,20 +1,32 @@
 """A run that kills itself at a given call, and records each call that began. Run by test_log.py."""
 
 import itertools
+import multiprocessing
 import os
 import signal
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import jax
 from scipy.optimize import rosen
 
 import qnvar_jax as qnvar
 
 
+def kill_with_a_forked_worker(folder):
+    """Leave the worker behind, and write down its process."""
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+
+    def kill(_):
+        Path(folder, "worker").write_text(str(pool.submit(os.getpid).result()))
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    qnvar.minimize_blackbox(rosen, [-1.2, 1.0, 0.5], log=f"{folder}/log", workers=pool, callback=kill)
+
+
 def main(folder, workers, last_call):
-    jax.config.update("jax_compilation_cache_dir", f"{folder}/cache")
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if workers == "forked":
+        kill_with_a_forked_worker(folder)
     calls = itertools.count(1)
 
     def fun(x):

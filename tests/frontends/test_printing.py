@@ -1,0 +1,114 @@
+"""What a result prints, and the table that it makes."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import qnvar_jax as qnvar
+from qnvar_jax import Constraint, LinearConstraint, Status
+
+
+def bowl(x):
+    return np.sum((x - 3) ** 2)
+
+
+def stacked(*runs):
+    return jax.tree.map(lambda *rows: np.stack(rows), *runs)
+
+
+def under(limit, **options):
+    """Minimise with x[0] <= limit, and no room below 0."""
+    constraint = Constraint(lambda x: {"width": x[0]}, upper=limit)
+    return qnvar.minimize_blackbox(bowl, [2.0], bounds=(0, 9), constraints=constraint, **options)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_feasible_answer_says_so_and_names_the_active_constraints(dtype):
+    constraints = [
+        Constraint(lambda x: {"load": 1e6 * x[0] ** 2, "sides": x}, upper={"load": 2e6, "sides": [9, 2, 9]}),
+        LinearConstraint([[1, 1, 1], [0, 0, 1]], upper=[99, 1]),
+    ]
+    result = qnvar.minimize_blackbox(bowl, np.full(3, 0.5, dtype), constraints=constraints)
+    active = "load, sides[1], entry 1 of constraints[1]"
+    assert f", feasible, active=[{active}]," in repr(result) and "violation" not in repr(result)
+    assert result.message.endswith(f"x is feasible. Active: {active}.")
+    np.testing.assert_allclose(result.slack, [0, 9 - 2**0.5, 0, 8, 96 - 2**0.5, 0], rtol=1e-4)
+
+
+def test_a_run_that_is_cut_short_names_no_constraint_that_it_has_yet_to_reach():
+    result = under(2.5, max_evals=2)
+    assert result.feasible and "active" not in repr(result) and result.slack > 0
+
+
+def test_a_broken_constraint_is_named_by_its_key():
+    constraints = [Constraint(lambda x: {"mass": x[0], "cost": 0.0}, upper=limit) for limit in (5, 1)]
+    constraints.append(Constraint(lambda x: {"stress": 2 * x[0]}, upper=1))
+    result = qnvar.minimize_blackbox(bowl, [2.0], constraints=constraints, max_evals=1)
+    assert "infeasible, violation=3, broken=[mass of constraints[1], stress]" in repr(result)
+    assert result.message.endswith("x is infeasible: stress is off by 3.")
+
+
+def test_no_violation_is_claimed_that_was_not_measured():
+    run = qnvar.AskTell([2.0], constraints=Constraint(upper=1))
+    assert "feasible" not in repr(run.result) + run.result.message and "No point has been" in run.result.message
+    run.tell([np.nan])
+    assert not run.result.feasible and "no value for entry 0 of constraints[0]" in run.result.message
+    run.tell([(1.0, {"stress": np.nan})])
+    assert "no value for stress" in run.result.message
+    result = qnvar.minimize_blackbox(bowl, [2.0], bounds=(0, 9), constraints=LinearConstraint([1], upper=-1))
+    assert "meets the bounds and the linear constraints" in result.message and "local" not in result.message
+
+
+def test_a_batch_shows_its_best_feasible_value():
+    runs = stacked(under(1), under(0.5, max_evals=1), under(0.5))
+    assert runs.fun[1] == 1 and repr(runs).endswith("; 2 feasible; lowest feasible fun=4)")
+    assert repr(runs[~runs.feasible]).endswith("; none feasible, least violation=1.5)")
+    assert ["Active: width" in message for message in runs.message] == [True, False, True]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_only_a_run_in_float32_is_told_to_try_float64(dtype):
+    result = qnvar.minimize_blackbox(lambda x: 1.0, np.ones(1, dtype), max_evals=3)
+    message = dataclasses.replace(result, status=np.int32(Status.STALLED)).message
+    assert "x is the best point found" in message and ("float64" in message) == (dtype is np.float32)
+
+
+@pytest.mark.parametrize("status", [Status.STALLED, Status.STOPPED, Status.RUNNING, Status.MAX_EVALS])
+def test_under_noise_x_is_called_an_estimate(status):
+    draw = np.random.default_rng(0).normal
+    result = qnvar.minimize_blackbox(lambda x: bowl(x) + draw(), [1.0], max_evals=12, opening=False)
+    message = dataclasses.replace(result, status=np.int32(status)).message
+    assert result.is_random and "estimate" in message and "best point" not in message and "float64" not in message
+
+
+def test_a_maximum_is_called_one():
+    assert "local maximum" in qnvar.minimize_blackbox(lambda x: -bowl(x), [1.0], maximize=True).message
+    assert "rises without limit" in qnvar.minimize_blackbox(lambda x: np.inf, [1.0], maximize=True).message
+
+
+def test_variables_are_shown_by_their_labels():
+    start = pd.Series({"rate": 1.0, "height": 2.0})
+    fit = qnvar.minimize_blackbox(lambda x: x[0] - np.arange(3), start, loss="squares", fixed=["height"])
+    assert f"x={{rate: {fit.x[0]}, height: 2.0}}" in repr(fit)
+    assert str(fit).splitlines()[-1].split() == ["height", "2", "fixed"]
+    diverged = dataclasses.replace(fit, status=np.int32(Status.DIVERGED), runaway=np.array([-1, 0]))
+    assert diverged.message.endswith("Running off: rate to -inf.")
+
+
+def test_a_table_keeps_every_column_and_the_numbers_of_its_runs():
+    start = {"fun": 1.0, "fun_": 2.0, "y": 3.0, "y_stderr": 4.0}
+    fit = qnvar.minimize_blackbox(lambda x: np.ones(5), start, loss="squares", max_evals=1)
+    runs = stacked(*(dataclasses.replace(fit, status=np.int32(code)) for code in (0, 1, 0, 2)))
+    failed = runs[~runs.success]
+    frame = failed.to_frame()
+    assert frame.shape == (2, 4 + 4 + 5) and frame.loc[3, [*start, "fun__"]].tolist() == [1, 2, 3, 4, 5]
+    assert [list(each.to_frame().index) for each in (failed, failed[::-1], failed[1], runs[:0])] == [
+        [1, 3],
+        [3, 1],
+        [3],
+        [],
+    ]
+    assert jax.tree.structure(failed) == jax.tree.structure(runs)
