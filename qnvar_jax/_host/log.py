@@ -42,8 +42,19 @@ def describe(solver: Solver, x0: np.ndarray) -> dict[str, Any]:
         "maximize": chart.sign < 0,
         "loss": loss and [loss.name, loss.parameter],
         "linear_constraints": constraints and constraints.linear,
-        "limits": constraints and jax.tree.map(lambda leaf: np.asarray(leaf, float), constraints.limits),
+        "limits": constraints and _as_given(constraints.limits),
     }
+
+
+def _as_given(limits: Any) -> Any:
+    """Return a pytree of numbers in dicts and lists, with keys that JSON takes."""
+    if limits is None:
+        return None
+    if jax.tree_util.all_leaves([limits]):
+        return np.asarray(limits, float)
+    if isinstance(limits, dict):
+        return {key if isinstance(key, str | int | float) else str(key): _as_given(limits[key]) for key in limits}
+    return list(map(_as_given, jax.tree.leaves(limits, is_leaf=lambda node: node is not limits)))
 
 
 class Log:

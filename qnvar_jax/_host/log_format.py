@@ -59,7 +59,7 @@ def plain(value: Any, levels: int = _MOST_LEVELS) -> Any:
         raise ValueError(f"A log cannot hold a value that contains itself, or has over {_MOST_LEVELS} levels.")
     if isinstance(value, dict):
         return {key: plain(each, levels - 1) for key, each in value.items()}
-    value = np.asarray(value).tolist() if hasattr(value, "__array__") else value
+    value = np.asanyarray(value).tolist() if hasattr(value, "__array__") else value
     if isinstance(value, list | tuple):
         return [plain(each, levels - 1) for each in value]
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value

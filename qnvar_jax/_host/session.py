@@ -175,7 +175,10 @@ class Session:
     def _pair(self, x: Any, reading: Reading) -> tuple[np.ndarray, Any]:
         """Return a known point as the run takes one. If it has another value of a fixed parameter, it has no use."""
         chart = self._solver.chart
-        z = np.asarray(chart.encode(x))
+        is_start = chart.is_log is not None and np.array_equal(
+            chart.decode(self._start), x
+        )  # log(exp(z)) may not be z.
+        z = np.asarray(self._start if is_start else chart.encode(x))
         if chart.has_aux:
             self._aux[z.tobytes()] = reading.aux
         return z if np.array_equal(chart.widen(chart.narrow(x), chart.held), x) else np.nan * z, reading.outputs

@@ -25,6 +25,7 @@ RUNS = {
     "array": (bowl, [3.0, 5.0], {}),
     "matrix": (lambda x: bowl(x.ravel()), np.float32([[3], [5]]), {}),
     "nested": (bowl, {"a": {"b": [3.0]}, "value": 5.0}, {}),
+    "logarithms": (bowl, [3.0, 5.0], {"log_scale": True}),
     "series": (bowl, pd.Series({"b": 3.0, "a": 5.0}), {}),
     "maximum with aux": (lambda x: (-bowl(x), "aux"), [3.0, 5.0], {"maximize": True, "has_aux": True}),
     "fit that fails at first": (lambda x: np.nan if x[0] == 3 else misfit(x), [3.0, 5.0], {"loss": "squares"}),

@@ -1,6 +1,7 @@
 """The evaluation log: going on from it, and what is done with a file that has been through other hands."""
 
 import collections
+import dataclasses
 import errno
 import itertools
 import json
@@ -396,9 +397,10 @@ def test_outputs_of_another_size_are_refused_before_they_are_written(log):
 
 
 Checks = collections.namedtuple("Checks", "stress mass")
+Margins = jax.tree_util.register_dataclass(dataclasses.make_dataclass("Margins", ["stress", "mass"]))
 
 
-@pytest.mark.parametrize("form", [Checks, lambda *pair: dict(zip((1, 2), pair, strict=True))])
+@pytest.mark.parametrize("form", [Checks, Margins, lambda a, b: {1: a, 2: b}, lambda a, b: {(0, 1): a, (0, 2): b}])
 def test_limits_find_their_entries_in_a_container_that_the_log_cannot_describe(log, form):
     def simulate(x):
         return rosen(x), form(x[0], x[1:])
