@@ -139,9 +139,8 @@ class Result:
             raise TypeError("Only a batch of runs can be indexed. Read a field, such as result.x.")
         index = np.asarray(index) if isinstance(index, list) else index
         runs = jax.tree.map(lambda rows: rows[index] if has_rows(rows, self.status) else rows, self)
-        if not is_traced(
-            index
-        ):  # The numbers are no field, so that any part of a batch has the structure of the whole.
+        # The numbers are no field, so that any part of a batch has the structure of the whole.
+        if not is_traced(index):
             vars(runs)["_numbers"] = self._run_numbers()[index]  # Unlike JAX, this refuses one past the end.
         return runs
 
@@ -217,11 +216,9 @@ class Result:
             return f"Result(status={self.status}, fun={self.fun}, x={self.x})"
         if np.ndim(self.status) > 0:
             return f"Result({np.size(self.status)} runs: {self._tally()})"
-        point = (
-            self.x
-            if self.labels is None
-            else collections.OrderedDict(zip(self.labels, self._flat(self.x), strict=True))
-        )
+        point = self.x
+        if self.labels is not None:  # JAX would sort a plain dict.
+            point = collections.OrderedDict(zip(self.labels, self._flat(self.x), strict=True))
         with np.printoptions(precision=6, threshold=8, edgeitems=2, linewidth=200):
             point = jax.tree.map(lambda leaf: " ".join(str(np.asarray(leaf)).split()), point)
         x = str(point if self.labels is None else dict(point)).replace("'", "").replace('"', "")

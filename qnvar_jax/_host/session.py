@@ -83,9 +83,8 @@ class Session:
             pairs = zip(constraints.layouts or (), self._shapes.constraints or (), strict=True)
             names = constraint_names(constraints, (own if own == seen else seen for own, seen in pairs))
             result = dataclasses.replace(result, constraint_names=names)
-        elif (
-            self._solver.reader.is_returned and result.num_evals
-        ):  # Every call has failed, so nothing is known to hold.
+        elif self._solver.reader.is_returned and result.num_evals:
+            # Every call has failed, so no constraint is known to hold.
             unknown: Any = {name: np.nan * getattr(result, name) for name in ("violation", "slack")}
             result = dataclasses.replace(result, **unknown | {"feasible": np.False_})
         return dataclasses.replace(as_numpy(present(chart, result)), aux=aux)
@@ -175,9 +174,8 @@ class Session:
     def _pair(self, x: Any, reading: Reading) -> tuple[np.ndarray, Any]:
         """Return a known point as the run takes one. If it has another value of a fixed parameter, it has no use."""
         chart = self._solver.chart
-        is_start = chart.is_log is not None and np.array_equal(
-            chart.decode(self._start), x
-        )  # log(exp(z)) may not be z.
+        # In rounding, log(exp(z)) may not be z.
+        is_start = chart.is_log is not None and np.array_equal(chart.decode(self._start), x)
         z = np.asarray(self._start if is_start else chart.encode(x))
         if chart.has_aux:
             self._aux[z.tobytes()] = reading.aux
