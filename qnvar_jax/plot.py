@@ -1,5 +1,6 @@
 """Pictures of results. They need matplotlib, which the ``plot`` extra installs."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -76,7 +77,7 @@ def fit(
     Returns:
         The two axes.
     """
-    xdata, ydata = np.asarray(xdata, float), np.asarray(ydata, float)
+    xdata, ydata, sigma = _unmasked(xdata), _unmasked(ydata), None if sigma is None else _unmasked(sigma)
     if result.covariance is None or np.ndim(result.status) > 0 or xdata.ndim != 1 or xdata.shape != ydata.shape:
         raise ValueError("plot.fit draws one fit from curve_fit, with vectors of one length as xdata and ydata.")
     grid = np.linspace(np.nanmin(xdata), np.nanmax(xdata), 300)
@@ -85,11 +86,11 @@ def fit(
     def curve(point: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
             params = Layout.of(result.x).unflatten(point)
-            return np.broadcast_to(
-                model(grid, params) if isinstance(params, dict) else model(grid, *params), grid.shape
-            )
+            return np.broadcast_to(_predict(model, grid, params, getattr(result, "names", None)), grid.shape)
 
-    top, bottom = axes or pyplot.subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
+    if axes is None:
+        axes = pyplot.subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
+    top, bottom = axes
     bars = np.sqrt(np.diag(sigma)) if np.ndim(sigma) == 2 else sigma
     top.errorbar(xdata, ydata, bars, fmt=".", color="0.3", label="Data")
     top.plot(grid, fitted := curve(centre), color="C0", label="Fit")
@@ -101,8 +102,9 @@ def fit(
         )
         width = deviations * np.sqrt(np.maximum(np.einsum("ik,ij,jk->k", slopes, covariance, slopes), 0))
         top.fill_between(grid, fitted - width, fitted + width, alpha=0.3, label=f"{deviations:g} standard errors")
+    is_left_out = np.isnan(xdata + ydata + (0 if bars is None else bars))
     bottom.axhline(0, color="C0")
-    bottom.plot(xdata, np.where(np.isnan(ydata), np.nan, result.residuals), ".", color="0.3")
+    bottom.plot(xdata, np.where(is_left_out, np.nan, result.residuals), ".", color="0.3")
     bottom.set(ylabel="Residual" if sigma is None else "Residual / sigma")
     top.legend()
     return top, bottom
@@ -152,6 +154,30 @@ def minima(
     axes.set(xlabel=labels[0], ylabel=labels[1])
     axes.legend()
     return axes
+
+
+def _unmasked(values: Any) -> np.ndarray:
+    """Return floats, with NaN for those that are masked."""
+    return np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values, float)
+
+
+def _predict(model: Callable[..., Any], xdata: np.ndarray, params: Any, names: tuple[str, ...] | None) -> Any:
+    """Pass the parameters by name if the model takes those names, and else in turn, or a dict whole."""
+    named = params if isinstance(params, dict) else dict(zip(names or (), params, strict=False))
+    try:
+        signature = inspect.signature(model)
+        signature.bind(xdata, **named)
+        is_by_name = bool(named) and all(each.kind != each.VAR_POSITIONAL for each in signature.parameters.values())
+    except (TypeError, ValueError):
+        is_by_name = False
+    if not isinstance(params, dict):
+        return model(xdata, **named) if is_by_name else model(xdata, *params)
+    try:
+        return model(xdata, **named) if is_by_name else model(xdata, params)
+    except (TypeError, IndexError):
+        if not is_by_name:
+            raise
+        return model(xdata, params)  # Its one parameter has the name of a key.
 
 
 def _new_axes() -> Axes:

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import qnvar_jax as qnvar
-from qnvar_jax import Constraint, LinearConstraint, Status
+from qnvar_jax import Constraint, LinearConstraint, Status, plot
 
 
 def bowl(x):
@@ -112,3 +113,14 @@ def test_a_table_keeps_every_column_and_the_numbers_of_its_runs():
         [],
     ]
     assert jax.tree.structure(failed) == jax.tree.structure(runs)
+
+
+@pytest.mark.parametrize("model", [lambda x, b, a: a * x + b, lambda x, p: p["a"] * x + p["b"]])
+def test_a_plot_passes_a_dict_as_the_model_takes_it_and_leaves_out_what_is_masked(model):
+    times, readings = np.arange(4.0), np.ma.masked_equal([1, 3, -999, 7], -999)
+    fit = qnvar.minimize_blackbox(
+        lambda p: (readings - p["a"] * times - p["b"]).filled(0), {"a": 1, "b": 0}, loss="squares"
+    )
+    top, bottom = plot.fit(fit, model, times, readings, axes=Figure().subplots(2))
+    np.testing.assert_allclose(top.lines[-1].get_xydata()[-1], [3, 7])
+    assert np.isnan([top.lines[0].get_ydata()[2], bottom.lines[-1].get_ydata()[2]]).all()
