@@ -31,6 +31,22 @@ _OTHER_SPELLINGS = {
     "atol": "fatol",
     "f_scale": "loss_scale",
     "catol": "ctol",
+    "maxfun": "max_evals",
+    "max_nfev": "max_evals",
+    "n_jobs": "workers",
+}
+_OF_ASK_TELL = ("log", "points_per_round", "evaluated", "max_time", "opening")
+HOST_OPTIONS = (*_OF_ASK_TELL, "workers")
+# The options that only some front ends have, by where they belong.
+_OWN_OPTIONS = {
+    "minimize_blackbox, AskTell, scipy_method and curve_fit, whose loop is on the host": _OF_ASK_TELL,
+    "minimize_blackbox, scipy_method and curve_fit": ("workers",),
+    "minimize and curve_fit, with a function that JAX can trace": ("compiled",),
+    "minimize and the batches, with a function that JAX can trace": ("key",),
+    "minimize, minimize_blackbox and the batches": ("args",),
+    "the front ends, and not to a bare Solver": ("callback", "progress"),
+    "minimize_batch and multistart": ("args_axes", "mesh", "block_size"),
+    "curve_fit": ("p0", "sigma", "check_finite", "jac", "full_output", "nan_policy", "xdata_axis"),
 }
 
 
@@ -106,14 +122,7 @@ def make_solver(
         **unknown: Any other name raises ``TypeError``.
     """
     for name in unknown:
-        known = [option for option in inspect.signature(make_solver).parameters if option not in ("x0", "unknown")]
-        guesses = [_OTHER_SPELLINGS[name]] if name in _OTHER_SPELLINGS else difflib.get_close_matches(name, known, 1)
-        hint = f"Did you mean {guesses[0]!r}?" if guesses else f"The shared options are {', '.join(known)}."
-        if name in ("log", "points_per_round", "evaluated", "max_time", "opening"):
-            hint = "It belongs to minimize_blackbox, AskTell and scipy_method, whose loop is on the host."
-        if name == "compiled":
-            hint = "It belongs to minimize and curve_fit, with a function that JAX can trace."
-        raise TypeError(f"Unknown option {name!r}. {hint}")
+        raise TypeError(f"Unknown option {name!r}. {_hint(name)}")
     method = Sweep() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as Sweep(), but got {method!r}.")
@@ -152,6 +161,17 @@ def make_solver(
         *in_chart(settings, chart), method, chart.searched, history, chunk_size, trace, bool(branchless), called
     )
     return _shaped_like(solver, residuals_like, constraints_like)
+
+
+def _hint(name: str) -> str:
+    """Say which option may have been meant, and where it belongs if it is not shared."""
+    shared = [option for option in inspect.signature(make_solver).parameters if option not in ("x0", "unknown")]
+    homes = {option: f"It belongs to {home}." for home, options in _OWN_OPTIONS.items() for option in options}
+    if name in homes:
+        return homes[name]
+    for guess in difflib.get_close_matches(_OTHER_SPELLINGS.get(name, name), [*shared, *homes], 1):
+        return f"Did you mean {guess!r}? {homes.get(guess, '')}".strip()
+    return f"The shared options are {', '.join(shared)}."
 
 
 # For front ends, which learn the shapes from a call.

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qnvar_jax._inputs.layout import Layout
+from qnvar_jax._inputs.naming import is_numbering, is_pandas
 from qnvar_jax._math.arrays import is_traced
 from qnvar_jax._math.box import Box
 
@@ -26,6 +27,11 @@ def read_bounds(bounds: Any) -> Bounds:
     """Return any accepted spelling of the bounds as `Bounds`, and refuse SciPy's per-variable pairs."""
     if isinstance(bounds, Bounds):
         return bounds
+    if is_pandas(bounds) and not (np.shape(bounds) == (2,) and is_numbering(bounds.index)):
+        raise ValueError(
+            f"bounds must be (lower, upper) or a dict of pairs, but is a {type(bounds).__name__}. "
+            'Pass its two sides, as in (table["lower"], table["upper"]), or for a Series of pairs its .to_dict().'
+        )
     if isinstance(bounds, Mapping):
         return _by_key(bounds, "bounds")
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds, which pads scalars to one entry.

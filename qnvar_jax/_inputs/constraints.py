@@ -1,6 +1,7 @@
 """The user's constraints, in our spelling or SciPy's, checked and made flat."""
 
 import dataclasses
+import inspect
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from qnvar_jax._inputs.layout import Layout
+from qnvar_jax._inputs.naming import by_label, has_keys, is_numbering, is_pandas, warn_of_position
 from qnvar_jax._math.arrays import is_traced, namespace
 from qnvar_jax._math.box import Box
 from qnvar_jax._math.region import Region
@@ -36,7 +38,8 @@ class LinearConstraint(NamedTuple):
     """Asks for ``lower <= A x <= upper``. No point that breaks it beyond rounding is evaluated.
 
     Attributes:
-        A: A matrix, or a single row, over the flattened ``x``.
+        A: A matrix, or a single row, over the flattened ``x``. A row that is a dict or a Series, and the columns of a
+            table, are matched to the keys or labels of the start, with 0 for any that they lack.
         lower: A scalar or one for each row; ``None`` or ``-inf`` for no limit. Equal limits make an equality.
         upper: Likewise.
     """
@@ -75,7 +78,8 @@ class Constraints:
     def shaped(self, layouts: tuple[Layout, ...], num_before: int, dtype: np.dtype) -> "Constraints":
         """Flatten the limits, after those of the objective's own outputs, which have none."""
         endless = np.full(num_before, np.inf, dtype)
-        boxes = [Box(-endless, endless), *map(_limits, self.limits, layouts, self.names)]  # type: ignore[arg-type]
+        labelled = map(_as_ordered, layouts, self.limits, self.is_returned)
+        boxes = [Box(-endless, endless), *map(_limits, self.limits, labelled, self.names)]  # type: ignore[arg-type]
         limits = Box(*map(namespace(boxes).concatenate, zip(*boxes, strict=True)))
         return dataclasses.replace(self, limits=limits, layouts=layouts)
 
@@ -89,7 +93,8 @@ class Constraints:
         for count, rows in zip(counts, self.rows, strict=True):
             places.append(used[rows is None] + np.arange(count))
             used[rows is None] += count
-        return places
+        # A result names its worst entry. If there is none, the first bound stands in, as it always holds.
+        return places if any(counts) else [np.array([total]), *places[1:]]
 
 
 def read_constraints(constraints: Any) -> list[Constraint | LinearConstraint]:
@@ -119,14 +124,17 @@ def _read(each: Any, name: str) -> Constraint | LinearConstraint:
         kind = str(each.get("type")).lower()
         if kind not in ("eq", "ineq") or "fun" not in each:
             raise ValueError(f"{name}, as a dict, needs 'fun' and a 'type' of 'eq' or 'ineq', but is {each!r}.")
-        args = each.get("args", ())
-        each = Constraint(each["fun"], 0, 0 if kind == "eq" else None, tuple(args) if type(args) is list else args)
+        each = Constraint(each["fun"], 0, 0 if kind == "eq" else None, _unpacked(each.get("args", ()), each["fun"]))
     elif hasattr(each, "lb") and (hasattr(each, "A") or hasattr(each, "fun")):
         sides = (
-            np.reshape(side, ()) if np.size(side) == 1 and not is_traced(side) else side for side in (each.lb, each.ub)
+            np.reshape(side, ()) if np.size(side) == 1 and not (is_traced(side) or has_keys(side)) else side
+            for side in (each.lb, each.ub)
         )
         if hasattr(each, "fun") and np.any(getattr(each, "keep_feasible", False)):
-            warnings.warn(f"keep_feasible of {name} is ignored: only linear constraints are kept.", stacklevel=2)
+            from scipy.optimize import OptimizeWarning
+
+            message = f"keep_feasible of {name} is ignored: only linear constraints are kept."
+            warnings.warn(message, OptimizeWarning, stacklevel=2)
         each = LinearConstraint(each.A, *sides) if hasattr(each, "A") else Constraint(each.fun, *sides)
     if not isinstance(each, Constraint | LinearConstraint):
         hint = " For c(x) >= 0, write Constraint(c, lower=0)." if callable(each) else ""
@@ -135,11 +143,100 @@ def _read(each: Any, name: str) -> Constraint | LinearConstraint:
         raise TypeError(f"The fun of {name} must be callable, but is {each.fun!r}. For a matrix, use LinearConstraint.")
     if each.lower is None and each.upper is None:
         raise ValueError(f"{name} has no limit. Give it lower, upper or both.")
-    return each
+    return _with_labels_in_order(each, name) if isinstance(each, Constraint) else each
+
+
+def _with_labels_in_order(constraint: Constraint, name: str) -> Constraint:
+    """Give the limits that are Series one order, and have the function's values follow it."""
+    if is_numbering(labels := _labels_of_limits(constraint[1:3])):
+        return constraint
+    lower, upper = (
+        side.astype(float).reindex(list(labels), fill_value=missing)
+        if is_pandas(side) and tuple(side.index) != labels
+        else side
+        for side, missing in zip(constraint[1:3], (-np.inf, np.inf), strict=True)
+    )
+    if constraint.fun is None:
+        warn_of_position(f"A limit of {name}", "only a constraint with a function of its own is matched by them")
+    fun = None if constraint.fun is None else _InOrder(constraint.fun, labels, name)
+    return Constraint(fun, lower, upper, constraint.args)
+
+
+def with_plain_matrix(constraint: Constraint | LinearConstraint, layout: Layout, own: str) -> Any:
+    """Put the rows of a linear constraint, if they have labels, in the order of the flat variables."""
+    if not isinstance(constraint, LinearConstraint):
+        return constraint
+    matrix, sides, name = constraint.A, constraint[1:], f"The A of {own}"
+    if is_pandas(matrix) and matrix.ndim == 2 and len(matrix):
+        rows = [row for _, row in matrix.iterrows()]
+        if not is_numbering(matrix.index) or set(_labels_of_limits(sides)) <= set(matrix.index):
+            sides = tuple(by_label(side, tuple(matrix.index), f"A limit of {own}", "its rows") for side in sides)
+    elif has_keys(matrix) or (type(matrix) in (list, tuple) and any(map(has_keys, matrix))):
+        rows = [matrix] if has_keys(matrix) else list(matrix)
+    else:
+        return constraint
+    return LinearConstraint([_flat_row(row, layout, name) for row in rows], *sides)
+
+
+def _flat_row(row: Any, layout: Layout, name: str) -> Any:
+    if not has_keys(row):
+        return row
+    keys, names = tuple(row.keys()), tuple(layout.names())
+    if is_pandas(row) and is_numbering(keys) and set(keys) != set(layout.labels[0] or ()) and len(keys) == len(names):
+        return row.to_numpy(float)
+    if set(keys) <= set(names):  # As in the columns of a table of results.
+        return [0 if entry is None else entry for entry in by_label(row, names, name)]
+    return layout.broadcast(row, name, missing=0)
+
+
+def _unpacked(args: Any, fun: Any) -> Any:
+    """Return the arguments in a dict. As in SciPy an array holds several, unless the function cannot take as many."""
+    if getattr(args, "ndim", 0) == 0 or not callable(fun):
+        return tuple(args) if isinstance(args, list | range) else args
+    try:
+        inspect.signature(fun).bind(None, *range(len(args)))
+    except (TypeError, ValueError):
+        return args
+    return tuple(args)
+
+
+@dataclasses.dataclass(frozen=True)
+class _InOrder:
+    """A constraint's function, whose values come in the order of its limits' labels if they have any."""
+
+    fun: Callable[..., Any]
+    labels: tuple[Any, ...]
+    name: str
+
+    def __call__(self, *arguments: Any) -> Any:
+        values = self.fun(*arguments)
+        if has_keys(values) and not is_traced(values):
+            if len(values) != len(self.labels):
+                raise ValueError(
+                    f"The limits of {self.name} must have each label of its values, {list(values.keys())}."
+                )
+            return np.array(by_label(values, self.labels, f"The value of {self.name}", "its limits"), float)
+        if not has_keys(values):
+            warn_of_position(f"A limit of {self.name}", "there are none on its values")
+        return values
+
+
+def _labels_of_limits(sides: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Return the labels of the limits that are Series, each once."""
+    return tuple(dict.fromkeys(label for side in sides if is_pandas(side) and side.ndim == 1 for label in side.index))
+
+
+def _as_ordered(layout: Layout, sides: tuple[Any, ...], is_returned: bool) -> Layout:
+    """Give the values of a constraint the labels that `_InOrder` has put them in."""
+    labels = _labels_of_limits(sides)
+    is_ordered = not is_returned and labels and layout.shapes == ((len(labels),),)
+    return dataclasses.replace(layout, labels=(labels,)) if is_ordered else layout
 
 
 def _region(constraint: LinearConstraint, layout: Layout, index: int) -> Region:
-    matrix, name = constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A, f"constraints[{index}]"
+    name = f"constraints[{index}]"
+    constraint = with_plain_matrix(constraint, layout, name)
+    matrix = constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A
     xp = namespace(matrix)
     matrix = xp.atleast_2d(xp.asarray(matrix))
     if matrix.ndim != 2 or matrix.shape[1] != layout.size or matrix.dtype.kind not in "biuf":
@@ -153,9 +250,16 @@ def _region(constraint: LinearConstraint, layout: Layout, index: int) -> Region:
     return Region(matrix.astype(layout.dtype), *_limits(constraint[1:], rows, name))
 
 
-def _limits(sides: tuple[Any, Any], layout: Layout, name: str) -> Box:
+def _limits(sides: tuple[Any, ...], layout: Layout, name: str) -> Box:
+    if layout.size == 0:
+        return Box(np.zeros(0, layout.dtype), np.zeros(0, layout.dtype))  # type: ignore[arg-type]
     if len(layout.shapes) == 1 and layout.size == 1:  # SciPy does not tell a scalar from a vector of one.
-        sides = tuple(side[0] if np.shape(side) == (1,) and layout.shapes == ((),) else side for side in sides)
+        sides = tuple(next(iter(side)) if np.shape(side) == (1,) and layout.shapes == ((),) else side for side in sides)
+    if set(layout.shapes) == {()} and layout.structure == jax.tree.structure((0,) * layout.size):  # Nor a tuple.
+        sides = tuple(
+            tuple(side) if getattr(side, "shape", ()) == (layout.size,) and not is_pandas(side) else side
+            for side in sides
+        )
     with np.errstate(over="ignore"):
         box = Box(
             layout.broadcast(sides[0], f"The lower limit of {name}", -np.inf, like="its values"),

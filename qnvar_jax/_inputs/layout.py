@@ -11,13 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnvar_jax._inputs.naming import by_label, labels_of, parts_for, paths_of
+from qnvar_jax._inputs.naming import by_label, is_pandas, parts_for, paths_of, table_by_label, warn_if_labelled
 from qnvar_jax._math.arrays import namespace
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The structure, shapes and float dtypes of a start, and the labels of any leaf that is a pandas Series."""
+    """The structure, shapes and float dtypes of a start, and the labels of any leaf from pandas.
+
+    The labels of a Series are its index. Those of a table are a pair: its index and its columns.
+    """
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
@@ -30,7 +33,7 @@ class Layout:
         pairs, structure = jax.tree.flatten_with_path(lists_to_arrays(x0, name))
         shapes = tuple(np.shape(leaf)[batch_dims:] for _, leaf in pairs)
         dtypes = tuple(_float_dtype(leaf, name, path) for path, leaf in pairs)
-        labels = (labels_of(leaf) if len(shape) == 1 else None for (_, leaf), shape in zip(pairs, shapes, strict=True))
+        labels = (_labels_of(leaf, batch_dims) for _, leaf in pairs)
         layout = cls(structure, shapes, dtypes, tuple(labels))
         if layout.size == 0:
             raise ValueError(f"{name} must hold at least one variable, but it is empty.")
@@ -49,9 +52,8 @@ class Layout:
     def flatten(self, x: Any, batch_dims: int = 0) -> Array:
         """Join the leaves of ``x`` into one vector, or one vector a row."""
         leaves = self.structure.flatten_up_to(lists_to_arrays(x, "x"))
-        leaves = [
-            by_label(leaf, self._labels(index), "x") if batch_dims == 0 else leaf for index, leaf in enumerate(leaves)
-        ]
+        if batch_dims == 0:
+            leaves = [self._whole(index, leaf) for index, leaf in enumerate(leaves)]
         xp = namespace(leaves)
         rows = [
             xp.asarray(leaf).astype(self.dtype).reshape(*np.shape(leaf)[:batch_dims], math.prod(shape))
@@ -73,7 +75,10 @@ class Layout:
         parts, rows = parts_for(self.structure, value, name, like), []
         xp = namespace(parts)
         for index, (part, shape) in enumerate(zip(parts, self.shapes, strict=True)):
-            part = by_label(part, self._labels(index), name)
+            if self._labels(index) is None:
+                warn_if_labelled(part, name, like)
+            part = self._by_label(index, part, name, like)
+            part = part.tolist() if np.ma.is_masked(part) else part  # With None under the mask.
             filled = jax.tree.map(lambda entry: missing if entry is None else entry, part, is_leaf=_is_none)
             try:
                 row = xp.asarray(filled)
@@ -101,7 +106,7 @@ class Layout:
 
     def _each_name(self, spell: Callable[[Any], str]) -> Iterator[str]:
         for index, (path, shape) in enumerate(zip(paths_of(self.structure), self.shapes, strict=True)):
-            labels = self._labels(index)
+            labels = self._labels(index) if len(shape) == 1 else None
             places = (
                 (", ".join(map(str, place)) for place in np.ndindex(shape)) if labels is None else map(repr, labels)
             )
@@ -109,6 +114,20 @@ class Layout:
 
     def _labels(self, index: int) -> tuple[Any, ...] | None:
         return self.labels[index] if self.labels else None
+
+    def _by_label(self, index: int, part: Any, name: str, like: str) -> Any:
+        if (labels := self._labels(index)) is None:
+            return part
+        return (by_label if len(self.shapes[index]) == 1 else table_by_label)(part, labels, name, like)
+
+    def _whole(self, index: int, leaf: Any) -> Any:
+        """Return a leaf of a point in the order of any labels, which it must all have. What is masked becomes NaN."""
+        if np.ma.is_masked(leaf):
+            return leaf.astype(self.dtype).filled(np.nan)
+        ordered = self._by_label(index, leaf, "x", "x0")
+        if ordered is not leaf and any(map(_is_none, jax.tree.leaves(ordered, is_leaf=_is_none))):
+            raise ValueError(f"A point must have every label of x0{self._at(index)}, but has {list(leaf.keys())}.")
+        return ordered
 
     def _at(self, index: int) -> str:
         path = paths_of(self.structure)[index]
@@ -125,6 +144,11 @@ def lists_to_arrays(x: Any, name: str) -> Any:
             raise ValueError(f"{name} must be rectangular, but its rows differ in length.") from error
 
     return jax.tree.map(convert, x, is_leaf=_is_list_of_numbers)
+
+
+def _labels_of(leaf: Any, batch_dims: int) -> tuple[Any, ...] | None:
+    axes = tuple(map(tuple, leaf.axes[batch_dims:])) if is_pandas(leaf) else ()
+    return axes[0] if len(axes) == 1 else axes or None
 
 
 def _is_none(value: Any) -> bool:

@@ -63,12 +63,22 @@ class Reader:
     has_aux: bool = False
 
     def without_aux(self, returned: Any) -> tuple[Any, Any]:
-        """Return what `read` takes, and any aux."""
+        """Return what `read` takes, which has no masks, and any aux."""
         if not self.has_aux:
-            return returned, None
+            return self._unmasked(returned), None
         if type(returned) not in (tuple, list) or len(returned) != 2:
             raise TypeError(f"With has_aux, fun must return (value, aux), but returned {type(returned).__name__}.")
-        return returned[0], returned[1]
+        return self._unmasked(returned[0]), returned[1]
+
+    def _unmasked(self, returned: Any) -> Any:
+        """Leave out the residuals that are masked. Any other masked number is unknown, and so NaN."""
+        if not has_masks(returned):
+            return returned
+        if not self.has_residuals:
+            return _masks_to_nan(returned)
+        if any(self.is_returned or ()) and type(returned) in (tuple, list):
+            return _without_masked(returned[0]), *map(_masks_to_nan, returned[1:])
+        return _without_masked(returned)
 
     def read(self, returned: Any, called: Sequence[Any], dtype: np.dtype) -> tuple[Array, Shapes]:
         """Join what the objective returned and what the constraints' own functions did."""
@@ -82,10 +92,13 @@ class Reader:
             sources = {True: iter(others), False: iter(called)}
             called = [next(sources[is_returned]) for is_returned in self.is_returned or ()]
         residuals = layout_of_outputs(returned, dtype, "The residuals") if self.has_residuals else None
+        if residuals is not None and residuals.size == 0:
+            raise TypeError(f"The residuals must be an array of numbers or a pytree of them, but got {returned!r}.")
         first = _scalar(returned, dtype) if residuals is None else residuals.flatten(returned)
         first = first if self.sign > 0 else -first
         if self.is_returned is None:
             return first, Shapes(residuals)
+        called = [np.zeros(0) if type(each) is tuple and not each else each for each in called]
         layouts = tuple(layout_of_outputs(each, dtype, "A constraint's values") for each in called)
         parts = [first.reshape(-1), *map(Layout.flatten, layouts, called)]
         return namespace(parts).concatenate(parts), Shapes(residuals, layouts)
@@ -99,7 +112,7 @@ def shapes_like(reader: Reader, residuals: Any, constraints: Sequence[Any], dtyp
 
 def call_each(constraints: Sequence[Any], x: Callable[[], Any]) -> list[Any]:
     """Call the constraints' own functions, each with a copy of the point."""
-    return [each.fun(x(), *as_arguments(each.args)) for each in constraints]
+    return [_masks_to_nan(each.fun(x(), *as_arguments(each.args))) for each in constraints]
 
 
 def check_callable(fun: Any) -> None:
@@ -126,9 +139,28 @@ def layout_of_outputs(outputs: Any, dtype: np.dtype, name: str) -> Layout:
     if any(kind.kind == "c" for kind in kinds):
         raise TypeError(f"{name} must be real, but are complex. Return their real and imaginary parts.")
     layout = Layout(structure, tuple(map(np.shape, leaves)), (dtype,) * len(leaves))
-    if layout.size == 0 or any(kind.kind in "OSU" for kind in kinds):
+    if not leaves or any(kind.kind in "OSU" for kind in kinds):
         raise TypeError(f"{name} must be an array of numbers or a pytree of them, but got {outputs!r}.")
     return layout
+
+
+def has_masks(tree: Any) -> bool:
+    """Return whether any leaf is a masked array."""
+    return any(isinstance(leaf, np.ma.MaskedArray) for leaf in jax.tree.leaves(tree))
+
+
+def _masks_to_nan(tree: Any) -> Any:
+    if not has_masks(tree):
+        return tree
+    return jax.tree.map(
+        lambda leaf: np.where(leaf.mask, np.nan, leaf.data)[()] if np.ma.is_masked(leaf) else leaf, tree
+    )
+
+
+def _without_masked(residuals: Any) -> Any:
+    """Make each array with masked entries a vector of the others. If no residual is left, the call has failed."""
+    kept = jax.tree.map(lambda leaf: leaf.compressed() if np.ma.is_masked(leaf) else leaf, residuals)
+    return kept if any(map(np.size, jax.tree.leaves(kept))) else np.nan
 
 
 def _scalar(value: Any, dtype: np.dtype) -> Array:

@@ -69,6 +69,41 @@ def test_unknown_options_are_tolerated_and_misspellings_named():
         solve(options={"maxfevs": 5})
 
 
+@pytest.mark.parametrize("name", ["maxfun", "max_nfev"])
+def test_other_names_for_the_budget(name):
+    assert solve(options={name: 10}).nfev == 10
+
+
+def test_a_target_ends_the_run_with_success():
+    result = solve(options={"f_target": 1})
+    assert result.success and 1e-6 < result.fun <= 1 and "f_target" in result.message
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        {"type": "ineq", "fun": lambda x: (x[0] - 1, x[1] - 2)},
+        optimize.NonlinearConstraint(lambda x: (x[0], x[1]), np.array([1, 2]), [np.inf, 5]),
+        {"type": "ineq", "fun": lambda x, a, b: x - [a, b], "args": np.array([1, 2])},
+        [{"type": "eq", "fun": lambda x: np.zeros(0)}, {"type": "ineq", "fun": lambda x: x - [1, 2]}],
+        [optimize.LinearConstraint(np.zeros((0, 2))), optimize.LinearConstraint(np.eye(2), [1, 2])],
+    ],
+)
+def test_constraints_as_slsqp_takes_them(constraints):
+    np.testing.assert_allclose(minimize(lambda x: x @ x, [3, 3], constraints=constraints).x, [1, 2], rtol=1e-6)
+
+
+@pytest.mark.parametrize("empty", [(), [], np.zeros(0)])
+def test_a_lone_constraint_with_no_entries(empty):
+    result = minimize(lambda x: (x[0] - 1) ** 2, [3], constraints={"type": "ineq", "fun": lambda x: empty})
+    assert result.success and result.x == pytest.approx(1) and result.maxcv == 0
+
+
+def test_an_array_is_one_argument_of_a_constraint_that_takes_one():
+    constraint = {"type": "ineq", "fun": lambda x, least: x - least, "args": np.array([1, 2])}
+    np.testing.assert_allclose(minimize(lambda x: x @ x, [3, 3], constraints=constraint).x, [1, 2], rtol=1e-6)
+
+
 def test_both_forms_of_callback():
     points, results = [], []
     result = solve(callback=points.append)

@@ -1,5 +1,7 @@
 """Bad input gets an error that names its cause."""
 
+import inspect
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -44,12 +46,23 @@ from tests.helpers import rosenbrock
         ({"constraints": qnvar.LinearConstraint([1, 1, 1], 0)}, ValueError, "each of the 2 variables"),
         ({"constraints": {"type": "less", "fun": jnp.sum}}, ValueError, "'eq' or 'ineq'"),
         ({"constraints": qnvar.Constraint(jnp.sum, 0), "method": qnvar.Subspace()}, ValueError, "no constraints"),
+        ({"loss": "linear"}, ValueError, "'linear' is 'squares'"),
+        ({"workers": 2}, TypeError, "belongs to minimize_blackbox"),
         ({"maxfev": 9}, TypeError, "Did you mean 'max_evals'"),
     ],
 )
 def test_error_names_the_cause(call, error, words):
     with pytest.raises(error, match=words):
         qnvar.minimize(**({"fun": rosenbrock, "x0": [0.0, 0.0]} | call))
+
+
+@pytest.mark.parametrize("front_end", [qnvar.minimize_blackbox, qnvar.AskTell, qnvar.minimize, qnvar.minimize_batch])
+def test_a_front_ends_own_options_are_suggested(front_end):
+    arguments = [[[0.0]]] if front_end is qnvar.AskTell else [rosenbrock, [[0.0]]]
+    for option in inspect.signature(front_end).parameters.values():
+        if option.kind == option.KEYWORD_ONLY:
+            with pytest.raises(TypeError, match=f"Did you mean '{option.name}'"):
+                front_end(*arguments, **{option.name[:-1]: 2})
 
 
 def test_size_limit_can_be_raised():
