@@ -1,8 +1,8 @@
 """Fitting a model to data, in the form that SciPy's ``curve_fit`` takes."""
 
 import dataclasses
-import inspect
-from collections.abc import Callable, Iterator, Mapping
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
 import jax
@@ -10,18 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnvar_jax._core.method import Method
 from qnvar_jax._core.result import Result
 from qnvar_jax._frontends.batch import minimize_batch
 from qnvar_jax._frontends.blackbox import minimize_blackbox
+from qnvar_jax._frontends.curve import Problem, find_problem
 from qnvar_jax._frontends.minimize import minimize
-from qnvar_jax._inputs.bounds import Bounds, make_box, read_bounds
-from qnvar_jax._inputs.data import Data, read_data
-from qnvar_jax._inputs.layout import Layout, lists_to_arrays
+from qnvar_jax._frontends.options import HOST_OPTIONS
+from qnvar_jax._frontends.scipy_fit import full_output_of, our_options
+from qnvar_jax._inputs.bounds import Bounds, make_box
+from qnvar_jax._inputs.data import Readings
 from qnvar_jax._inputs.loss import Quantile
-from qnvar_jax._inputs.naming import by_label, keys_to_flags, labels_of
+from qnvar_jax._inputs.naming import in_order_of, is_pandas
+from qnvar_jax._inputs.signature import Parameters, read_parameters
+from qnvar_jax._inputs.xdata import as_arrays
 from qnvar_jax._math.arrays import is_eager, is_traced, namespace
-
-_FOR_EACH = {"fixed", "log_scale", "scale"}
 
 
 @jax.tree_util.register_dataclass
@@ -47,174 +50,218 @@ class CurveFit(Result):
 
 
 def curve_fit(
-    model: Callable[..., Any],
-    xdata: Any,
-    ydata: Any,
+    f: Callable[..., Any] | None = None,
+    xdata: Any = None,
+    ydata: Any = None,
     p0: Any = None,
     sigma: Any = None,
-    loss: str | Quantile = "squares",
-    *,
-    absolute_sigma: bool = False,
-    nan_policy: Literal["raise", "omit"] | None = None,
+    absolute_sigma: bool | str | Quantile = False,
+    check_finite: bool | None = None,
     bounds: Any = None,
+    method: str | Method | None = None,
+    jac: Any = None,
+    *,
+    full_output: bool = False,
+    nan_policy: Literal["raise", "omit"] | None = None,
+    loss: str | Quantile | Callable[[Any], Any] = "squares",
     xdata_axis: int | None = None,
+    model: Callable[..., Any] | None = None,
     **options: Any,
-) -> CurveFit:
-    """Fit ``model(xdata, *params)`` to ``ydata``, or ``model(xdata, params)`` if ``p0`` is a dict.
+) -> Any:
+    """Fit ``f(xdata, *params)`` to ``ydata``. It takes the arguments of SciPy's ``curve_fit``.
 
-    The residuals are ``(ydata - model) / sigma``. A model that JAX can trace is run as in `minimize`, and any other as
-    in `minimize_blackbox`. Outside ``jit`` the result holds NumPy values, in float64 unless ``p0`` is float32.
-    A fit that fails raises nothing: check ``success``.
+    The residuals are ``(ydata - f) / sigma``. A model that JAX can trace is run as in `minimize`. Any other is run as
+    in `minimize_blackbox`, and so is one with an option of that alone, such as ``log``. Outside ``jit`` the result
+    holds NumPy values, in float64 unless ``p0`` is float32. A fit that fails raises nothing: check ``success``.
 
     Args:
-        model: The function to fit.
-        xdata: Its first argument: an array or a pytree of arrays. Whole numbers become floats, except in a dict.
-        ydata: The readings, shaped like the model's output. With one more leading axis, each row is a data set of its
-            own, and every field of the result has a row for each.
-        p0: The start: numbers or a dict. Numbers may have a row for each data set. By default each parameter in the
-            signature starts at 1, in the middle of its bounds, or 1 inside its only bound.
+        f: The model.
+        xdata: Its first argument. As in SciPy, an array, a list or a tuple becomes an array of floats, and a table or
+            any other object stays as it is. If the model raises an error on that, it is offered a pytree of arrays.
+        ydata: The readings, real or complex, shaped like the model's output. With one more leading axis, each row is a
+            data set of its own, and every field of the result has a row for each. Readings that are masked here, in
+            ``xdata`` or in ``sigma`` are left out, and get residuals of 0.
+        p0: The start. Numbers may have a row for each data set. A Series is matched to the signature by name. A dict is
+            passed by name, or whole to ``f(xdata, params)``. By default each parameter in the signature starts at 1, or
+            with ``(lower, upper)`` in the middle of its bounds or 1 inside its only bound.
         sigma: The standard deviations of the readings, or their covariance matrix.
-        loss: As in `make_solver`.
         absolute_sigma: Whether ``sigma`` holds the true errors. Otherwise the covariance is scaled to the residuals.
-        nan_policy: ``"omit"`` leaves out readings with NaN in ``xdata`` or ``ydata``, and gives them residuals of 0.
-            Otherwise data that are not finite raise ``ValueError``.
+            A loss in this place is taken as ``loss``.
+        check_finite: Unless this is False, data that are not finite raise ``ValueError``.
         bounds: ``(lower, upper)`` as in SciPy, `Bounds`, or a dict of pairs by the parameters' names.
+        method: One of ours, such as `Sweep`. SciPy's ``"lm"``, ``"trf"`` and ``"dogbox"`` are ignored.
+        jac: Ignored.
+        full_output: Whether to return SciPy's ``(popt, pcov, infodict, mesg, ier)``.
+        nan_policy: ``"omit"`` leaves out the readings with NaN in ``xdata`` or ``ydata``, as a mask does.
+        loss: As in `make_solver` or in SciPy.
         xdata_axis: The axis of ``xdata`` that runs over the data sets, if each has its own.
-        **options: Those of `minimize`, `minimize_batch` or `minimize_blackbox`, whichever the fit needs.
-            ``fixed``, ``log_scale`` and ``scale`` may name the parameters too.
+        model: Another name for ``f``.
+        **options: Those of `minimize`, `minimize_batch` or `minimize_blackbox`, whichever the fit needs. ``fixed``,
+            ``log_scale``, ``scale``, ``evaluated`` and a `LinearConstraint` may name the parameters. Of SciPy's,
+            ``maxfev`` and ``max_nfev`` set ``max_evals``, ``f_scale`` sets ``loss_scale``, and those that tune its
+            solvers, such as ``gtol`` and ``x_scale``, are ignored.
+
+    Returns:
+        A `CurveFit`, which unpacks as ``popt, pcov``.
     """
+    if f is not None and model is not None:
+        raise TypeError("model is another name for f. Give only one.")
+    model = f if model is None else model
     if not callable(model):
-        raise TypeError(f"model must be callable, but got {type(model).__name__}. The order is (model, xdata, ydata).")
-    if "args" in options:
-        raise TypeError("curve_fit takes no args. Put further data in xdata, which may be a tuple or a dict.")
-    if type(bounds) in (tuple, list) and len(bounds) == 2:
+        raise TypeError(f"The model must be callable, but got {type(model).__name__}. The order is (f, xdata, ydata).")
+    if ydata is None:
+        raise TypeError("curve_fit needs ydata. The order is (f, xdata, ydata).")
+    if isinstance(absolute_sigma, str | Quantile):
+        if loss != "squares":
+            raise TypeError("loss is given twice: by name, and in the place of absolute_sigma.")
+        loss, absolute_sigma = absolute_sigma, False
+    options, reshape = our_options(options, method, loss)
+    if (type(bounds) in (tuple, list) and len(bounds) == 2) or (
+        isinstance(bounds, np.ndarray) and bounds.shape[:1] == (2,)
+    ):
         bounds = Bounds(*bounds)
+    if is_pandas(p0) and is_pandas(ydata) and p0.ndim == ydata.ndim == 2:
+        p0 = in_order_of(p0, ydata.index, "p0", "ydata")
     is_plain_call = is_eager((xdata, ydata, p0, sigma, bounds)) and jax.default_backend() != "tpu"
     with jax.enable_x64(is_plain_call or jax.config.jax_enable_x64):  # type: ignore[attr-defined]
-        names, starts = _start(model, p0, None if isinstance(bounds, Mapping) else bounds)
-        if names is not None:
-            labels = labels_of(p0) or names
-            bounds = (
-                None if bounds is None else Bounds(*(by_label(side, labels, "bounds") for side in read_bounds(bounds)))
+        parameters = read_parameters(model, p0, bounds)
+        is_float32 = any(getattr(leaf, "dtype", None) == np.float32 for leaf in jax.tree.leaves(parameters.starts))
+        readings = Readings.of(xdata, ydata, sigma, nan_policy, check_finite, xdata_axis, is_float32)
+        if parameters.has_rows and readings.y.ndim < 2 and xdata_axis is None and 1 in parameters.starts.shape:
+            parameters = read_parameters(
+                model, p0.iloc[0] if is_pandas(p0) and len(p0) == 1 else parameters.starts.ravel(), bounds
             )
-            options |= {name: _by_name(options[name], labels, name) for name in options.keys() & _FOR_EACH}
-        is_one_start = names is None or np.ndim(starts) == 1
-        start = starts if is_one_start else starts[0]
-        curve = _Curve(model, names is not None)
-        xdata = jax.tree.map(_as_array if isinstance(xdata, dict) else _as_floats, lists_to_arrays(xdata, "xdata"))
-        one_xdata = xdata if xdata_axis is None else jax.tree.map(lambda leaf: leaf.take(0, xdata_axis), xdata)
-        shape, is_traceable = _output_shape(curve, start, one_xdata)
-        data, axes, count = read_data(xdata, ydata, sigma, shape, nan_policy, xdata_axis)
-        options |= {"loss": loss, "absolute_sigma": absolute_sigma, "bounds": bounds}
-        if not is_traceable and not options.get("compiled"):
-            options.pop("compiled", None)
-
-        if count is None and is_one_start:
-            result = (minimize if is_traceable else minimize_blackbox)(curve, start, (data,), **options)
-        elif count is None or not (is_one_start or len(starts) == count):
-            raise ValueError(f"p0 must be one start or have a row for each data set, but has shape {np.shape(starts)}.")
-        else:
-            if is_one_start:
-                starts = jax.tree.map(lambda leaf: jnp.repeat(jnp.asarray(leaf)[None], count, 0), start)
-            result = _fit_each(curve, starts, data, axes, is_traceable, options)
-        if data.is_kept is not None and not absolute_sigma:
-            result = _for_fewer_readings(result, data.is_kept, data.y.ndim - (count is not None))
-        fit = CurveFit(**vars(result), names=names)
-        return jax.device_get(fit) if is_plain_call and not is_traced(fit) else fit
+        options = parameters.in_order(options | {"bounds": bounds, "absolute_sigma": bool(absolute_sigma)})
+        result, problem = _fit(parameters, readings, options, reshape)
+        fit = CurveFit(**vars(result), names=parameters.names)
+        fit = jax.device_get(fit) if is_plain_call and not is_traced(fit) else fit
+        if not full_output:
+            return fit
+        is_free = make_box(options["bounds"], problem.curve.chart.layout) is None and not options.get("constraints")
+        return full_output_of(fit, problem, has_factors=is_free and method in (None, "lm"))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Curve:
-    """The residuals of a model."""
+def _fit(
+    parameters: Parameters, readings: Readings, options: dict[str, Any], reshape: Callable[[Any], Any] | None
+) -> tuple[Result, Problem]:
+    """Return the result, with a residual for each reading, and the problem that it solves."""
+    on_host = reshape is not None or any(options.get(name) is not None for name in HOST_OPTIONS)
+    problem = find_problem(parameters, readings, options, on_host=on_host, reshape=reshape)
+    count = None if problem.axes is None else len(problem.data.y)
+    if parameters.has_rows and parameters.starts.shape[:-1] != (count,):
+        raise ValueError(
+            f"p0 must be one start or have a row for each data set, but has shape {parameters.starts.shape}."
+        )
+    if count is not None and not problem.is_traceable:
+        return _each_on_host(parameters, problem, options), problem
+    solve = functools.partial(_solve, parameters, problem)
+    result = solve(options)
+    if reshape is not None:
+        residuals = dataclasses.replace(problem.curve, reshape=None)(result.x, problem.data)
+        result = dataclasses.replace(result, residuals=residuals)
+    if problem.data.is_kept is not None and not options["absolute_sigma"]:
+        result = _for_fewer_readings(result, problem, solve, options)
+    return dataclasses.replace(result, residuals=_for_each_reading(result.residuals, problem)), problem
 
-    model: Callable[..., Any]
-    takes_each: bool
 
-    def predict(self, params: Any, xdata: Any) -> Any:
-        return self.model(xdata, *params) if self.takes_each else self.model(xdata, params)
+def _solve(parameters: Parameters, problem: Problem, options: dict[str, Any]) -> Result:
+    """Call the front end that suits the problem."""
+    curve, data, starts = problem.curve, problem.data, parameters.starts
+    unused = HOST_OPTIONS if problem.is_traceable else () if options.get("compiled") else ("compiled",)
+    options = {
+        name: value
+        for name, value in options.items()
+        if name not in unused or (problem.is_traceable and value is not None)
+    }
+    if not problem.is_traceable:
+        if type(evaluated := options.get("evaluated")) in (tuple, list) and len(evaluated) == 2:  # type: ignore[arg-type]
+            options["evaluated"] = evaluated[0], [_as_returned(each, problem) for each in _rows(evaluated[1])]  # type: ignore[index]
+        return minimize_blackbox(curve, starts, (data,), **options)
+    if problem.axes is None:
+        return minimize(curve, starts, (data,), **options)
+    if not parameters.has_rows:
+        starts = jax.tree.map(lambda leaf: jnp.repeat(jnp.asarray(leaf)[None], len(data.y), 0), starts)
+    return minimize_batch(curve, starts, (data,), args_axes=(problem.axes,), **options)
 
-    def __call__(self, params: Any, data: Data) -> Array:
-        return data.residuals(self.predict(params, data.x))
 
-
-def _start(model: Callable[..., Any], p0: Any, bounds: Any) -> tuple[tuple[str, ...] | None, Any]:
-    """Return the names of the parameters, unless they come as a dict, and the start."""
-    if isinstance(p0, dict):
-        return None, lists_to_arrays(p0, "p0")
-    try:
-        parameters = list(inspect.signature(model).parameters.values())[1:]
-    except ValueError:
-        parameters = []
-    names = [each.name for each in parameters if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)]
-    if p0 is None:
-        if not names:
-            raise ValueError("The model's signature does not show how many parameters it has. Give p0.")
-        p0 = np.ones(len(names))
-        if (box := make_box(bounds, Layout.of(p0))) is not None:
-            has_lower, has_upper = np.isfinite(box)
-            lower, upper = np.where(has_lower, box.lower, 0), np.where(has_upper, box.upper, 0)
-            p0 = np.select(
-                [has_lower & has_upper, has_lower, has_upper], [lower / 2 + upper / 2, lower + 1, upper - 1], 1
+def _each_on_host(parameters: Parameters, problem: Problem, options: dict[str, Any]) -> Result:
+    """Fit the data sets in turn, each as if it were alone."""
+    readings, count = problem.readings, len(problem.data.y)
+    for name in ("log", "evaluated"):
+        if count > 1 and options.get(name) is not None:
+            raise ValueError(
+                f"{name} holds the residuals of one data set, but ydata has {count}. "
+                f"Fit each by a call of its own, with its own {name}."
             )
-    xp = namespace(p0)
-    p0 = xp.atleast_1d(xp.asarray(p0))
-    return tuple(names[index] if index < len(names) else f"p{index}" for index in range(p0.shape[-1])), _as_floats(p0)
-
-
-def _by_name(option: Any, names: tuple[Any, ...], name: str) -> Any:
-    """Put an option that names some of the model's parameters in their order."""
-    return by_label(keys_to_flags(option), names, name)
-
-
-def _as_array(leaf: Any) -> Any:
-    """Turn a table's column into an array."""
-    return np.asarray(leaf) if hasattr(leaf, "__array__") and not is_traced(leaf) else leaf
-
-
-def _as_floats(leaf: Any) -> Any:
-    leaf = _as_array(leaf)
-    return leaf.astype(float) if hasattr(leaf, "dtype") and leaf.dtype.kind in "iu" else leaf
-
-
-def _output_shape(curve: _Curve, start: Any, xdata: Any) -> tuple[tuple[int, ...], bool]:
-    """Return the shape of the model's output, and whether JAX can trace it."""
-    try:
-        return jax.eval_shape(lambda *inputs: jnp.asarray(curve.predict(*inputs)), start, xdata).shape, True
-    except Exception:  # If the model is at fault, and not the tracing, the call below shows it.
-        if is_traced((start, xdata)):
-            raise
-    return np.shape(curve.predict(start, xdata)), False
-
-
-def _fit_each(
-    curve: _Curve, starts: Any, data: Data, axes: Data, is_traceable: bool, options: dict[str, Any]
-) -> Result:
-    if is_traceable:
-        return minimize_batch(curve, starts, (data,), args_axes=(axes,), **options)
 
     def fit_one(index: int) -> Result:
-        own = jax.tree.map(
-            lambda axis, part: part if axis is None else jax.tree.map(lambda leaf: leaf.take(index, axis), part),
-            axes,
-            data,
-            is_leaf=lambda axis: axis is None,
+        xdata, sigma = readings.xdata, readings.sigma
+        if readings.x_axis is not None:
+            xdata = jax.tree.map(lambda leaf: leaf.take(index, readings.x_axis), as_arrays(xdata))
+        sigma = sigma[index] if np.shape(sigma) == readings.y.shape else sigma
+        own = dataclasses.replace(
+            readings, xdata=xdata, y=readings.y[index], sigma=sigma, x_axis=None, is_in_batch=True
         )
-        return minimize_blackbox(curve, jax.tree.map(lambda rows: rows[index], starts), (own,), **options)
+        starts = parameters.starts[index] if parameters.has_rows else parameters.starts
+        return _fit(parameters._replace(starts=starts), own, options, problem.curve.reshape)[0]
 
-    return jax.tree.map(lambda *rows: np.stack(rows), *map(fit_one, range(len(data.y))))
+    return jax.tree.map(lambda *rows: np.stack(rows), *map(fit_one, range(count)))
 
 
-def _for_fewer_readings(result: Result, is_kept: Array, rank: int) -> Result:
-    """Rescale the errors, for which the readings that were left out counted as degrees of freedom."""
-    assert result.covariance is not None
-    axes, xp = tuple(range(-rank, 0)), namespace((result.covariance, is_kept))
+def _for_each_reading(residuals: Any, problem: Problem) -> Any:
+    """Join the parts of complex residuals, and put 0 in the place of each reading that was taken out."""
+    xp, is_taken = namespace(residuals), problem.is_taken
+    residuals = xp.asarray(residuals)
+    if problem.data.y.dtype.kind == "c":
+        parts = residuals.astype(np.result_type(residuals.dtype, np.complex64))
+        residuals = parts[..., 0] + 1j * parts[..., 1]
+    if is_taken is None:
+        return residuals
+    spread = xp.where(is_taken.ravel(), residuals[np.maximum(np.cumsum(is_taken) - 1, 0)], 0)
+    return spread.reshape(is_taken.shape) if problem.data.whitening is None else spread
+
+
+def _rows(table: Any) -> Any:
+    return table.to_numpy() if is_pandas(table) else table
+
+
+def _as_returned(residuals: Any, problem: Problem) -> Any:
+    """Undo `_for_each_reading`, for residuals that the user has kept."""
+    if np.ndim(residuals) == 0 or np.size(residuals) != problem.readings.y.size:
+        return residuals
+    residuals = np.asarray(residuals)
+    residuals = residuals if problem.is_taken is None else residuals.ravel()[problem.is_taken.ravel()]
+    residuals = np.stack([residuals.real, residuals.imag], -1) if problem.data.y.dtype.kind == "c" else residuals
+    return residuals if problem.curve.reshape is None else problem.curve.reshape(residuals)
+
+
+def _for_fewer_readings(
+    result: Result, problem: Problem, solve: Callable[[dict[str, Any]], Result], options: dict[str, Any]
+) -> Result:
+    """Rescale the errors, for which the residuals that were held at 0 counted as degrees of freedom.
+
+    The rank of a fit is the number of its variances, unless some are infinite or there are constraints. Then the run is
+    repeated for the unscaled covariance, and ``scaled = unscaled * fun / (total - rank)`` gives the rank.
+    """
+    is_kept, dtype = problem.data.is_kept, result.fun.dtype
+    xp, parts = namespace((result.covariance, is_kept)), 2 if problem.data.y.dtype.kind == "c" else 1
+    axes = tuple(range(np.ndim(result.status), is_kept.ndim))
+    kept, total = (parts * xp.sum(each, axes, dtype=dtype) for each in (is_kept, xp.ones_like(is_kept)))
     variances = xp.diagonal(xp.asarray(result.covariance), axis1=-2, axis2=-1)
-    fitted = xp.sum((variances > 0) & (variances < np.inf), axis=-1, dtype=result.fun.dtype)
-    kept, total = (xp.sum(each, axes, dtype=fitted.dtype) for each in (is_kept, xp.ones_like(is_kept)))
+    is_fitted = (variances > 0) & (variances < np.inf)
+    rank = xp.sum(is_fitted, axis=-1, dtype=dtype)
+    if not is_traced(variances):
+        is_unclear = np.isinf(variances).any(axis=-1) | bool(options.get("constraints"))
+        if np.any(is_unclear & (rank > 0) & (kept < total)):
+            again = solve(options | {"absolute_sigma": True, "progress": False, "callback": None})
+            unscaled = np.diagonal(np.asarray(again.covariance), axis1=-2, axis2=-1)
+            sums = [np.sum(each, axis=-1, where=np.asarray(is_fitted)) for each in (unscaled, np.asarray(variances))]
+            with np.errstate(divide="ignore", invalid="ignore"):
+                rank = np.where(rank > 0, np.round(total - np.asarray(result.fun) * sums[0] / sums[1]), 0)
 
-    def scaled(leaf: Array, power: float) -> Array:
+    def scaled(leaf: Any, power: float) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
-            leaf, gain = xp.asarray(leaf), ((total - fitted) / xp.maximum(kept - fitted, 0)) ** power
+            leaf, gain = xp.asarray(leaf), ((total - rank) / xp.maximum(kept - rank, 0)) ** power
             gain = gain.reshape(gain.shape + (1,) * (leaf.ndim - gain.ndim))
             return xp.where(xp.isfinite(leaf), xp.where(gain < np.inf, leaf * gain, np.inf), leaf)
 

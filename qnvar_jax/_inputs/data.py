@@ -1,24 +1,28 @@
-"""The readings of a curve fit and their errors, checked."""
+"""The readings of a curve fit and their errors: checked, and without those that are missing."""
 
+import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
+from qnvar_jax._inputs.naming import in_order_of, is_pandas
+from qnvar_jax._inputs.xdata import as_numbers, is_array_like, numeric_parts, without_mask
 from qnvar_jax._math.arrays import is_traced, namespace
 
 
 class Data(NamedTuple):
-    """One data set, or several.
+    """One data set or several, as the objective takes them.
 
     Attributes:
         x: The model's first argument.
         y: The readings.
         sigma: Their standard deviations, if given.
         whitening: The inverse Cholesky factor of their covariance, if that was given.
-        is_kept: Which readings count, if some may not.
+        is_kept: Which readings count, if ``y`` holds some that may not. The others get residuals of 0.
+        rows: Where the readings stand in the model's flat output, if that has more entries than ``y``.
     """
 
     x: Any
@@ -26,68 +30,187 @@ class Data(NamedTuple):
     sigma: Any
     whitening: Any
     is_kept: Any
+    rows: Any = None
 
     def residuals(self, prediction: Any) -> Array:
-        """Return the weighted residuals of one data set."""
-        xp = namespace((self, prediction))
-        prediction = xp.asarray(prediction)
-        if prediction.dtype.kind == "c":
-            raise TypeError("The model must be real, but is complex. Fit its real and imaginary parts as two columns.")
-        dtype = max(self.y.dtype, prediction.dtype, key=lambda dtype: (dtype.kind == "f", dtype.itemsize))
-        errors = self.y.astype(dtype) - xp.broadcast_to(prediction.astype(dtype), self.y.shape)
-        errors = errors if self.sigma is None else errors / self.sigma.astype(dtype)
+        """Return the weighted residuals of one data set. Complex ones get a last axis for their two parts."""
+        xp = namespace((self[1:], prediction))
+        prediction = xp.asarray(without_mask(prediction))
+        if self.rows is not None:
+            prediction = prediction.reshape(-1)[self.rows] if prediction.size > 1 else prediction.reshape(())
+        if self.y.dtype.kind != "c":
+            if prediction.dtype.kind == "c":
+                raise TypeError("The model is complex, but ydata is real. Return the part that was measured.")
+            return self._weighted(self.y, prediction, self.sigma)
+        sigmas = (self.sigma.real, self.sigma.imag) if np.iscomplexobj(self.sigma) else (self.sigma, self.sigma)
+        parts = map(self._weighted, (self.y.real, self.y.imag), (prediction.real, prediction.imag), sigmas)
+        return xp.stack(list(parts), axis=-1)
+
+    def _weighted(self, y: Any, prediction: Any, sigma: Any) -> Array:
+        xp = namespace((self[1:], prediction))
+        dtype = max(y.dtype, prediction.dtype, key=lambda dtype: (dtype.kind == "f", dtype.itemsize))
+        prediction = prediction.reshape(()) if prediction.size == 1 else prediction
+        errors = y.astype(dtype) - xp.broadcast_to(prediction.astype(dtype), y.shape)
         errors = errors if self.is_kept is None else xp.where(self.is_kept, errors, 0)
+        errors = errors if sigma is None else errors / sigma.astype(dtype)
         return (
             errors if self.whitening is None else xp.sum(self.whitening.astype(dtype) * errors.reshape(1, -1), axis=1)
         )
 
 
-def read_data(
-    x: Any, y: Any, sigma: Any, shape: tuple[int, ...], nan_policy: str | None, x_axis: int | None
-) -> tuple[Data, Data, int | None]:
-    """Return the data for a model with this output shape, the axis of each part over the sets, and their number."""
-    if nan_policy not in (None, "raise", "omit"):
-        raise ValueError(f"nan_policy must be None, 'raise' or 'omit', but got {nan_policy!r}.")
-    xp = namespace((x, y, sigma))
-    y = xp.asarray(y)
-    if y.dtype.kind not in "biuf" or y.size == 0:
-        raise ValueError(f"ydata must hold real numbers, but has dtype {y.dtype} and shape {y.shape}.")
-    y = y if y.dtype.kind == "f" else y.astype(float)
-    is_batch = x_axis is not None or (shape != () and y.shape[1:] == shape)
-    if shape not in ((), y.shape[is_batch:]):
-        raise ValueError(f"The model returns shape {shape}, but ydata has shape {y.shape}.")
+@dataclasses.dataclass(frozen=True)
+class Readings:
+    """The data as they were given, and what to do about gaps.
 
-    is_kept = None
-    if nan_policy == "omit":
-        is_kept = ~xp.isnan(y) & ~_in_rows(xp.isnan, x, y, x_axis)
-    if not is_traced((x, y)):
-        is_bad = ~np.isfinite(y) | _in_rows(lambda leaf: ~np.isfinite(leaf), x, y, x_axis)
-        _refuse(is_bad if is_kept is None else is_bad & is_kept, "xdata or ydata is not finite", is_kept is None)
-    sigma, whitening = _read_sigma(sigma, y, is_batch, is_kept)
-    axes = (0 if is_batch and part is not None and part.ndim == y.ndim else None for part in (y, sigma, None, is_kept))
-    return Data(x, y, sigma, whitening, is_kept), Data(x_axis, *axes), len(y) if is_batch else None
+    Attributes:
+        xdata: In any form.
+        y: Numbers, perhaps masked.
+        sigma: Likewise, or None.
+        omits_nan: Whether NaN marks a missing reading, as a mask always does.
+        check_finite: As in `curve_fit`.
+        x_axis: The axis of ``xdata`` that runs over the data sets, if any does.
+        index: The labels of the readings, if they came as a Series.
+        is_in_batch: Whether this is one data set of several, which may then have no reading left.
+    """
+
+    xdata: Any
+    y: Any
+    sigma: Any
+    omits_nan: bool
+    check_finite: bool | None
+    x_axis: int | None
+    index: Any
+    is_in_batch: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        xdata: Any,
+        ydata: Any,
+        sigma: Any,
+        nan_policy: str | None,
+        check_finite: bool | None,
+        x_axis: int | None,
+        keeps_float32: bool,
+    ) -> "Readings":
+        """Pair the data by any labels, in the order of ``xdata``, and make numbers of all but that."""
+        if nan_policy not in (None, "raise", "omit"):
+            raise ValueError(f"nan_policy must be None, 'raise' or 'omit', but got {nan_policy!r}.")
+        ydata, sigma = _paired(xdata, ydata, sigma)
+        y = _numbers(ydata, "ydata", keeps_float32)
+        if y.size == 0:
+            raise ValueError("ydata must hold at least one reading, but it is empty.")
+        sigma = None if sigma is None else _numbers(sigma, "sigma", keeps_float32)
+        if np.iscomplexobj(sigma) and not np.iscomplexobj(y):
+            raise TypeError("sigma is complex, but ydata is real.")
+        sigma = sigma.reshape(()) if sigma is not None and sigma.size == 1 else sigma
+        index = ydata.index if is_pandas(ydata) and y.ndim == 1 else None
+        return cls(xdata, y, sigma, nan_policy == "omit", check_finite, x_axis, index)
+
+    def shaped_for(self, shape: tuple[int, ...]) -> tuple["Readings", bool]:
+        """Return the readings for a model with this output shape, and whether they are several data sets."""
+        y, is_scalar = self.y, math.prod(shape) == 1
+        if y.size == 1 and not is_scalar and self.x_axis is None:
+            y = y.reshape(1).repeat(math.prod(shape)).reshape(shape)
+        is_batch = self.x_axis is not None or (shape != () and y.shape[1:] == shape)
+        if not is_scalar and shape != y.shape[is_batch:]:
+            raise ValueError(f"The model returns shape {shape}, but ydata has shape {y.shape}.")
+        return dataclasses.replace(self, y=y), is_batch
+
+    @property
+    def has_doubtful_x(self) -> bool:
+        """Whether ``xdata`` is a table or the like with values that are not finite, which the model may never read."""
+        parts = [] if is_array_like(self.xdata) or self.x_axis is not None else numeric_parts(self.xdata)
+        return not is_traced(parts) and not all(np.isfinite(without_mask(part)).all() for part in parts)
+
+    def missing(self, is_batch: bool, is_spoilt: Any) -> Any:
+        """Return which readings to leave out. NaN in a table counts only where it has spoilt the model's output."""
+        y, sigma = without_mask(self.y), self.sigma
+        found = _mask_of(self.y) | self._in_x(_mask_of, is_batch)
+        if np.ma.is_masked(sigma) and sigma.shape in ((), y.shape[is_batch:], y.shape):
+            found = found | np.broadcast_to(sigma.mask, y.shape)
+        elif np.ma.is_masked(sigma) and sigma.shape == (math.prod(y.shape[is_batch:]),) * 2:
+            found = found | np.broadcast_to(np.diagonal(sigma.mask).reshape(y.shape[is_batch:]), y.shape)
+        if self.omits_nan:
+            is_table = is_pandas(self.xdata) and self.xdata.ndim == 2
+            in_x = self._in_x(lambda part: namespace(part).isnan(without_mask(part)), is_batch)
+            found = found | namespace(y).isnan(y) | (in_x & is_spoilt if is_table else in_x)
+        return found
+
+    def check(self, is_batch: bool, is_missing: Any, is_spoilt: Any) -> None:
+        """Raise an error for data that are known, and are not finite or all missing."""
+        if not (self.is_in_batch or is_traced(is_missing)) and np.all(is_missing):
+            raise ValueError("Every reading is masked or NaN, so there is nothing to fit.")
+        if (self.check_finite is not None and not self.check_finite) or is_traced((self.xdata, self.y)):
+            return
+        in_x = self._in_x(lambda part: ~np.isfinite(without_mask(part)), is_batch)
+        is_bad = ~np.isfinite(without_mask(self.y)) | (in_x if is_array_like(self.xdata) else in_x & is_spoilt)
+        remedy = "" if self.omits_nan else " Pass nan_policy='omit' to leave out those with NaN."
+        _refuse(is_bad & ~is_missing, "xdata or ydata is not finite", remedy)
+
+    def data(self, x: Any, is_batch: bool, is_kept: Any) -> tuple[Data, Data]:
+        """Return the data with every reading in its place, and the axis of each part that runs over the sets."""
+        y = without_mask(self.y)
+        is_kept = is_kept if is_traced(is_kept) or not np.all(is_kept) else None
+        sigma, whitening = _read_sigma(without_mask(self.sigma), y, is_batch, is_kept)
+        parts = (y, sigma, None, is_kept)
+        axes = (0 if is_batch and part is not None and part.ndim == y.ndim else None for part in parts)
+        return Data(x, y, sigma, whitening, is_kept), Data(self.x_axis, *axes)
+
+    def _in_x(self, test: Callable[[Any], Any], is_batch: bool) -> Any:
+        """Return the readings at which some part of x passes the test, for the parts that have an entry for each."""
+        has_sets = self.x_axis is not None
+        found, shape = np.zeros(self.y.shape, bool), self.y.shape[is_batch and not has_sets :]
+        for part in numeric_parts(self.xdata):
+            marks = test(part)
+            xp = namespace(marks)
+            marks = xp.moveaxis(marks, self.x_axis, 0) if has_sets else marks
+            while marks.ndim > len(shape) or (marks.ndim > 1 and marks.shape != shape[-marks.ndim :]):
+                marks = xp.any(marks, axis=int(has_sets) if marks.shape[-1:] == shape[-1:] else -1)
+            if marks.shape == shape[len(shape) - marks.ndim :]:
+                found = found | xp.broadcast_to(marks, self.y.shape)
+        return found
 
 
-def _in_rows(test: Any, x: Any, y: Any, x_axis: int | None) -> Any:
-    """Return the readings at which some part of x passes the test, for the parts that have an entry for each."""
-    xp = namespace((x, y))
-    found = xp.zeros(y.shape, bool)
-    for leaf in jax.tree.leaves(x):
-        if np.ndim(leaf) == 0 or leaf.dtype.kind != "f":
-            continue
-        marks = test(leaf if x_axis is None else xp.moveaxis(leaf, x_axis, 0))
-        while marks.ndim > y.ndim or (marks.ndim > 1 and marks.shape != y.shape[y.ndim - marks.ndim :]):
-            marks = xp.any(marks, axis=int(x_axis is not None) if marks.shape[-1] == y.shape[-1] else -1)
-        if marks.shape == y.shape[y.ndim - marks.ndim :]:
-            found = found | xp.broadcast_to(marks, y.shape)
-    return found
+def without_gaps(data: Data, is_seen: np.ndarray | None) -> Data:
+    """Take the missing readings out of one data set. The model's output has those that are seen, by default all."""
+    kept = np.ravel(data.is_kept)
+    sigma = data.sigma if np.ndim(data.sigma) == 0 else data.sigma.reshape(-1)[kept]
+    whitening = None if data.whitening is None else data.whitening[kept][:, kept]
+    rows = np.flatnonzero(kept if is_seen is None else kept[is_seen])
+    return Data(data.x, data.y.reshape(-1)[kept], sigma, whitening, None, rows)
 
 
-def _refuse(is_bad: np.ndarray, fault: str, may_omit: bool = False) -> None:
+def _paired(xdata: Any, ydata: Any, sigma: Any) -> tuple[Any, Any]:
+    """Put labelled readings in the order of xdata, and labelled errors in that of the readings."""
+    index = xdata.index if is_pandas(xdata) else None
+    is_table = is_pandas(ydata) and ydata.ndim == 2
+    ydata = in_order_of(ydata, index, "ydata", "xdata", warns=not is_table)
+    if is_table:
+        ydata = in_order_of(ydata, index, "ydata", "xdata", axis=1, warns=False)
+    axes = ydata.axes if is_pandas(ydata) else [index]
+    if is_pandas(sigma):
+        is_like_table = is_table and sigma.shape == ydata.shape
+        for axis, wanted in enumerate(axes if is_like_table else axes[-1:] * sigma.ndim):
+            sigma = in_order_of(sigma, wanted, "sigma", "the readings", axis)
+    return ydata, sigma
+
+
+def _numbers(value: Any, name: str, keeps_float32: bool) -> Any:
+    try:
+        return as_numbers(value, keeps_float32)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
+
+
+def _mask_of(array: Any) -> np.ndarray:
+    return array.mask if np.ma.is_masked(array) else np.zeros(array.shape, bool)
+
+
+def _refuse(is_bad: np.ndarray, fault: str, remedy: str = "") -> None:
     if np.any(is_bad):
-        places = np.argwhere(is_bad)
+        places = np.argwhere(np.atleast_1d(is_bad))
         rows = ", ".join(str(place[0] if len(place) == 1 else tuple(place)) for place in places[:10].tolist())
-        remedy = " Pass nan_policy='omit' to leave out those with NaN." if may_omit else ""
         raise ValueError(f"{fault} in rows {rows}{' and more' if len(places) > 10 else ''}.{remedy}")
 
 
@@ -95,22 +218,27 @@ def _read_sigma(sigma: Any, y: Any, is_batch: bool, is_kept: Any) -> tuple[Any, 
     """Return the standard deviations, or else the matrix that whitens the readings that are kept."""
     if sigma is None:
         return None, None
-    xp, shape = namespace((sigma, y)), y.shape[is_batch:]
-    sigma, count = xp.asarray(sigma).astype(y.dtype), math.prod(shape)
+    xp, shape = namespace((sigma, y, is_kept)), y.shape[is_batch:]
+    count, is_complex = math.prod(shape), np.iscomplexobj(sigma)
     if sigma.shape in ((), shape, y.shape):
+        is_usable = (sigma.real > 0) & (sigma.imag > 0) if is_complex else sigma > 0
         if not is_traced((sigma, is_kept)):
-            is_bad = np.broadcast_to(~(sigma > 0), y.shape)
+            is_bad = np.broadcast_to(~is_usable, y.shape)
             _refuse(is_bad if is_kept is None else is_bad & is_kept, "sigma is not positive")
+        if is_kept is not None and sigma.ndim:  # So that the residual of a missing reading stays 0.
+            sigma = xp.where(is_kept, xp.broadcast_to(sigma, y.shape), 1 + 1j if is_complex else 1)
         return sigma, None
-    if sigma.shape != (count, count):
+    if sigma.shape != (count, count) or is_complex:
         raise ValueError(
-            f"sigma must be a scalar, shaped like ydata, or {count} x {count}, but has shape {sigma.shape}."
+            f"sigma must be a scalar, shaped like ydata, or real and {count} x {count}, but has shape {sigma.shape}."
         )
     if is_kept is not None:
         if is_batch:
-            raise ValueError("With a covariance matrix, nan_policy='omit' takes one data set at a time.")
+            raise ValueError("With a covariance matrix and missing readings, fit one data set at a time.")
         kept = is_kept.reshape(-1)
-        sigma = xp.where(kept[:, None] & kept[None, :], sigma, xp.eye(count, dtype=y.dtype))
+        sigma = xp.where(kept[:, None] & kept[None, :], sigma, xp.eye(count, dtype=sigma.dtype))
+    if not is_traced(sigma) and not np.isfinite(sigma).all():
+        raise ValueError("sigma, as a covariance matrix, must be finite. To leave out a reading, mask its variance.")
     try:
         return None, xp.linalg.inv(xp.linalg.cholesky(sigma))
     except np.linalg.LinAlgError as error:

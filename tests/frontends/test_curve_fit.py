@@ -87,7 +87,7 @@ def test_many_data_sets_in_one_call(model):
         ({"nan_policy": "propagate"}, "nan_policy must be"),
         ({"model": lambda t, *b: decay(t, *b)}, "Give p0"),
         ({"ydata": READINGS, "p0": np.ones((2, 2))}, "a row for each data set"),
-        ({"loss": "linear"}, "'linear' is 'squares'"),
+        ({"loss": "quadratic"}, "loss must be one of"),
         ({"loss": qnvar.Quantile(1.5)}, "q of Quantile"),
         ({"loss_scale": 2}, "loss_scale belongs"),
         ({"method": qnvar.Subspace()}, "Use Sweep"),
