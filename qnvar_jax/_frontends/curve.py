@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,14 +34,14 @@ class Curve:
     Attributes:
         predict: The model, as a function of the parameters and xdata.
         chart: That of the parameters.
-        index: The labels of the readings that the model is asked for, if they have any.
+        labels: Those of each axis of the readings that the model is asked for, if they have any.
         reshape: Applied to the residuals, so that their squares sum to a loss that the solver does not have.
         paid_for: Outputs that are known, by their flat parameters. Each saves one call.
     """
 
     predict: Callable[[Any, Any], Any]
     chart: Chart
-    index: Any = None
+    labels: Sequence[Any] = ()
     reshape: Callable[[Any], Any] | None = None
     paid_for: dict[bytes, Any] = dataclasses.field(default_factory=dict)
 
@@ -50,7 +50,10 @@ class Curve:
         known = self.paid_for.pop(self.chart.flatten(params).tobytes(), None) if self.paid_for else None
         if known is not None:
             return known
-        return in_order_of(self.predict(params, xdata), self.index, "The model's output", "ydata", warns=False)
+        output = self.predict(params, xdata)
+        for axis, index in enumerate(self.labels[-output.ndim :] if is_pandas(output) else ()):
+            output = in_order_of(output, index, "The model's output", "ydata", axis, warns=False)
+        return output
 
     def params_at(self, x: Any) -> Any:
         """Return flat parameters as the model takes them."""
@@ -103,7 +106,7 @@ def find_problem(
     start: Any = chart.flatten(parameters.first)
     box = make_box(options.get("bounds"), chart.layout)
     start = start if box is None or is_traced((start, box)) else np.clip(start, *box)
-    logged, failures = _logged(options.get("log"), start.size), []
+    logged, failures = _logged(options["log"], start.size) if "log" in options else [], []
     for offer in _offers(parameters, readings, chart, on_host, bool(options.get("compiled"))):
         try:
             curve, output = _first_call(offer, Curve(offer.caller, chart, reshape=reshape), start, readings)
@@ -160,10 +163,10 @@ def _first_call(offer: _Offer, curve: Curve, start: Any, readings: Readings) -> 
         if readings.has_doubtful_x and not is_traced((start, x)):
             output = values if not is_traced(values := predict(params, x)) else output
     else:
-        index = readings.index
-        curve = dataclasses.replace(
-            curve, index=index if index is None or offer.is_seen is None else index[offer.is_seen]
-        )
+        labels = [
+            index if offer.is_seen is None else index[offer.is_seen] for index in readings.labels[-readings.y.ndim :]
+        ]
+        curve = dataclasses.replace(curve, labels=labels)
         returned = curve.output(params, x)
         output = np.array(returned, subok=isinstance(returned, np.ma.MaskedArray))
         output = output.astype(float) if output.dtype == object and is_pandas(returned) else output

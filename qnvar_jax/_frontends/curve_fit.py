@@ -12,6 +12,7 @@ from jax import Array
 
 from qnvar_jax._core.method import Method
 from qnvar_jax._core.result import Result
+from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.batch import minimize_batch
 from qnvar_jax._frontends.blackbox import minimize_blackbox
 from qnvar_jax._frontends.curve import Problem, find_problem
@@ -124,13 +125,9 @@ def curve_fit(
         p0 = in_order_of(p0, ydata.index, "p0", "ydata")
     is_plain_call = is_eager((xdata, ydata, p0, sigma, bounds)) and jax.default_backend() != "tpu"
     with jax.enable_x64(is_plain_call or jax.config.jax_enable_x64):  # type: ignore[attr-defined]
-        parameters = read_parameters(model, p0, bounds)
-        is_float32 = any(getattr(leaf, "dtype", None) == np.float32 for leaf in jax.tree.leaves(parameters.starts))
+        is_float32 = any(getattr(leaf, "dtype", None) == np.float32 for leaf in jax.tree.leaves(p0))
         readings = Readings.of(xdata, ydata, sigma, nan_policy, check_finite, xdata_axis, is_float32)
-        if parameters.has_rows and readings.y.ndim < 2 and xdata_axis is None and 1 in parameters.starts.shape:
-            parameters = read_parameters(
-                model, p0.iloc[0] if is_pandas(p0) and len(p0) == 1 else parameters.starts.ravel(), bounds
-            )
+        parameters = read_parameters(model, p0, bounds, is_one_set=readings.y.ndim < 2 and xdata_axis is None)
         options = parameters.in_order(options | {"bounds": bounds, "absolute_sigma": bool(absolute_sigma)})
         result, problem = _fit(parameters, readings, options, reshape)
         fit = CurveFit(**vars(result), names=parameters.names)
@@ -145,7 +142,8 @@ def _fit(
     parameters: Parameters, readings: Readings, options: dict[str, Any], reshape: Callable[[Any], Any] | None
 ) -> tuple[Result, Problem]:
     """Return the result, with a residual for each reading, and the problem that it solves."""
-    on_host = reshape is not None or any(options.get(name) is not None for name in HOST_OPTIONS)
+    options = {name: value for name, value in options.items() if value is not None or name not in HOST_OPTIONS}
+    on_host = reshape is not None or any(name in options for name in HOST_OPTIONS)
     problem = find_problem(parameters, readings, options, on_host=on_host, reshape=reshape)
     count = None if problem.axes is None else len(problem.data.y)
     if parameters.has_rows and parameters.starts.shape[:-1] != (count,):
@@ -167,15 +165,12 @@ def _fit(
 def _solve(parameters: Parameters, problem: Problem, options: dict[str, Any]) -> Result:
     """Call the front end that suits the problem."""
     curve, data, starts = problem.curve, problem.data, parameters.starts
-    unused = HOST_OPTIONS if problem.is_traceable else () if options.get("compiled") else ("compiled",)
-    options = {
-        name: value
-        for name, value in options.items()
-        if name not in unused or (problem.is_traceable and value is not None)
-    }
     if not problem.is_traceable:
-        if type(evaluated := options.get("evaluated")) in (tuple, list) and len(evaluated) == 2:  # type: ignore[arg-type]
-            options["evaluated"] = evaluated[0], [_as_returned(each, problem) for each in _rows(evaluated[1])]  # type: ignore[index]
+        options = {name: value for name, value in options.items() if name != "compiled" or value}
+        if type(options.get("evaluated")) in (tuple, list) and len(options["evaluated"]) == 2:
+            points, rows = options["evaluated"]
+            rows = rows.to_numpy() if is_pandas(rows) else rows
+            options["evaluated"] = points, [_as_returned(row, problem) for row in rows]
         return minimize_blackbox(curve, starts, (data,), **options)
     if problem.axes is None:
         return minimize(curve, starts, (data,), **options)
@@ -188,7 +183,7 @@ def _each_on_host(parameters: Parameters, problem: Problem, options: dict[str, A
     """Fit the data sets in turn, each as if it were alone."""
     readings, count = problem.readings, len(problem.data.y)
     for name in ("log", "evaluated"):
-        if count > 1 and options.get(name) is not None:
+        if count > 1 and name in options:
             raise ValueError(
                 f"{name} holds the residuals of one data set, but ydata has {count}. "
                 f"Fit each by a call of its own, with its own {name}."
@@ -221,10 +216,6 @@ def _for_each_reading(residuals: Any, problem: Problem) -> Any:
     return spread.reshape(is_taken.shape) if problem.data.whitening is None else spread
 
 
-def _rows(table: Any) -> Any:
-    return table.to_numpy() if is_pandas(table) else table
-
-
 def _as_returned(residuals: Any, problem: Problem) -> Any:
     """Undo `_for_each_reading`, for residuals that the user has kept."""
     if np.ndim(residuals) == 0 or np.size(residuals) != problem.readings.y.size:
@@ -252,12 +243,13 @@ def _for_fewer_readings(
     rank = xp.sum(is_fitted, axis=-1, dtype=dtype)
     if not is_traced(variances):
         is_unclear = np.isinf(variances).any(axis=-1) | bool(options.get("constraints"))
-        if np.any(is_unclear & (rank > 0) & (kept < total)):
+        is_unclear = is_unclear & np.asarray(result.success) & (rank > 0) & (kept < total)
+        if np.any(is_unclear) and not np.any(np.asarray(result.status) == Status.STOPPED):
             again = solve(options | {"absolute_sigma": True, "progress": False, "callback": None})
             unscaled = np.diagonal(np.asarray(again.covariance), axis1=-2, axis2=-1)
             sums = [np.sum(each, axis=-1, where=np.asarray(is_fitted)) for each in (unscaled, np.asarray(variances))]
             with np.errstate(divide="ignore", invalid="ignore"):
-                rank = np.where(rank > 0, np.round(total - np.asarray(result.fun) * sums[0] / sums[1]), 0)
+                rank = np.where(is_unclear, np.round(total - np.asarray(result.fun) * sums[0] / sums[1]), rank)
 
     def scaled(leaf: Any, power: float) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):

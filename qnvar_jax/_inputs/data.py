@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from qnvar_jax._inputs.naming import in_order_of, is_pandas
-from qnvar_jax._inputs.xdata import as_numbers, is_array_like, numeric_parts, without_mask
+from qnvar_jax._inputs.xdata import as_numbers, is_array_like, is_table, numeric_parts, without_mask
 from qnvar_jax._math.arrays import is_traced, namespace
 
 
@@ -69,7 +69,7 @@ class Readings:
         omits_nan: Whether NaN marks a missing reading, as a mask always does.
         check_finite: As in `curve_fit`.
         x_axis: The axis of ``xdata`` that runs over the data sets, if any does.
-        index: The labels of the readings, if they came as a Series.
+        labels: Those of each axis of the readings, if they came from pandas.
         is_in_batch: Whether this is one data set of several, which may then have no reading left.
     """
 
@@ -79,7 +79,7 @@ class Readings:
     omits_nan: bool
     check_finite: bool | None
     x_axis: int | None
-    index: Any
+    labels: list[Any]
     is_in_batch: bool = False
 
     @classmethod
@@ -104,8 +104,7 @@ class Readings:
         if np.iscomplexobj(sigma) and not np.iscomplexobj(y):
             raise TypeError("sigma is complex, but ydata is real.")
         sigma = sigma.reshape(()) if sigma is not None and sigma.size == 1 else sigma
-        index = ydata.index if is_pandas(ydata) and y.ndim == 1 else None
-        return cls(xdata, y, sigma, nan_policy == "omit", check_finite, x_axis, index)
+        return cls(xdata, y, sigma, nan_policy == "omit", check_finite, x_axis, ydata.axes if is_pandas(ydata) else [])
 
     def shaped_for(self, shape: tuple[int, ...]) -> tuple["Readings", bool]:
         """Return the readings for a model with this output shape, and whether they are several data sets."""
@@ -119,9 +118,14 @@ class Readings:
 
     @property
     def has_doubtful_x(self) -> bool:
-        """Whether ``xdata`` is a table or the like with values that are not finite, which the model may never read."""
-        parts = [] if is_array_like(self.xdata) or self.x_axis is not None else numeric_parts(self.xdata)
-        return not is_traced(parts) and not all(np.isfinite(without_mask(part)).all() for part in parts)
+        """Whether ``xdata`` has values that are not finite, and only the model's output shows if they do harm."""
+        parts = [] if self._is_strict or self.x_axis is not None else list(map(without_mask, numeric_parts(self.xdata)))
+        return not is_traced(parts) and not all(np.isfinite(part).all() for part in parts)
+
+    @property
+    def _is_strict(self) -> bool:
+        """Whether all of ``xdata`` must be finite, as SciPy asks of an array unless it is to omit NaN."""
+        return is_array_like(self.xdata) and bool(self.check_finite or not self.omits_nan)
 
     def missing(self, is_batch: bool, is_spoilt: Any) -> Any:
         """Return which readings to leave out. NaN in a table counts only where it has spoilt the model's output."""
@@ -132,9 +136,8 @@ class Readings:
         elif np.ma.is_masked(sigma) and sigma.shape == (math.prod(y.shape[is_batch:]),) * 2:
             found = found | np.broadcast_to(np.diagonal(sigma.mask).reshape(y.shape[is_batch:]), y.shape)
         if self.omits_nan:
-            is_table = is_pandas(self.xdata) and self.xdata.ndim == 2
             in_x = self._in_x(lambda part: namespace(part).isnan(without_mask(part)), is_batch)
-            found = found | namespace(y).isnan(y) | (in_x & is_spoilt if is_table else in_x)
+            found = found | namespace(y).isnan(y) | (in_x & is_spoilt if is_table(self.xdata) else in_x)
         return found
 
     def check(self, is_batch: bool, is_missing: Any, is_spoilt: Any) -> None:
@@ -144,7 +147,7 @@ class Readings:
         if (self.check_finite is not None and not self.check_finite) or is_traced((self.xdata, self.y)):
             return
         in_x = self._in_x(lambda part: ~np.isfinite(without_mask(part)), is_batch)
-        is_bad = ~np.isfinite(without_mask(self.y)) | (in_x if is_array_like(self.xdata) else in_x & is_spoilt)
+        is_bad = ~np.isfinite(without_mask(self.y)) | (in_x if self._is_strict else in_x & is_spoilt)
         remedy = "" if self.omits_nan else " Pass nan_policy='omit' to leave out those with NaN."
         _refuse(is_bad & ~is_missing, "xdata or ydata is not finite", remedy)
 
@@ -184,13 +187,13 @@ def without_gaps(data: Data, is_seen: np.ndarray | None) -> Data:
 def _paired(xdata: Any, ydata: Any, sigma: Any) -> tuple[Any, Any]:
     """Put labelled readings in the order of xdata, and labelled errors in that of the readings."""
     index = xdata.index if is_pandas(xdata) else None
-    is_table = is_pandas(ydata) and ydata.ndim == 2
-    ydata = in_order_of(ydata, index, "ydata", "xdata", warns=not is_table)
-    if is_table:
+    has_columns = is_table(ydata) and is_pandas(ydata)
+    ydata = in_order_of(ydata, index, "ydata", "xdata", warns=not has_columns)
+    if has_columns:
         ydata = in_order_of(ydata, index, "ydata", "xdata", axis=1, warns=False)
     axes = ydata.axes if is_pandas(ydata) else [index]
     if is_pandas(sigma):
-        is_like_table = is_table and sigma.shape == ydata.shape
+        is_like_table = has_columns and sigma.shape == ydata.shape
         for axis, wanted in enumerate(axes if is_like_table else axes[-1:] * sigma.ndim):
             sigma = in_order_of(sigma, wanted, "sigma", "the readings", axis)
     return ydata, sigma

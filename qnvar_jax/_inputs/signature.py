@@ -84,7 +84,7 @@ class Parameters(NamedTuple):
         return options | ordered
 
 
-def read_parameters(model: Callable[..., Any], p0: Any, bounds: Any) -> Parameters:
+def read_parameters(model: Callable[..., Any], p0: Any, bounds: Any, is_one_set: bool) -> Parameters:
     """Match the start to the model's signature, or without one make it up as SciPy does."""
     try:
         signature = inspect.signature(model)
@@ -99,8 +99,11 @@ def read_parameters(model: Callable[..., Any], p0: Any, bounds: Any) -> Paramete
         starts = without_mask(as_numbers(p0))
     except (TypeError, ValueError) as error:
         raise TypeError(f"p0 must be numbers or a dict of them, but got {p0!r}.") from error
-    starts = namespace(starts).atleast_1d(starts)
+    if starts.ndim == 0 or (is_one_set and starts.size in starts.shape):  # As in SciPy, a row or a column will do.
+        starts = starts.reshape(-1)
     labels = labels_of(p0) or (p0._fields if set(getattr(p0, "_fields", ())) & set(names) else ())
+    if len(labels) != starts.shape[-1] and is_pandas(p0):  # A table of one column.
+        labels = tuple(p0.index)
     if not is_numbering(labels):
         return _labelled(model, signature, names, starts, labels)
     names = _padded(names, [f"p{index}" for index in range(starts.shape[-1])])
@@ -168,9 +171,10 @@ def _default_start(names: tuple[str, ...], bounds: Any) -> np.ndarray:
         return start
     if (box := make_box(_ordered_bounds(bounds, names), Layout.of(start))) is None:
         return start
-    has_lower, has_upper = np.isfinite(box)
-    lower, upper = np.where(has_lower, box.lower, 0), np.where(has_upper, box.upper, 0)
-    return np.select([has_lower & has_upper, has_lower, has_upper], [lower / 2 + upper / 2, lower + 1, upper - 1], 1)
+    xp = namespace(box)
+    has_lower, has_upper = map(xp.isfinite, box)
+    lower, upper = xp.where(has_lower, box.lower, 0), xp.where(has_upper, box.upper, 0)
+    return xp.select([has_lower & has_upper, has_lower, has_upper], [lower / 2 + upper / 2, lower + 1, upper - 1], 1.0)
 
 
 def _ordered(option: Any, labels: tuple[Any, ...], name: str) -> Any:

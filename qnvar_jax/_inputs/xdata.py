@@ -32,7 +32,7 @@ def as_numbers(value: Any, keeps_float32: bool = True) -> Any:
     array = value if isinstance(value, jax.Array) and namespace(value) is jnp else _as_array(value)
     if array.dtype.kind in "mM":
         return np.where(np.isnat(array), np.nan, array.astype(float))
-    if array.dtype.kind == "V" and array.dtype.names:
+    if array.dtype.names:
         raise TypeError("An array of records has no single number in each place.")
     if keeps_float32 and array.dtype in (np.float32, np.complex64):
         return array
@@ -43,7 +43,12 @@ def without_mask(value: Any) -> Any:
     """Return a masked array as a plain one, with NaN under the mask, or where it cannot hold that a value it shows."""
     if not isinstance(value, np.ma.MaskedArray):
         return value
-    if value.dtype.names or not np.ma.is_masked(value) or (value.mask.all() and value.dtype.kind not in "fc"):
+    if value.dtype.names:
+        plain = value.data.copy()
+        for name in value.dtype.names:
+            plain[name] = without_mask(value[name])
+        return plain
+    if not np.ma.is_masked(value) or (value.mask.all() and value.dtype.kind not in "fc"):
         return value.data
     return value.filled(np.nan if value.dtype.kind in "fc" else value.compressed()[0])
 
@@ -63,9 +68,14 @@ def as_arrays(xdata: Any) -> Any:
     return jax.tree.map(convert, lists_to_arrays(xdata, "xdata"))
 
 
+def is_table(xdata: Any) -> bool:
+    """Return whether this is a DataFrame or an array of records, of whose columns a model may read only some."""
+    return xdata.ndim == 2 if is_pandas(xdata) else isinstance(xdata, np.ndarray) and bool(xdata.dtype.names)
+
+
 def is_array_like(xdata: Any) -> bool:
     """Return whether a model gets this as an array of floats. SciPy passes on all else as it is, but for a range."""
-    return isinstance(xdata, np.ndarray | jax.Array) or type(xdata) in (list, tuple, range)
+    return (isinstance(xdata, np.ndarray | jax.Array) and not is_table(xdata)) or type(xdata) in (list, tuple, range)
 
 
 def forms_of(xdata: Any, keeps_float32: bool, has_sets: bool) -> list[Any]:
@@ -93,19 +103,21 @@ def numeric_parts(xdata: Any) -> list[Any]:
     """Return each part of ``xdata`` that is an array of numbers or dates, as numbers."""
     if type(xdata) in (list, tuple) and all(_is_plain_scalar(entry) or entry is np.ma.masked for entry in xdata):
         leaves = [xdata]
-    elif is_pandas(xdata) and xdata.ndim == 2 and not all(dtype.kind in "biuf" for dtype in xdata.dtypes):
+    elif is_table(xdata) and not is_pandas(xdata):
+        leaves = [xdata[name] for name in xdata.dtype.names]
+    elif is_table(xdata) and not all(dtype.kind in "biuf" for dtype in xdata.dtypes):
         leaves = [column for _, column in xdata.items()]
     else:
         leaves = jax.tree.leaves(lists_to_arrays(dict(xdata) if isinstance(xdata, Mapping) else xdata, "xdata"))
-    parts = map(_numbers_if_any, leaves)
-    return [part for part in parts if getattr(getattr(part, "dtype", None), "kind", "") in ("f", "c") and part.ndim]
+    parts = (part for part in map(_numbers_if_any, leaves) if isinstance(part, np.ndarray | jax.Array))
+    return [part for part in parts if part.ndim and jnp.issubdtype(part.dtype, jnp.inexact)]
 
 
 def only_rows(form: Any, is_kept: np.ndarray) -> Any:
     """Return an array or a table without some readings, or None if it has no entry for each."""
     if is_pandas(form):
         return form.iloc[is_kept] if len(form) == is_kept.size else None
-    shape = getattr(form, "shape", ())
+    shape = form.shape if isinstance(form, np.ndarray | jax.Array) else ()
     if shape[-1:] == is_kept.shape:
         return form[..., is_kept] if len(shape) > 1 else form[is_kept]
     return form[is_kept] if shape[:1] == is_kept.shape else None

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize
+from scipy import optimize, sparse
 
 import qnvar_jax as qnvar
 
@@ -55,6 +55,8 @@ def assert_same(fit, expected):
         (centred, pd.Series(X), masked(Y), SIGMA),
         (lambda x, a, b: host_line(x[0, :] * x[1, :], a, b), (masked(X), X**0), Y, SIGMA),
         (lambda x, a, b: host_line(x["t"], a, b), {"t": masked(X)}, Y, SIGMA),
+        (lambda x, a, b: host_line(x["t"], a, b), masked(X).view([("t", float)]), Y, SIGMA),
+        (lambda x, a, b: x @ np.array([a, b]), sparse.coo_array(np.c_[X, X**0]), masked(Y), SIGMA),
         (lambda _, a, b: host_line(X, a, b), X, masked(Y), SIGMA),
         (lambda _, a, b: host_line(masked(X), a, b), None, Y, SIGMA),
         (centred, X, Y, np.ma.array(COVARIANCE, mask=np.diag(GAP))),
@@ -270,6 +272,24 @@ def test_labelled_data_are_paired_by_label_or_warned_of():
     with pytest.warns(UserWarning, match="p0 has labels.*by position"):
         fit = qnvar.curve_fit(host_line, X, Y, pd.Series({"slope": 3, "floor": 1}), fixed="slope")
     assert fit.x[0] == 3
+
+
+def test_the_columns_of_a_models_output_are_matched_by_label():
+    fit = qnvar.curve_fit(lambda x, a, b: pd.DataFrame({"v": b * x, "u": a * x}), X, pd.DataFrame({"u": X, "v": 3 * X}))
+    np.testing.assert_allclose(fit.x, [1, 3])
+
+
+def test_an_infinite_x_that_does_no_harm_is_kept_beside_omitted_nan():
+    call = (lambda x, a, b: a / x + b), np.r_[np.inf, np.nan, X[2:]], Y
+    assert_same(qnvar.curve_fit(*call, nan_policy="omit"), optimize.curve_fit(*call, nan_policy="omit"))
+
+
+def test_a_traced_call_takes_masks_tables_and_bounds():
+    def fit(y, upper):
+        return qnvar.curve_fit(lambda d, a, b: a * d["t"] + b, TABLE[["t"]], y, None, masked(SIGMA), bounds=(0, upper))
+
+    found = jax.eval_shape(fit, Y, 9.0)
+    assert (found.x.shape, found.residuals.shape) == ((2,), (8,))
 
 
 def overlapping(x, a, b, c):
