@@ -88,7 +88,8 @@ def curve_fit(
         sigma: The standard deviations of the readings, or their covariance matrix.
         absolute_sigma: Whether ``sigma`` holds the true errors. Otherwise the covariance is scaled to the residuals.
             A loss in this place is taken as ``loss``.
-        check_finite: Unless this is False, data that are not finite raise ``ValueError``.
+        check_finite: Unless this is False and ``nan_policy`` is not ``"raise"``, data that are not finite raise
+            ``ValueError``.
         bounds: ``(lower, upper)`` as in SciPy, `Bounds`, or a dict of pairs by the parameters' names.
         method: One of ours, such as `Sweep`. SciPy's ``"lm"``, ``"trf"`` and ``"dogbox"`` are ignored.
         jac: Ignored.
@@ -117,9 +118,7 @@ def curve_fit(
             raise TypeError("loss is given twice: by name, and in the place of absolute_sigma.")
         loss, absolute_sigma = absolute_sigma, False
     options, reshape = our_options(options, method, loss)
-    if (type(bounds) in (tuple, list) and len(bounds) == 2) or (
-        isinstance(bounds, np.ndarray) and bounds.shape[:1] == (2,)
-    ):
+    if (type(bounds) in (tuple, list) or getattr(bounds, "ndim", 0) > 0) and not is_pandas(bounds) and len(bounds) == 2:
         bounds = Bounds(*bounds)
     if is_pandas(p0) and is_pandas(ydata) and p0.ndim == ydata.ndim == 2:
         p0 = in_order_of(p0, ydata.index, "p0", "ydata")

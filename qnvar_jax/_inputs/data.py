@@ -1,10 +1,13 @@
 """The readings of a curve fit and their errors: checked, and without those that are missing."""
 
+import collections
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -96,7 +99,10 @@ class Readings:
         """Pair the data by any labels, in the order of ``xdata``, and make numbers of all but that."""
         if nan_policy not in (None, "raise", "omit"):
             raise ValueError(f"nan_policy must be None, 'raise' or 'omit', but got {nan_policy!r}.")
-        ydata, sigma = _paired(xdata, ydata, sigma)
+        if type(xdata) is dict and list(map(str, xdata)) != sorted(map(str, xdata)):
+            xdata = collections.OrderedDict(xdata)  # JAX would sort its keys.
+        xdata, ydata, sigma = _paired(xdata, ydata, sigma)
+        check_finite = True if nan_policy == "raise" else check_finite
         y = _numbers(ydata, "ydata", keeps_float32)
         if y.size == 0:
             raise ValueError("ydata must hold at least one reading, but it is empty.")
@@ -119,8 +125,12 @@ class Readings:
     @property
     def has_doubtful_x(self) -> bool:
         """Whether ``xdata`` has values that are not finite, and only the model's output shows if they do harm."""
-        parts = [] if self._is_strict or self.x_axis is not None else list(map(without_mask, numeric_parts(self.xdata)))
+        parts = [] if self._is_strict or self.x_axis is not None else list(map(without_mask, self._parts))
         return not is_traced(parts) and not all(np.isfinite(part).all() for part in parts)
+
+    @functools.cached_property
+    def _parts(self) -> list[Any]:
+        return numeric_parts(self.xdata)
 
     @property
     def _is_strict(self) -> bool:
@@ -164,7 +174,7 @@ class Readings:
         """Return the readings at which some part of x passes the test, for the parts that have an entry for each."""
         has_sets = self.x_axis is not None
         found, shape = np.zeros(self.y.shape, bool), self.y.shape[is_batch and not has_sets :]
-        for part in numeric_parts(self.xdata):
+        for part in self._parts:
             marks = test(part)
             xp = namespace(marks)
             marks = xp.moveaxis(marks, self.x_axis, 0) if has_sets else marks
@@ -184,9 +194,13 @@ def without_gaps(data: Data, is_seen: np.ndarray | None) -> Data:
     return Data(data.x, data.y.reshape(-1)[kept], sigma, whitening, None, rows)
 
 
-def _paired(xdata: Any, ydata: Any, sigma: Any) -> tuple[Any, Any]:
-    """Put labelled readings in the order of xdata, and labelled errors in that of the readings."""
-    index = xdata.index if is_pandas(xdata) else None
+def _paired(xdata: Any, ydata: Any, sigma: Any) -> tuple[Any, Any, Any]:
+    """Put labelled readings in the order of the first such part of xdata, and labelled errors in theirs."""
+    size = len(ydata) if is_pandas(ydata) else None
+    columns = [leaf for leaf in jax.tree.leaves(xdata) if is_pandas(leaf)]
+    index = next((each.index for each in columns if len(each) == size), columns[0].index if columns else None)
+    if len(columns) > 1:
+        xdata = jax.tree.map(lambda leaf: in_order_of(leaf, index, "A part of xdata", "the first"), xdata)
     has_columns = is_table(ydata) and is_pandas(ydata)
     ydata = in_order_of(ydata, index, "ydata", "xdata", warns=not has_columns)
     if has_columns:
@@ -196,7 +210,7 @@ def _paired(xdata: Any, ydata: Any, sigma: Any) -> tuple[Any, Any]:
         is_like_table = has_columns and sigma.shape == ydata.shape
         for axis, wanted in enumerate(axes if is_like_table else axes[-1:] * sigma.ndim):
             sigma = in_order_of(sigma, wanted, "sigma", "the readings", axis)
-    return ydata, sigma
+    return xdata, ydata, sigma
 
 
 def _numbers(value: Any, name: str, keeps_float32: bool) -> Any:

@@ -103,6 +103,7 @@ def test_a_masked_value_or_constraint_is_a_failed_call():
         (lambda s, a, b: a * s.fillna(3) + b, TABLE.spare),
         (lambda d, a, b: a * d["t"].cumsum().shift(fill_value=0) + b, {"t": TABLE.t}),
         (lambda t, a, b: a * (t - t.iloc[0]).dt.days + b, pd.Series(DAYS)),
+        (lambda d, a, b: line(next(iter(d.values())), a, b), {"u": X, "t": X**2}),
         (lambda t, a, b: a * t.day_of_year + b, DAYS),
         (lambda t, a, b: host_line(t - 19_700, a, b), DAYS.to_numpy().astype("datetime64[D]")),
         (host_line, X.astype("timedelta64[s]")),
@@ -264,6 +265,8 @@ def test_labelled_data_are_paired_by_label_or_warned_of():
     expected = optimize.curve_fit(line, X, Y, sigma=SIGMA)
     assert_same(qnvar.curve_fit(line, TABLE.t, y[::-1], sigma=sigma.sample(frac=1, random_state=0)), expected)
     assert_same(qnvar.curve_fit(lambda t, a, b: line(t, a, b)[::-1], TABLE.t, y, sigma=sigma), expected)
+    both = qnvar.curve_fit(lambda x, a, b: host_line(x.mean(0), a, b), (TABLE.t[::-1], TABLE.t), y, sigma=sigma)
+    assert_same(both, expected)
     matrix = pd.DataFrame(COVARIANCE, TABLE.index, TABLE.index).iloc[::-1]
     assert_same(qnvar.curve_fit(host_line, X, y, sigma=matrix), optimize.curve_fit(line, X, Y, sigma=COVARIANCE))
     with pytest.warns(UserWarning, match="ydata has labels.*by position") as caught:
@@ -343,6 +346,7 @@ def test_a_log_that_holds_zeros_for_omitted_readings_goes_on(tmp_path):
         ({"evaluated": ({"a": [1]}, [Y])}, "a column for each"),
         ({"ydata": np.ma.masked_all(8)}, "nothing to fit"),
         ({"ydata": ["low"] * 8}, "ydata must be a rectangular array of numbers"),
+        ({"ydata": np.where(GAP, np.nan, Y), "nan_policy": "raise", "check_finite": False}, "not finite in rows 2, 6"),
         ({"ydata": None}, "needs ydata"),
         ({"xdata": X * 1j}, "model is complex, but ydata is real"),
         ({"f": lambda x, a: None}, "must return numbers"),
