@@ -133,7 +133,7 @@ def record(is_probing: bool, setup: Setup, state: State, request: Request, outpu
     told = state._replace(search=search, best=best, num_evals=num_evals)
     if not is_probing:
         told = when(
-            state.lookout.is_due(search, best),
+            state.lookout.is_due(search, best, num_evals),
             functools.partial(_with_lookout, setup, state.search, ranked(lowest)),
             told,
         )

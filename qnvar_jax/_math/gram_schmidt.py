@@ -7,7 +7,7 @@ from qnvar_jax._math.model import Model
 from qnvar_jax._math.products import matmul, norm, outer
 
 
-def conjugate(rows: Array, count: int, length: int, least: float = 1e-30) -> tuple[Array, Array]:
+def conjugate(rows: Array, count: int, length: int, least: Array | float = 1e-30) -> tuple[Array, Array]:
     """Make the first ``count`` rows orthonormal in their first ``length`` entries, by modified Gram-Schmidt.
 
     Later rows and entries are carried along. A row with no more than ``least`` left is divided by that, and is taken

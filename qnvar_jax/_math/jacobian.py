@@ -3,6 +3,7 @@
 from jax import Array
 
 from qnvar_jax._math.arrays import is_finite
+from qnvar_jax._math.gram_schmidt import conjugate
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import dot, outer
 
@@ -16,3 +17,14 @@ def broyden_change(move: Array, surprise: Array, size: Array) -> Array:
     direction = move / xp.where(size > 0, size, 1) ** 2
     change = outer(surprise, direction / dot(direction, move))
     return xp.where(is_finite(change), change, 0)
+
+
+def without_false_rank(slopes: Array, blur: Array) -> Array:
+    """Make each row that is a combination of earlier ones, but for a share ``blur`` of its length, exactly that.
+
+    Where parameters are redundant, the errors of finite differences would pass for a faint slope, and a Gauss-Newton
+    step would go far along it.
+    """
+    lengths = xp.sqrt(xp.sum(slopes * slopes, axis=1, keepdims=True))
+    rests, shares = conjugate(xp.where(lengths > 0, slopes / lengths, 0), *slopes.shape, least=blur)
+    return xp.where((xp.diagonal(shares) > blur)[:, None], slopes, slopes - blur * lengths * rests)

@@ -140,7 +140,14 @@ def audit(search: Search, given: Given) -> tuple[Search, Facts]:
 def weigh(search: Search, given: Given) -> tuple[Search, Facts]:
     """Take the sized kick. A size that was far too small grows, and no direction stays stiffer than its axis shows."""
     (lengths, _, probes, sizing, _), old, judge = search.poll, search.audit, given.policy.judge
-    kick, rise = xp.where(sizing.is_faint(probes), 0, xp.abs(probes.length) * lengths), xp.max(probes.reach)
+    sized = judge.with_kick(
+        old._replace(is_walled=old.is_walled & (old.misses > 0)),
+        probes,
+        sizing,
+        xp.abs(probes.length) * lengths,
+        xp.maximum(search.size, xp.abs(search.base.x)),
+    )
+    kick, rise = sized.kick, sized.rise
     softer = xp.where(kick > 0, 0.3 * kick / xp.sqrt(2 * xp.maximum(probes.bend, 1e-4 * probes.reach)), 0)
     factor = conjugate(xp.concatenate([old.model.factor, xp.diag(softer)], axis=1), kick.size, 2 * kick.size, 0)[1].T
     size = xp.where(
@@ -151,24 +158,23 @@ def weigh(search: Search, given: Given) -> tuple[Search, Facts]:
 
     # No draw would meet a curved equality.
     has_equality = xp.any(given.limits.lower == given.limits.upper)
-    is_walled = (old.is_walled | (old.misses > 0)) & ~xp.all(probes.has_both) & ~search.is_restoring & ~has_equality
-    tolerance = judge.beside_wall(old.tolerance, old.anchor.value, is_walled)
+    is_walled = xp.where(
+        old.misses > 0, old.is_walled | ~xp.all(probes.has_both), old.is_walled & ~xp.all(probes.has_both)
+    )
+    is_walled |= sizing.ramp_foot > 0
+    sized = judge.beside_wall(sized, is_walled & ~search.is_restoring & ~has_equality)
     least = xp.finfo(rise.dtype).eps * rise  # A level below this is 0.
-    asked = xp.maximum(tolerance.asked, xp.where(xp.abs(old.anchor.value) < least, least / judge.agreement, 0))
+    asked = xp.maximum(sized.tolerance.asked, xp.where(xp.abs(old.anchor.value) < least, least / judge.agreement, 0))
     weighed = search._replace(
-        size=size, first_size=xp.where(size > 2 * search.size, size, search.first_size)
-    ).with_audit(
-        is_walled=is_walled,
-        model=old.model._replace(factor=factor),
-        tolerance=tolerance._replace(asked=asked),
-        kick=kick,
-        rise=rise,
+        size=size,
+        first_size=xp.where(size > 2 * search.size, size, search.first_size),
+        audit=sized._replace(model=old.model._replace(factor=factor), tolerance=sized.tolerance._replace(asked=asked)),
     )
     # An objective that is 0 everywhere is how users ask for any feasible point.
     is_zero = (
         (rise == 0) & (search.base.value == 0) & (search.base.violation == 0) & (search.began_outside | has_equality)
     )
-    return weighed, {"is_zero": is_zero, "is_walled": is_walled}
+    return weighed, {"is_zero": is_zero, "is_walled": sized.is_walled}
 
 
 def kick(search: Search, given: Given) -> tuple[Search, Facts]:

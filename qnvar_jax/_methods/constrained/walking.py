@@ -59,6 +59,7 @@ def rank(search: Search, given: Given) -> tuple[Search, Facts]:
     """Take a draw of the search by order, for which a broken constraint is one more wall."""
     ranker, point, lowest, is_free = given.policy.ranker, given.told, search.walk.lowest, given.is_free
     level = xp.where(point.violation == 0, point.value, xp.inf)
+    level = ranker.level(search.ranking, level, lowest.value, search.audit.anchor.value)
     ranking, factor = ranker.learn(search.ranking, search.here.factor, is_free, lowest.value, level)
     has_won = level < lowest.value
     ranked = given.at(search.with_here(factor=factor), select(has_won, point, search.base))._replace(

@@ -15,7 +15,7 @@ from qnvar_jax._methods.descent.parts.fit import Fit
 from qnvar_jax._methods.descent.parts.noise import Errors, Gauge
 from qnvar_jax._methods.descent.parts.progress import Progress
 from qnvar_jax._methods.descent.parts.survey import Survey
-from qnvar_jax._methods.shared.evidence import Audit
+from qnvar_jax._methods.shared.evidence import Audit, coarsest_gap
 from qnvar_jax._methods.shared.line_search import Line
 from qnvar_jax._methods.shared.probing import Probes, shows_curvature
 from qnvar_jax._methods.shared.ranking import Ranking
@@ -164,6 +164,12 @@ class Search(NamedTuple):
     def error(self) -> Array:
         """The error in a value near the base."""
         return self.errors.at(self.base.value)
+
+    @property
+    def is_terraced(self) -> Array:
+        """Whether f moves in coarse steps, as a count of errors does. A far point is then lower only by luck."""
+        is_coarse = self.error > xp.maximum(coarsest_gap(xp.abs(self.base.value)), 1e-4 * xp.abs(self.scales.height))
+        return is_coarse & ~self.is_random & ~self.errors.is_ripple & self.is_calibrated
 
     @property
     def precision(self) -> Precision:

@@ -12,6 +12,8 @@ from jax import Array
 from qnvar_jax._core.method import Point
 from qnvar_jax._math.arrays import scalar_like
 from qnvar_jax._math.library import xp
+from qnvar_jax._methods.shared.probing import Probes
+from qnvar_jax._methods.shared.sizing import Sizing
 
 
 class Tolerance(NamedTuple):
@@ -141,10 +143,18 @@ class Judge:
         """Return by how much a point must be lower to refute the anchor. After a return, polishing it does not."""
         return xp.where(audit.support >= 1, self.undone_margin(audit), self.margin(audit))
 
-    def beside_wall(self, tolerance: Tolerance, value: Array, is_walled: Array) -> Tolerance:
-        """Loosen a tolerance to what a search by the order of values can reach."""
-        at_wall = xp.where(is_walled, rough_gap(value) / self.agreement, 0)
-        return tolerance._replace(asked=xp.maximum(tolerance.asked, at_wall))
+    def with_kick(self, audit: Audit, probes: Probes, sizing: Sizing, lengths: Array, size: Array) -> Audit:
+        """Take a kick that probes of these lengths have sized. Beside a ramp they were shortened in vain."""
+        is_ramp = sizing.ramp_foot > 0
+        kick = xp.where(sizing.is_faint(probes), 0, xp.where(is_ramp, self.kick_share(audit) * size, lengths))
+        rise = xp.max(xp.where(audit.is_walled, xp.minimum(probes.reach, probes.gentler), probes.reach))
+        return audit._replace(kick=kick, rise=xp.where(is_ramp, sizing.ramp_foot, rise))
+
+    def beside_wall(self, audit: Audit, is_walled: Array) -> Audit:
+        """Say whether the anchor is against a wall, where a search by the order of values is less precise."""
+        at_wall = xp.where(is_walled, rough_gap(audit.anchor.value) / self.agreement, 0)
+        tolerance = audit.tolerance._replace(asked=xp.maximum(audit.tolerance.asked, at_wall))
+        return audit._replace(is_walled=is_walled, tolerance=tolerance)
 
     def support(self, audit: Audit, end: Point, size: Array, is_pinned: Array) -> Array:
         """Return how much the end of a kicked descent speaks for the anchor: 1 is enough, and 0 is nothing."""

@@ -56,6 +56,11 @@ class Probes(NamedTuple):
         return xp.maximum(*(xp.where(is_finite(side), xp.abs(side), 0) for side in (self.ahead, self.behind)))
 
     @property
+    def gentler(self) -> Array:
+        """The smaller change in f."""
+        return xp.minimum(xp.abs(self.ahead), xp.abs(self.behind))
+
+    @property
     def bend(self) -> Array:
         """The part of the change that is due to curvature."""
         return xp.where(self.has_both, xp.abs(self.curvature) * self.length * self.length / 2, 0)

@@ -58,12 +58,19 @@ class Ranker:
         wall_shrink: A wall shortens the factor across it by this share, divided by n + 2.
         clear_draws: The wall is left behind after this many draws for each variable have missed it.
         precision: It ends when typical changes are this share of the gap that is allowed at a wall.
+        steep: A draw that rises by this many typical changes has met a ramp, which counts as a wall.
     """
 
     win_rate: float = 0.15
     wall_shrink: float = 0.25
     clear_draws: int = 20
     precision: float = 1e-2
+    steep: float = 100
+
+    def level(self, ranking: Ranking, value: Array, lowest: Array, anchor: Array) -> Array:
+        """Return the value of a draw, or infinity on a ramp. Until there is a ``lowest``, the anchor's stands in."""
+        rise = value - xp.where(lowest < xp.inf, lowest, anchor)
+        return xp.where(rise < self.steep * ranking.typical, value, xp.inf)
 
     def is_over(self, ranking: Ranking, tolerance: Tolerance) -> Array:
         """Return whether the draws no longer change f by enough to matter."""

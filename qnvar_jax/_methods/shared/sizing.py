@@ -38,6 +38,7 @@ class Sizing(NamedTuple):
         stretch: The last stretch.
         expected: The curvature that each column will show if f is a parabola along it; NaN if unknown.
         is_kinked: Whether the bend along some column has followed the length, and not its square.
+        ramp_foot: If a kick's probes met a ramp, the change in f on its gentle side, and otherwise 0.
     """
 
     purpose: Array
@@ -48,11 +49,14 @@ class Sizing(NamedTuple):
     stretch: Array
     expected: Array
     is_kinked: Array
+    ramp_foot: Array
 
     @classmethod
     def begin(cls, purpose: Purpose | Array, window: Window, expected: Array) -> "Sizing":
         count, zeros = scalar_like(expected, 0, xp.int32), xp.zeros_like(expected)
-        return cls(count + xp.int32(purpose), window, count, zeros, zeros + xp.inf, zeros + 1, expected, count > 0)
+        return cls(
+            count + xp.int32(purpose), window, count, zeros, zeros + xp.inf, zeros + 1, expected, count > 0, zeros[0]
+        )
 
     def is_for(self, purpose: Purpose) -> Array:
         return self.purpose == int(purpose)
@@ -70,7 +74,7 @@ class Sizer:
         mismatch: Curvatures at two lengths that agree to this share show a parabola, for which any length will do.
         linear_share: Where f is nearly linear, this share of its change stands in for the bend.
         wall_height: A wall is this many times higher than the other side, the window and the error.
-        stride: Without a guide, the k-th stretch is this factor to the power k.
+        stride: Without a guide, the k-th shortening is this factor to the power k. Lengthening lags a power behind.
         calibration_sweeps: Enough for a first guess that is wrong by 30 orders.
         most_sweeps: Later, enough to find the edge of a plateau to a hundredth as well.
     """
@@ -111,9 +115,13 @@ class Sizer:
         power = xp.log(probes.curvature / sizing.expected) / xp.log(sizing.stretch)
         is_kinked = xp.any(is_inside & (xp.abs(power + 1) < 0.3))
         # On a wall the rise does not shrink at all, and is on one side only.
-        gentler = xp.minimum(xp.abs(probes.ahead), xp.abs(probes.behind))
+        gentler = probes.gentler
         is_one_sided = probes.reach > self.wall_height * xp.maximum(gentler, high)
         is_wall = probes.is_wanted & is_long & (xp.abs(power + 2) < 0.01) & is_one_sided
+        # On a ramp, as of an exact penalty, it shrinks with the length, but is far steeper than the other side.
+        is_ramp = probes.is_wanted & (xp.abs(power + 1) < 0.01) & (probes.reach > self.wall_height * gentler)
+        is_ramp &= (gentler > sizing.window.visible) & sizing.is_for(Purpose.KICK)
+        ramp_foot = xp.max(xp.where(is_ramp, gentler / sizing.stretch, 0))
         expected = xp.where(is_faint | ~probes.has_both, xp.nan, probes.curvature * stretch * stretch)
         resized = sizing._replace(
             sweeps=sweeps,
@@ -122,6 +130,7 @@ class Sizer:
             stretch=stretch,
             expected=xp.where(is_open, expected, sizing.expected),
             is_kinked=sizing.is_kinked | is_kinked,
+            ramp_foot=xp.where(sizing.ramp_foot > 0, sizing.ramp_foot, ramp_foot),
         )
         return resized, stretch, xp.min(xp.where(is_wall, probes.reach, xp.inf))
 
@@ -132,7 +141,7 @@ class Sizer:
         stride = self.stride ** (1 + sizing.sweeps.astype(seen.dtype))
         aimed = xp.sqrt(sizing.window.high / (6 * seen))
         aimed = xp.where(is_long & (sizing.sweeps > 0), xp.minimum(aimed, self.stride / stride), aimed)
-        guess = xp.where(is_faint, xp.where(is_long, 1 / stride, stride), aimed)
+        guess = xp.where(is_faint, xp.where(is_long, 1 / stride, xp.maximum(stride / self.stride, self.stride)), aimed)
         guess = xp.clip(guess, 1 / (100 * stride), 100 * stride)
         middle = xp.sqrt(too_short * too_long)
         leeway = xp.where(is_faint | (too_long < 4 * too_short), 1, xp.sqrt(too_long / middle))

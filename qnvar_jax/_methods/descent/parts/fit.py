@@ -12,7 +12,7 @@ from jax import Array
 
 from qnvar_jax._math.arrays import is_finite, scalar_like
 from qnvar_jax._math.box import Box
-from qnvar_jax._math.jacobian import broyden_change
+from qnvar_jax._math.jacobian import broyden_change, without_false_rank
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import dot, matmul, norm
 from qnvar_jax._methods.shared.scales import LEAST_SIZE
@@ -153,11 +153,14 @@ class Fitter:
         turn = matmul(slopes - _slopes(fit.moves, fit.changes), fit.multipliers)
         rise, unit = dot(travel, turn), xp.where(fit.size > 0, fit.size, 1)
         shows_curvature = fit.has_swept & (rise > self.least_angle * norm(travel / unit) * norm(turn * unit))
+        sensitivity, eps = xp.sqrt(xp.sum(slopes * slopes, axis=1)), xp.finfo(x.dtype).eps
+        faintest = xp.min(xp.where(sensitivity > 0, sensitivity * xp.abs(xp.diagonal(moves)), xp.inf))
+        blur = xp.clip(2 * rounding_of(residuals, slopes, xp.abs(x)) / faintest, 10 * eps, 2 * eps**0.45)
         return fit._replace(
-            slopes=slopes,
+            slopes=without_false_rank(slopes, blur),
             moves=moves,
             changes=changes,
-            sensitivity=xp.sqrt(xp.sum(slopes * slopes, axis=1)),
+            sensitivity=sensitivity,
             rounding=rounding_of(residuals, slopes, xp.maximum(xp.abs(x), LEAST_SIZE * fit.size)),
             bend=xp.where(shows_curvature & is_finite(rise), turn / xp.sqrt(rise), 0),
             sweeps=fit.sweeps + 1,

@@ -24,16 +24,14 @@ def audit(search: Search, given: Given) -> tuple[Search, Facts]:
     judge, calibrator, old = given.policy.judge, given.policy.calibrator, search.audit
     tolerance = given.tolerance(search)
     is_walled = ~xp.all(search.probes.has_both) | given.policy.patience.is_walled(search.progress)
-    tolerance = judge.beside_wall(tolerance, search.base.value, is_walled)
     fresh = old._replace(
         is_open=xp.bool_(True),
-        is_walled=is_walled,
         anchor=_lowest(search, given),
         model=search.model,
         tolerance=tolerance,
         misses=xp.int32(0),
     )
-    opened = select(old.is_open, old, fresh)
+    opened = select(old.is_open, old, judge.beside_wall(fresh, is_walled))
     x, value = opened.anchor.x, opened.anchor.value
     window = calibrator.window(value, opened.tolerance.error, judge.kick_rise(opened))
     size = judge.kick_share(opened) / calibrator.radius * search.scales.wide(x)
@@ -47,11 +45,11 @@ def audit(search: Search, given: Given) -> tuple[Search, Facts]:
 
 def poll(search: Search, given: Given) -> tuple[Search, Facts]:
     """See whether the probes that sized the kick make it needless."""
-    audit = search.audit
+    audit = given.policy.judge.beside_wall(search.audit, search.audit.is_walled | (search.sizing.ramp_foot > 0))
     is_zero = audit.tolerance.is_nearly_zero
     margin = xp.maximum(given.policy.judge.margin(audit), xp.where(is_zero, xp.abs(search.base.value), 0))
     is_beaten = given.is_beaten(search, xp.maximum(margin, 3 * search.error))
-    return search, {
+    return search._replace(audit=audit), {
         "has_lower_probe": (is_zero | given.policy.judge.is_vouched(audit)) & is_beaten,
         "is_zero": is_zero,
         "is_walled": audit.is_walled & (search.ranking is not None),
@@ -96,6 +94,7 @@ def rank(search: Search, given: Given) -> tuple[Search, Facts]:
     assert search.ranking is not None
     ranker, base, tolerance = given.policy.ranker, search.base, search.audit.tolerance
     point = given.point(search)
+    point = point._replace(value=ranker.level(search.ranking, point.value, base.value, search.audit.anchor.value))
     ranking, factor = ranker.learn(search.ranking, search.model.factor, search.is_free, base.value, point.value)
     ranked = search._replace(
         base=select(point.value < base.value, point, base),

@@ -92,7 +92,8 @@ def search_line(search: Search, given: Given) -> tuple[Search, Facts]:
         is_aimed=xp.bool_(False),
         errors=policy.gauger.with_bump(errors, bump, expected, share, search.scales.span),
     )
-    return searched, {"is_over": is_over}
+    is_far = share * advanced.length > line.length  # The next trial would more than double some variable.
+    return searched, {"is_over": is_over | (search.is_terraced & is_far & (advanced.high == xp.inf))}
 
 
 def move(search: Search, given: Given) -> tuple[Search, Facts]:

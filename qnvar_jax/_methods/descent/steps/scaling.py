@@ -76,7 +76,9 @@ def resize(search: Search, given: Given) -> tuple[Search, Facts]:
     policy, probes, x, factor = given.policy, search.probes, search.base.x, search.model.factor
     length, is_survey = xp.abs(probes.length), search.sizing.is_for(Purpose.SURVEY)
     wide = search.scales.wide(x)
-    furthest = xp.where(is_survey, policy.surveyor.longest * wide, policy.calibrator.longest * xp.maximum(wide, 1))
+    furthest = xp.where(
+        is_survey | search.is_terraced, policy.surveyor.longest * wide, policy.calibrator.longest * xp.maximum(wide, 1)
+    )
     most = xp.where(length < probes.radius, 1, xp.maximum(1 / (length * column_extent(factor, furthest)), 1))
     least = xp.minimum(policy.prober.shortest(x, factor) / length, 1)
     sizing, stretch, wall_height = policy.sizer.resize(search.sizing, probes, least, most)
@@ -106,14 +108,16 @@ def calibrate(search: Search, given: Given) -> tuple[Search, Facts]:
     ignored = (length / scales.wide(x)) ** 2 * xp.where(span > 0, span, 1)
     model = update_hessian(update_gradient(search.model, slope), xp.where(stiffness > 0, stiffness, ignored))
     is_steep = is_first & given.policy.calibrator.is_steep(search.base.value, given.best.value) & ~search.is_random
-    measured = scales.with_span(span)._replace(size=xp.where(is_faint, scales.size, length), height=_height(search))
+    # A probe that had to be stretched to show anything may have found the edge of a terrace, and not a slope.
+    size = xp.minimum(length, xp.maximum(scales.size, xp.abs(probes.length) * length))
+    measured = scales.with_span(span)._replace(size=xp.where(is_faint, scales.size, size), height=_height(search))
     calibrated = search._replace(
         model=model,
         memory=given.method.first_memory(model),
         scales=select(is_first & ~is_steep, measured, scales),
         is_calibrated=~is_steep,
-        audit=search.audit._replace(
-            kick=xp.where(is_faint, 0, xp.abs(probes.length) * length), rise=xp.max(probes.reach)
+        audit=given.policy.judge.with_kick(
+            search.audit, probes, search.sizing, xp.abs(probes.length) * length, scales.wide(x)
         ),
         sizing=search.sizing._replace(purpose=xp.int32(Purpose.DESCENT)),
     )
