@@ -7,7 +7,7 @@ import jax
 
 from qnvar_jax._inputs.constraints import Constraints
 from qnvar_jax._inputs.layout import Layout
-from qnvar_jax._inputs.naming import paths_of
+from qnvar_jax._inputs.naming import is_numbering, paths_of
 
 
 def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
@@ -23,7 +23,7 @@ def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
 
 def labelled_names(layout: Layout) -> tuple[str, ...] | None:
     """Return the name of each entry, if a leaf has labels. Those of a lone Series are its labels."""
-    if all(tuple(each or ()) == tuple(range(len(each or ()))) for each in layout.labels):  # Or pandas' default ones.
+    if all(is_numbering(each or ()) for each in layout.labels):
         return None
     is_lone = jax.tree_util.treedef_is_leaf(layout.structure) and len(layout.shapes[0]) == 1
     return tuple(map(str, layout.labels[0] or ()) if is_lone else layout.names())

@@ -14,12 +14,13 @@ from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.host_loop import HostLoop
 from qnvar_jax._frontends.monitor import Monitor
 from qnvar_jax._frontends.options import flat_start, solver_for
-from qnvar_jax._host.evaluated import is_table, read_evaluated
+from qnvar_jax._host.evaluated import read_evaluated
 from qnvar_jax._host.lead import Pace
 from qnvar_jax._host.log import Log, describe
 from qnvar_jax._host.readings import Evaluation, Reading
 from qnvar_jax._host.session import Session, as_numpy
 from qnvar_jax._host.workers import at_point
+from qnvar_jax._inputs.naming import has_columns
 from qnvar_jax._inputs.outputs import call_each
 from qnvar_jax._inputs.settings import static_count
 
@@ -72,7 +73,7 @@ class AskTell:
             flat = np.asarray(self._chart.flatten(x0))
             file = None if log is None else Log(log, *(describe(each, flat) for each in solvers))
         known = [] if evaluated is None else read_evaluated(solver, evaluated, self._call_constraints)
-        session = Session(solver, start, Pace(most_points, bool(opening)), known, file, is_table(evaluated))
+        session = Session(solver, start, Pace(most_points, bool(opening)), known, file, has_columns(evaluated))
         self._loop = HostLoop(session, monitor, max_time)
 
     @property

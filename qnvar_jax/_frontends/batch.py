@@ -22,7 +22,7 @@ from qnvar_jax._frontends.options import solver_for
 from qnvar_jax._inputs.carried import Carried
 from qnvar_jax._inputs.chart import Chart
 from qnvar_jax._inputs.layout import Layout, lists_to_arrays
-from qnvar_jax._inputs.naming import in_order_of, is_pandas
+from qnvar_jax._inputs.naming import first_index, in_order_of
 from qnvar_jax._inputs.objective import aux_at, trace_at
 from qnvar_jax._inputs.outputs import as_arguments, is_numeric
 from qnvar_jax._inputs.parameters import searched_start
@@ -111,7 +111,7 @@ def _solver_and_starts(x0s: Any, options: dict[str, Any]) -> tuple[Solver, Array
     counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(rows)}
     if len(counts) != 1 or counts & {(), (0,)}:
         raise ValueError(f"x0s must have one row a start in every leaf, but has shapes {jax.tree.map(np.shape, rows)}.")
-    index = next((leaf.index for leaf in jax.tree.leaves(rows) if is_pandas(leaf)), None)
+    index = first_index(jax.tree.leaves(rows))
     rows = jax.tree.map(lambda leaf: in_order_of(leaf, index, "A leaf of x0s", "the first"), rows)
     layout = Layout.of(rows, "x0s", batch_dims=1)
     flat = layout.flatten(rows, batch_dims=1)

@@ -14,6 +14,7 @@ from jax import Array
 
 from qnvar_jax._host.log_format import Entry, parse
 from qnvar_jax._host.session import as_numpy
+from qnvar_jax._host.workers import add_note
 from qnvar_jax._inputs.bounds import make_box
 from qnvar_jax._inputs.chart import Chart
 from qnvar_jax._inputs.data import Data, Readings, without_gaps
@@ -124,7 +125,7 @@ def find_problem(
     (_, first), *others = failures
     for note in dict.fromkeys(f"With xdata as {type(offer.x).__name__}: {error!r}" for offer, error in others):
         if repr(first) not in note:
-            vars(first).setdefault("__notes__", []).append(note)
+            add_note(first, note)
     raise first
 
 

@@ -22,7 +22,7 @@ from qnvar_jax._frontends.scipy_fit import full_output_of, our_options
 from qnvar_jax._inputs.bounds import Bounds, make_box
 from qnvar_jax._inputs.data import Readings
 from qnvar_jax._inputs.loss import Quantile
-from qnvar_jax._inputs.naming import in_order_of, is_pandas
+from qnvar_jax._inputs.naming import in_order_of, is_pandas, paired_rows
 from qnvar_jax._inputs.signature import Parameters, read_parameters
 from qnvar_jax._inputs.xdata import as_arrays
 from qnvar_jax._math.arrays import is_eager, is_traced, namespace
@@ -168,7 +168,7 @@ def _solve(parameters: Parameters, problem: Problem, options: dict[str, Any]) ->
         options = {name: value for name, value in options.items() if name != "compiled" or value}
         if type(options.get("evaluated")) in (tuple, list) and len(options["evaluated"]) == 2:
             points, rows = options["evaluated"]
-            rows = rows.to_numpy() if is_pandas(rows) else rows
+            points, rows = paired_rows(points, rows, "evaluated")
             options["evaluated"] = points, [_as_returned(row, problem) for row in rows]
         return minimize_blackbox(curve, starts, (data,), **options)
     if problem.axes is None:

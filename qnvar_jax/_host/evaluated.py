@@ -2,7 +2,7 @@
 
 import numbers
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,89 +12,69 @@ from qnvar_jax._core.names import distinct
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._host.readings import Evaluation
 from qnvar_jax._inputs.chart import Chart
+from qnvar_jax._inputs.naming import (
+    entries_named,
+    has_columns,
+    has_keys,
+    is_pandas,
+    paired_rows,
+    rows_of,
+    warn_if_labelled,
+)
 
 _OUTPUT = re.compile(r"value|(residuals|constraints)\[\d+\]")
 
 Known = list[tuple[np.ndarray, Evaluation]]  # Each at its flat point.
 
 
-def is_table(value: Any) -> bool:
-    """Return whether this holds columns: as a mapping or a pandas table."""
-    return isinstance(value, Mapping) or hasattr(value, "columns")
-
-
 def read_evaluated(solver: Solver, evaluated: Any, call_constraints: Callable[[np.ndarray], list[Any]]) -> Known:
     """Return each point with its evaluation. The constraints that have functions of their own are called there."""
+    is_table = has_columns(evaluated)
     try:
-        xs, values = (evaluated, None) if is_table(evaluated) else evaluated
-        rows = _rows_of(xs) if is_table(xs) else list(xs)
+        if is_table:
+            if "value" not in evaluated:
+                raise ValueError(f"The table has no column 'value', but only {list(evaluated)}.")
+            rows = values = rows_of(evaluated, "evaluated")
+        else:
+            xs, values = evaluated
+            rows, values = paired_rows(xs, values, "evaluated")
+        if len(rows) != len(values):
+            raise ValueError(f"There are {len(rows)} points and {len(values)} values.")
         points = [_point(solver.chart, row) for row in rows]
-        if is_table(evaluated) and "value" not in evaluated:
-            raise ValueError(f"the table has no column 'value', but only {list(evaluated)}.")
-        pairs = list(zip(points, rows if is_table(evaluated) else _in_order_of(xs, values), strict=True))
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"evaluated must be (xs, values), with a value for each point like x0, or the table of read_log: {error}"
+            f"evaluated must be (xs, values), with a value for each point like x0, or the table of read_log. {error}"
         ) from error
     known = []
-    for x, value in pairs:
+    for x, value in zip(points, values, strict=True):
         called = call_constraints(x)
-        returned = _returned(solver, value, called) if is_table(evaluated) else value
-        lacks_aux = solver.chart.has_aux and (is_table(evaluated) or isinstance(returned, numbers.Real))
+        returned = _returned(solver, value, called) if is_table else value
+        lacks_aux = solver.chart.has_aux and (is_table or isinstance(returned, numbers.Real))
         known.append((x, Evaluation((returned, None) if lacks_aux else returned, called)))
     return known
 
 
-def _rows_of(table: Any) -> list[dict[Any, Any]]:
-    keys = list(table)
-    if len(set(keys)) < len(keys):
-        raise ValueError(f"a column stands twice in {keys}.")
-    first = next((table[key] for key in keys if hasattr(table[key], "iloc")), None)
-    columns = (_in_order_of(first, table[key]) for key in keys)
-    return [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
-
-
-def _in_order_of(points: Any, values: Any) -> Any:
-    """Return an item for each row. Where both come from pandas, rows are matched by their labels."""
-    if isinstance(points, Mapping):
-        points = next((column for column in points.values() if hasattr(column, "iloc")), None)
-    if not hasattr(values, "iloc"):
-        return values
-    if hasattr(points, "iloc") and not values.index.equals(points.index):
-        if values.index.is_unique and set(values.index) == set(points.index):
-            values = values.loc[points.index]
-        elif list(values.index) != list(range(len(values))):
-            raise ValueError("the labels of their rows differ.")
-    return [values.iloc[row] for row in range(len(values))] if values.ndim == 2 else values
-
-
 def _point(chart: Chart, row: Any) -> Any:
     """Return a flat point, from something like the start or from entries named as in the table of a log."""
-    layout, is_series = chart.layout, hasattr(row, "iloc")
-    if not (is_series or isinstance(row, Mapping)):
+    if not has_keys(row):
         return chart.flatten(row)
-    row, names = dict(row.items()), layout.names()
-    outputs = [key for key in row if isinstance(key, str) and _OUTPUT.fullmatch(key)]
+    layout, keys, names = chart.layout, set(row.keys()), chart.layout.names()
+    outputs = [key for key in keys if isinstance(key, str) and _OUTPUT.fullmatch(key)]
     spellings: list[Any] = [distinct(names, outputs), names]
-    is_lone = jax.tree_util.treedef_is_leaf(layout.structure)
-    labels = layout.labels[0] if is_lone and layout.labels and len(layout.shapes[0]) == 1 else None
-    if is_lone:
-        spellings += (
-            [distinct(labels, outputs), labels] if labels and _are_text(labels) else [labels or range(layout.size)]
-        )
-    for keys in spellings:
-        if len(set(keys)) == layout.size and all(key in row for key in keys):
-            return np.array([row[key] for key in keys], layout.dtype).reshape(layout.size)
-    if is_lone and is_series and labels is None and len(row) == layout.size and not row.keys() & set(names):
-        return chart.flatten(np.array(list(row.values())))  # The start has no labels to match.
-    if is_lone:
-        raise ValueError(f"a point must name {list(labels or names)}, but names {list(row)}.")
-    own = layout.unflatten(np.zeros(layout.size))
-    return chart.flatten({key: row[key] for key in row if key not in outputs or (isinstance(own, dict) and key in own)})
-
-
-def _are_text(labels: tuple[Any, ...]) -> bool:
-    return all(isinstance(label, str) for label in labels)
+    if not jax.tree_util.treedef_is_leaf(layout.structure):
+        if not keys >= set(spellings[0]):  # Then its keys are those of the start, and an entry may be an array.
+            own = layout.unflatten(np.zeros(layout.size))
+            others = set(outputs).difference(own if isinstance(own, dict) else ())
+            return chart.flatten({key: entry for key, entry in row.items() if key not in others})
+    elif len(layout.shapes[0]) == 1 and (labels := layout.labels[0]) is not None:
+        are_text = all(isinstance(label, str) for label in labels)
+        spellings = [distinct(labels, outputs), labels, *spellings] if are_text else [labels, *spellings]
+    elif is_pandas(row) and len(row) == layout.size and not keys & set(names) and keys != set(range(layout.size)):
+        warn_if_labelled(row, "A point of evaluated", "x0")
+        return chart.flatten(row.to_numpy())
+    else:
+        spellings.append(range(layout.size))
+    return np.array(entries_named(row, spellings), layout.dtype).reshape(layout.size)
 
 
 def _returned(solver: Solver, row: dict[Any, Any], called: list[Any]) -> Any:

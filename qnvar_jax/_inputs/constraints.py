@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from qnvar_jax._inputs.layout import Layout
-from qnvar_jax._inputs.naming import by_label, has_keys, is_numbering, is_pandas, warn_of_position
+from qnvar_jax._inputs.naming import by_label, has_keys, is_numbering, is_pandas, series_by_label, warn_of_position
 from qnvar_jax._math.arrays import is_traced, namespace
 from qnvar_jax._math.box import Box
 from qnvar_jax._math.region import Region
@@ -148,12 +148,11 @@ def _read(each: Any, name: str) -> Constraint | LinearConstraint:
 
 def _with_labels_in_order(constraint: Constraint, name: str) -> Constraint:
     """Give the limits that are Series one order, and have the function's values follow it."""
-    if is_numbering(labels := _labels_of_limits(constraint[1:3])):
+    labels = _labels_of_limits(constraint[1:3])
+    if not labels or (constraint.fun is None and is_numbering(labels)):
         return constraint
     lower, upper = (
-        side.astype(float).reindex(list(labels), fill_value=missing)
-        if is_pandas(side) and tuple(side.index) != labels
-        else side
+        series_by_label(side, labels, missing, f"A limit of {name}", "its values")
         for side, missing in zip(constraint[1:3], (-np.inf, np.inf), strict=True)
     )
     if constraint.fun is None:
@@ -210,15 +209,18 @@ class _InOrder:
 
     def __call__(self, *arguments: Any) -> Any:
         values = self.fun(*arguments)
-        if has_keys(values) and not is_traced(values):
-            if len(values) != len(self.labels):
-                raise ValueError(
-                    f"The limits of {self.name} must have each label of its values, {list(values.keys())}."
-                )
-            return np.array(by_label(values, self.labels, f"The value of {self.name}", "its limits"), float)
-        if not has_keys(values):
+        keys = list(values.keys()) if has_keys(values) else None
+        is_matched = keys is not None and set(keys) == set(self.labels)
+        if not is_matched and is_numbering(self.labels):
+            return values
+        if keys is None or (not is_matched and is_pandas(values) and is_numbering(keys)):
             warn_of_position(f"A limit of {self.name}", "there are none on its values")
-        return values
+            return values
+        if is_traced(values):  # A dict, whose keys its layout keeps.
+            return values
+        if len(keys) != len(self.labels):
+            raise ValueError(f"The limits of {self.name} must have each label of its values, {keys}.")
+        return np.array(by_label(values, self.labels, f"The value of {self.name}", "its limits"), float)
 
 
 def _labels_of_limits(sides: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from qnvar_jax._inputs.naming import in_order_of, is_pandas
+from qnvar_jax._inputs.naming import first_index, in_order_of, is_pandas
 from qnvar_jax._inputs.xdata import as_numbers, is_array_like, is_table, numeric_parts, without_mask
 from qnvar_jax._math.arrays import is_traced, namespace
 
@@ -198,7 +198,7 @@ def _paired(xdata: Any, ydata: Any, sigma: Any) -> tuple[Any, Any, Any]:
     """Put labelled readings in the order of the first such part of xdata, and labelled errors in theirs."""
     size = len(ydata) if is_pandas(ydata) else None
     columns = [leaf for leaf in jax.tree.leaves(xdata) if is_pandas(leaf)]
-    index = next((each.index for each in columns if len(each) == size), columns[0].index if columns else None)
+    index = next((each.index for each in columns if len(each) == size), first_index(columns))
     if len(columns) > 1:
         xdata = jax.tree.map(lambda leaf: in_order_of(leaf, index, "A part of xdata", "the first"), xdata)
     has_columns = is_table(ydata) and is_pandas(ydata)

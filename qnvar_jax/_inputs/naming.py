@@ -7,7 +7,7 @@ position, with a warning. The numbers 0, 1, 2, ... that pandas gives by default 
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -39,6 +39,11 @@ def has_keys(value: Any) -> bool:
     return isinstance(value, Mapping) or (is_pandas(value) and np.ndim(value) == 1)
 
 
+def has_columns(value: Any) -> bool:
+    """Return whether a value is a dict of columns or a table."""
+    return isinstance(value, Mapping) or hasattr(value, "columns")
+
+
 def parts_for(structure: Any, value: Any, name: str, like: str) -> list[Any]:
     """Return the part of ``value`` that belongs to each leaf, or None where it names none."""
     try:
@@ -55,6 +60,14 @@ def by_label(part: Any, labels: tuple[Any, ...] | None, name: str, like: str = "
         return part
     values = list(part.values() if isinstance(part, Mapping) else part)
     return [None if place is None else values[place] for place in _places(tuple(part.keys()), labels, name, like)]
+
+
+def series_by_label(part: Any, labels: tuple[Any, ...], missing: float, name: str, like: str) -> Any:
+    """Do as `by_label` for a Series, which stays one, with a number for the labels that it lacks."""
+    if not (is_pandas(part) and np.ndim(part) == 1):
+        return part
+    entries = by_label(part, labels, name, like)
+    return type(part)([missing if entry is None else entry for entry in entries], list(labels))
 
 
 def table_by_label(part: Any, labels: tuple[Any, ...], name: str, like: str = "x0") -> Any:
@@ -78,6 +91,41 @@ def in_order_of(value: Any, index: Any, name: str, like: str, axis: int = 0, *, 
     if warns:
         warn_of_position(name, f"they cannot be paired with those of {like}")
     return value
+
+
+def first_index(columns: Iterable[Any]) -> Any:
+    """Return the index of the first that comes from pandas, or None."""
+    return next((column.index for column in columns if is_pandas(column)), None)
+
+
+def rows_of(table: Any, name: str) -> list[dict[Any, Any]]:
+    """Return each row of a table as a dict. Columns that have labels are paired by them."""
+    keys = list(table)
+    if len(set(keys)) < len(keys):
+        raise ValueError(f"A column of {name} stands twice in {keys}.")
+    index = first_index(table[key] for key in keys)
+    columns = (in_order_of(table[key], index, f"A column of {name}", "the first") for key in keys)
+    return [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
+def paired_rows(points: Any, values: Any, name: str) -> tuple[list[Any], list[Any]]:
+    """List some points, given as rows or as a table, and their values in the same order."""
+    index = first_index((points[key] for key in points) if has_columns(points) else [points])
+    values = in_order_of(values, index, f"The second part of {name}", "its points")
+    if is_pandas(values) and values.ndim == 2:
+        values = [row for _, row in values.iterrows()]
+    return rows_of(points, name) if has_columns(points) else list(points), list(values)
+
+
+def entries_named(point: Any, spellings: Sequence[Sequence[Any]]) -> list[Any]:
+    """List the entries of a dict or a Series under the first spelling of the labels that it has in full."""
+    keys = list(point.keys())
+    if len(known := set(keys)) < len(keys):
+        raise ValueError(f"A point cannot be matched by label, as a label stands twice in {keys}.")
+    for labels in spellings:
+        if len(set(labels)) == len(labels) and known >= set(labels):
+            return [point[label] for label in labels]
+    raise ValueError(f"A point must have every label of {list(spellings[0])}, but has {keys}.")
 
 
 def warn_of_position(name: str, cause: str) -> None:

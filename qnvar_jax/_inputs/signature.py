@@ -13,11 +13,13 @@ from qnvar_jax._inputs.layout import Layout, lists_to_arrays
 from qnvar_jax._inputs.naming import (
     by_label,
     check_keys,
+    entries_named,
     has_keys,
     is_numbering,
     is_pandas,
     keys_to_flags,
     labels_of,
+    paired_rows,
     warn_of_position,
 )
 from qnvar_jax._inputs.xdata import as_numbers, without_mask
@@ -80,7 +82,8 @@ class Parameters(NamedTuple):
             each = [constraints] if isinstance(constraints, LinearConstraint) else constraints
             ordered["constraints"] = [with_plain_matrix(one, layout, f"constraints[{i}]") for i, one in enumerate(each)]  # type: ignore[arg-type]
         if type(evaluated := given.get("evaluated")) in (tuple, list) and len(evaluated) == 2:  # type: ignore[arg-type]
-            ordered["evaluated"] = _ordered_points(evaluated[0], self.labels, layout), evaluated[1]  # type: ignore[index]
+            points, values = paired_rows(evaluated[0], evaluated[1], "evaluated")  # type: ignore[index]
+            ordered["evaluated"] = [_ordered_point(point, self.labels) for point in points], values
         return options | ordered
 
 
@@ -126,7 +129,9 @@ def _labelled(
             raise ValueError(f"p0 cannot be matched to {_LIKE} by label, as a label stands twice.")
         keywords = tuple(map(str, order))
         caller = Caller(model, "in turn") if is_in_turn else Caller(model, "by name", keywords)
-        return Parameters(starts[..., np.array(places)], [caller], keywords, order)
+        # The signature of a wrapper, (x, *args, **kwargs), allows both ways.
+        others = [Caller(model, "in turn")] if not names and _takes(signature, *labels) else []
+        return Parameters(starts[..., np.array(places)], [caller, *others], keywords, order)
     if any(label in names and names.index(label) != place for place, label in enumerate(labels)):
         _refuse_keys(signature, labels)
     if labels[: len(names)] != names:
@@ -187,17 +192,6 @@ def _ordered_bounds(bounds: Any, labels: tuple[Any, ...]) -> Bounds:
     return Bounds(*(_ordered(side, labels, "bounds") for side in read_bounds(bounds)))
 
 
-def _ordered_points(points: Any, labels: tuple[Any, ...], layout: Layout) -> Any:
-    """Return as vectors the points of a table or a list that name the parameters. Others stay as they are."""
-    if isinstance(points, Mapping) or (is_pandas(points) and points.ndim == 2):
-        if not any(label in points for label in labels):
-            return points
-        columns = [points[label] for label in labels if label in points]
-        if len(columns) < len(labels):
-            raise ValueError(f"evaluated must have a column for each of {list(labels)}, but has {list(points)}.")
-        return np.column_stack(columns)
-    if type(points) in (list, tuple):
-        return [
-            layout.flatten(point) if has_keys(point) and set(point.keys()) & set(labels) else point for point in points
-        ]
-    return points
+def _ordered_point(point: Any, labels: tuple[Any, ...]) -> Any:
+    """Return a point that names any parameter as a vector."""
+    return entries_named(point, [labels]) if has_keys(point) and set(point.keys()) & set(labels) else point

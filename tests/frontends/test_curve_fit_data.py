@@ -243,6 +243,19 @@ def test_evaluated_points_may_name_the_parameters(points):
     assert fit.x.tolist() == [2, 1]
 
 
+@pytest.mark.parametrize("p0", [[1, 1], {"a": 1, "b": 1}])
+def test_evaluated_residuals_are_paired_with_their_points_by_label(p0):
+    points = pd.DataFrame({"a": [2.0, 9], "b": [1.0, 9]}, ["good", "bad"])
+    rows = pd.DataFrame([Y - line(X, 9, 9), Y - line(X, 2, 1)], ["bad", "good"])
+    fit = qnvar.curve_fit(line, X, Y, p0, evaluated=(points, rows), max_evals=1)
+    assert np.hstack(jax.tree.leaves(fit.x)).tolist() == [2, 1]
+
+
+def test_a_wrapped_model_that_refuses_the_labels_gets_the_start_in_turn():
+    fit = qnvar.curve_fit(lambda x, *p, **named: host_line(x, *p, **named), X, Y, pd.Series({"slope": 3, "floor": 1}))
+    assert_same(fit, optimize.curve_fit(line, X, Y))
+
+
 def test_a_start_and_a_constraint_by_name():
     def model(x, a, c=0, b=0):
         return host_line(x, a, b) + c * x**2
@@ -343,7 +356,7 @@ def test_a_log_that_holds_zeros_for_omitted_readings_goes_on(tmp_path):
     [
         ({"ydata": [Y, Y], "log": "unused.jsonl"}, "log holds the residuals of one data set"),
         ({"ydata": [Y, Y], "evaluated": ([[1, 1]], [Y])}, "evaluated holds the residuals of one data set"),
-        ({"evaluated": ({"a": [1]}, [Y])}, "a column for each"),
+        ({"evaluated": ({"a": [1]}, [Y])}, r"every label of \['a', 'b'\]"),
         ({"ydata": np.ma.masked_all(8)}, "nothing to fit"),
         ({"ydata": ["low"] * 8}, "ydata must be a rectangular array of numbers"),
         ({"ydata": np.where(GAP, np.nan, Y), "nan_policy": "raise", "check_finite": False}, "not finite in rows 2, 6"),

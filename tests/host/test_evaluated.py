@@ -64,13 +64,23 @@ def test_points_are_matched_by_their_labels(x0, xs):
 @pytest.mark.parametrize(
     ("x0", "evaluated", "words"),
     [
-        (pd.Series({"a": 3.0, "b": 5.0}), ([{"a": 1}], [0]), r"must name \['a', 'b'\]"),
+        (pd.Series({"a": 3.0, "b": 5.0}), ([{"a": 1}], [0]), r"every label of \['a', 'b'\]"),
         ({"a": 3.0, "b": 5.0}, ([{"a": 1, "c": 2}], [0]), "evaluated must be"),
-        ([3.0, 5.0], (pd.DataFrame({"a": [1], "b": [2]}), [0]), r"must name \['x\[0\]', 'x\[1\]'\]"),
+        ([3.0, 5.0], (pd.DataFrame({"a": [1], "b": [2]}), [0]), r"every label of \['x\[0\]', 'x\[1\]'\]"),
         ([3.0, 5.0], {"x[0]": [1], "x[1]": [2]}, "no column 'value'"),
-        ([3.0, 5.0], (pd.DataFrame([[1, 2]]), pd.Series([0], ["other"])), "labels of their rows differ"),
+        ([3.0, 5.0], ([[1, 2]], [0, 1]), "1 points and 2 values"),
+        (pd.Series({"a": 3.0, "b": 5.0}), ([pd.Series([1, 2, 3], list("aba"))], [0]), "stands twice"),
     ],
 )
 def test_labels_that_do_not_match_are_refused(x0, evaluated, words):
     with pytest.raises(ValueError, match=words):
         qnvar.AskTell(x0, evaluated=evaluated)
+
+
+@pytest.mark.parametrize(
+    "evaluated", [(pd.DataFrame([[1, 2]]), pd.Series([0], ["other"])), ([pd.Series({"b": 1, "a": 2})], [0])]
+)
+def test_labels_with_nothing_to_match_are_warned_of(evaluated):
+    with pytest.warns(UserWarning, match="evaluated has labels.*by position"):
+        result = qnvar.minimize_blackbox(bowl, [3.0, 5.0], evaluated=evaluated, max_evals=2)
+    assert result.x.tolist() == [1, 2]

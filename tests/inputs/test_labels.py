@@ -46,6 +46,11 @@ def test_the_limits_of_a_constraint_are_matched_to_its_values():
     np.testing.assert_allclose(found.x, [6, 1], rtol=1e-6)
 
 
+def test_limits_with_the_default_index_are_matched_to_values_in_another_order():
+    constraint = qnvar.Constraint(lambda x: pd.Series(x)[::-1], upper=pd.Series([1, 2]))
+    np.testing.assert_allclose(qnvar.minimize_blackbox(bowl, [0, 0], constraints=constraint).x, [1, 2], rtol=1e-6)
+
+
 def test_a_table_as_a_start():
     upper = pd.DataFrame([[1.0, 2], [3, 4]], ["p", "q"], ["a", "b"])
     found = qnvar.minimize_blackbox(bowl, 0 * upper, bounds=(None, upper.iloc[::-1, ::-1]))
@@ -58,6 +63,7 @@ def test_a_table_as_a_start():
         {"bounds": (START, 9)},
         {"constraints": qnvar.LinearConstraint(START + 1, 0)},
         {"constraints": qnvar.Constraint(lambda x: x, START)},
+        {"constraints": qnvar.Constraint(pd.Series, START)},
     ],
 )
 def test_labels_with_nothing_to_match_are_warned_of(options):
@@ -70,6 +76,7 @@ def test_labels_with_nothing_to_match_are_warned_of(options):
     [
         ({"constraints": qnvar.LinearConstraint(pd.Series({"a": 1, "c": 1}), 0)}, r"A of constraints\[0\] names 'c'"),
         ({"constraints": qnvar.Constraint(lambda x: pd.Series(x, ["a", "c"]), START)}, "names 'c'"),
+        ({"constraints": qnvar.Constraint(pd.Series, pd.Series([1, 2], ["a", "a"]))}, "stands twice"),
         ({"scale": pd.Series([1, 2], ["a", "a"])}, "stands twice"),
         ({"bounds": pd.DataFrame({"lower": START, "upper": START + 1})}, "Pass its two sides"),
         ({"evaluated": ([pd.Series({"a": 1})], [0])}, "every label"),
