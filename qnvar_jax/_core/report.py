@@ -1,7 +1,6 @@
 """From the state of a run to its result."""
 
 import dataclasses
-from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -20,14 +19,6 @@ from qnvar_jax._math.products import matmul
 from qnvar_jax._math.region import Region, excess, with_bounds
 
 
-class Answer(NamedTuple):
-    """The point that a run reports, whether values there vary, and the violation allowed to each of its outputs."""
-
-    point: Any
-    is_random: Array
-    allowance: Array | None
-
-
 def summarize(setup: Setup, state: State) -> Summary:
     """Return the part of a state that `report` needs."""
     state = unpacked(state)
@@ -40,17 +31,28 @@ def summarize(setup: Setup, state: State) -> Summary:
             num_evals=xp.where(is_past, history.num_evals, state.num_evals),
         )
     model, origin = state.search.estimated_model
-    counts = state.status, state.num_evals, state.num_steps
     is_free = setup.settings.constraints is None
-    multipliers, allowance = (None, None) if is_free else (state.search.multipliers, state.search.allowance)
-    answer = Answer(point, state.search.is_random, allowance)
-    measured = state.search.precision, None if setup.settings.loss is None else state.search.secants
-    return Summary(answer, model, origin, *measured, *counts, history, state.trace, multipliers, state.lookout.runaway)
+    return Summary(
+        answer=point,
+        model=model,
+        origin=origin,
+        precision=state.search.precision,
+        secants=None if setup.settings.loss is None else state.search.secants,
+        status=state.status,
+        num_evals=state.num_evals,
+        num_steps=state.num_steps,
+        history=history,
+        trace=state.trace,
+        multipliers=None if is_free else state.search.multipliers,
+        runaway=state.lookout.runaway,
+        is_random=state.search.is_random,
+        allowance=None if is_free else state.search.allowance,
+    )
 
 
 def report(setup: Setup, summary: Summary) -> Outcome:
     """Restate a summary in the user's structure and coordinates."""
-    answer = summary.answer.point
+    answer = summary.answer
     gradient, inverse_hessian = setup.method.derivatives(summary.model, answer.x - summary.origin)
     result = Result(
         x=setup.layout.unflatten(answer.x),
@@ -64,7 +66,7 @@ def report(setup: Setup, summary: Summary) -> Outcome:
         history=summary.history,
         trace=summary.trace,
         runaway=setup.layout.unflatten(xp.where(summary.status == int(Status.DIVERGED), summary.runaway, 0)),
-        is_random=summary.answer.is_random,
+        is_random=summary.is_random,
     )
     result = result if setup.settings.loss is None else _with_fit(setup, summary, result)
     result = result if setup.settings.constraints is None else _with_constraints(setup, summary, result)
@@ -73,7 +75,7 @@ def report(setup: Setup, summary: Summary) -> Outcome:
 
 def _with_constraints(setup: Setup, summary: Summary, result: Result) -> Result:
     """Add the violation, the slack and the multipliers, in the order in which the constraints were given."""
-    constraints, answer = setup.settings.constraints, summary.answer.point
+    constraints, answer = setup.settings.constraints, summary.answer
     assert constraints is not None and summary.multipliers is not None
     region, places = with_bounds(constraints.linear, None, answer.x), constraints.places(answer.x.size)
     order = np.concatenate(places)
@@ -96,7 +98,7 @@ def _with_constraints(setup: Setup, summary: Summary, result: Result) -> Result:
 
 def _slack(summary: Summary, limits: Box, region: Region) -> Array:
     """Return how far each output and each row of the region lies inside its nearer limit, or 0 if it is active."""
-    answer, _, allowance = summary.answer
+    answer, allowance = summary.answer, summary.allowance
     values = xp.concatenate([answer.outputs, matmul(region.matrix, answer.x)])
     lower, upper = (xp.concatenate(sides) for sides in zip(limits, region[1:], strict=True))
     slack = xp.minimum(
@@ -109,7 +111,7 @@ def _slack(summary: Summary, limits: Box, region: Region) -> Array:
 
 def _with_fit(setup: Setup, summary: Summary, result: Result) -> Result:
     """Add the residuals and the covariance. As in SciPy, a robust loss weighs each residual by its curvature there."""
-    loss, answer, secants = setup.settings.loss, summary.answer.point, summary.secants
+    loss, answer, secants = setup.settings.loss, summary.answer, summary.secants
     assert loss is not None and secants is not None
     residuals = answer.residuals if isinstance(answer, FitPoint) else answer.outputs[: loss.layout.size]
     covariance = xp.full_like(secants.moves, xp.nan)

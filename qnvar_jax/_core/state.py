@@ -48,7 +48,13 @@ class State(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """What is worth keeping of a finished run."""
+    """What is worth keeping of a finished run.
+
+    Attributes:
+        answer: The point that it reports.
+        is_random: Whether values at one point were seen to vary.
+        allowance: With constraints, the violation allowed to each output.
+    """
 
     answer: Any
     model: Model
@@ -62,6 +68,8 @@ class Summary(NamedTuple):
     trace: Trace | None
     multipliers: Array | None
     runaway: Array
+    is_random: Array
+    allowance: Array | None
 
 
 class Outcome(NamedTuple):
