@@ -81,15 +81,16 @@ def _with_constraints(setup: Setup, summary: Summary, result: Result) -> Result:
     order = np.concatenate(places)
     beyond = excess(answer.outputs, *constraints.limits), excess(matmul(region.matrix, answer.x), *region[1:])
     beyond = xp.where(summary.num_evals > 0, beyond[0], 0), beyond[1]
-    violations = xp.concatenate(beyond)[order]
-    labels = np.array([(index, entry) for index, each in enumerate(places) for entry in range(each.size)], np.int32)
+    # A last violation of 0 is the worst only if there are no entries.
+    violations = xp.pad(xp.concatenate(beyond)[order], (0, 1))
+    entries = [(index, entry) for index, each in enumerate(places) for entry in range(each.size)]
     is_unseen = xp.pad(region.lower == region.upper, (answer.outputs.size, 0))  # No probe leaves a linear equality.
     worst = xp.argmax(violations)
     return dataclasses.replace(
         result,
         violation=violations[worst],
         feasible=answer.violation == 0,
-        worst_constraint=xp.asarray(labels)[worst],
+        worst_constraint=xp.asarray(np.array([*entries, (-1, -1)], np.int32))[worst],
         multipliers=xp.where(is_unseen, xp.nan, 0 - summary.multipliers)[order],
         slack=_slack(summary, constraints.limits, region)[order],
         constraint_names=constraint_names(constraints, constraints.layouts or ()),

@@ -65,7 +65,8 @@ class Result:
             the next three are ``None``.
         feasible: Whether every violation is within its tolerance. If so, ``x`` is the lowest such point evaluated, and
             otherwise the one with the least ``violation``.
-        worst_constraint: Two indices: of the constraint with that violation, and of its flattened entry.
+        worst_constraint: Two indices: of the constraint with that violation, and of its flattened entry. Both are -1
+            if no constraint has any entry.
         multipliers: One for each entry of each constraint, in order: how fast the minimum changes with the limit that
             holds it. That of a linear equality is NaN, as no point off it is evaluated.
         aux: With ``has_aux``, what the objective returned beside its value at ``x``.

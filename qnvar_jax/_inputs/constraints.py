@@ -93,8 +93,7 @@ class Constraints:
         for count, rows in zip(counts, self.rows, strict=True):
             places.append(used[rows is None] + np.arange(count))
             used[rows is None] += count
-        # A result names its worst entry. If there is none, the first bound stands in, as it always holds.
-        return places if any(counts) else [np.array([total]), *places[1:]]
+        return places
 
 
 def read_constraints(constraints: Any) -> list[Constraint | LinearConstraint]:

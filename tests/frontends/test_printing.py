@@ -63,6 +63,13 @@ def test_no_violation_is_claimed_that_was_not_measured():
     assert "meets the bounds and the linear constraints" in result.message and "local" not in result.message
 
 
+@pytest.mark.parametrize("constraint", [Constraint(lambda x: x[:0], 0), LinearConstraint(np.zeros((0, 1)), 0)])
+def test_a_constraint_without_entries_adds_none(constraint):
+    result = qnvar.minimize_blackbox(bowl, [2.0], bounds=(0, 2.5), constraints=constraint)
+    assert result.multipliers.shape == result.slack.shape == (0,) and result.worst_constraint.tolist() == [-1, -1]
+    assert result.violation == 0 and result.message.endswith("x is feasible.") and "active" not in repr(result)
+
+
 def test_a_batch_shows_its_best_feasible_value():
     runs = stacked(under(1), under(0.5, max_evals=1), under(0.5))
     assert runs.fun[1] == 1 and repr(runs).endswith("; 2 feasible; lowest feasible fun=4)")

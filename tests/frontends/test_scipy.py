@@ -97,6 +97,7 @@ def test_constraints_as_slsqp_takes_them(constraints):
 def test_a_lone_constraint_with_no_entries(empty):
     result = minimize(lambda x: (x[0] - 1) ** 2, [3], constraints={"type": "ineq", "fun": lambda x: empty})
     assert result.success and result.x == pytest.approx(1) and result.maxcv == 0
+    assert result.multipliers.shape == (0,)
 
 
 def test_an_array_is_one_argument_of_a_constraint_that_takes_one():
