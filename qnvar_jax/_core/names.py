@@ -33,6 +33,9 @@ def constraint_names(constraints: Constraints, layouts: Iterable[Layout]) -> tup
     """Name each entry of each constraint: by its key or label if it has one, and else by its place."""
     remaining = iter(layouts)
     keys = [_keys(next(remaining)) if count is None else (None,) * count for count in constraints.rows]
+    for index, labels in enumerate(constraints.labels):
+        if len(labels) == len(keys[index]) and not any(keys[index]):
+            keys[index] = tuple(map(str, labels))
     counts = collections.Counter(key for each in keys for key in each)
 
     def name(index: int, entry: int, key: str | None) -> str:

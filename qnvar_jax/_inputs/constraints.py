@@ -59,6 +59,7 @@ class Constraints:
         limits: Those of the others, as given. Once ``layouts`` are known, a `Box` over all the flat outputs.
         ctol: The tolerance, or -1 for the default.
         rows: For each constraint, its number of rows if it is linear, and else None.
+        labels: For each constraint, those of its limits or of the rows of its matrix, if they have any.
         is_returned: For each of the others, whether the objective returns it...
         layouts: ...and its layout, once that is known.
     """
@@ -67,6 +68,7 @@ class Constraints:
     limits: Any
     ctol: Array
     rows: tuple[int | None, ...] = dataclasses.field(metadata={"static": True})
+    labels: tuple[tuple[Any, ...], ...] = dataclasses.field(metadata={"static": True})
     is_returned: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
     layouts: tuple[Layout, ...] | None = dataclasses.field(default=None, metadata={"static": True})
 
@@ -115,7 +117,9 @@ def make_constraints(given: list[Constraint | LinearConstraint], ctol: Array, la
     others = [each for each in given if isinstance(each, Constraint)]
     limits, is_returned = tuple(each[1:3] for each in others), tuple(each.fun is None for each in others)
     rows = tuple(len(regions[index].matrix) if index in regions else None for index in range(len(given)))
-    return Constraints(Region(*stacked) if any(rows) else None, limits, ctol, rows, is_returned)
+    return Constraints(
+        Region(*stacked) if any(rows) else None, limits, ctol, rows, tuple(map(_labels_of, given)), is_returned
+    )
 
 
 def _read(each: Any, name: str) -> Constraint | LinearConstraint:
@@ -225,6 +229,13 @@ class _InOrder:
 def _labels_of_limits(sides: tuple[Any, ...]) -> tuple[Any, ...]:
     """Return the labels of the limits that are Series, each once."""
     return tuple(dict.fromkeys(label for side in sides if is_pandas(side) and side.ndim == 1 for label in side.index))
+
+
+def _labels_of(constraint: Constraint | LinearConstraint) -> tuple[Any, ...]:
+    """Return the label of each entry, or none if they only count the places."""
+    is_table = isinstance(constraint, LinearConstraint) and is_pandas(constraint.A) and constraint.A.ndim == 2
+    labels = tuple(constraint[0].index) if is_table else _labels_of_limits(constraint[1:3])  # type: ignore[union-attr, arg-type]
+    return () if is_numbering(labels) else labels
 
 
 def _as_ordered(layout: Layout, sides: tuple[Any, ...], is_returned: bool) -> Layout:

@@ -25,7 +25,7 @@ class Layout:
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
-    labels: tuple[tuple[Any, ...] | None, ...] = dataclasses.field(default=(), compare=False)
+    labels: tuple[tuple[Any, ...] | None, ...] = ()
 
     @classmethod
     def of(cls, x0: Any, name: str = "x0", batch_dims: int = 0) -> "Layout":

@@ -52,6 +52,20 @@ def test_a_broken_constraint_is_named_by_its_key():
     assert result.message.endswith("x is infeasible: stress is off by 3.")
 
 
+def test_constraints_are_named_by_their_labels():
+    constraints = [
+        Constraint(lambda x: pd.Series(x[:2], ["mass", "cost"]), upper=pd.Series({"cost": 1, "mass": 9})),
+        LinearConstraint(pd.DataFrame(np.eye(3)[1:], ["loose", "tight"]), upper=[9, 2]),
+    ]
+    assert "active=[cost, tight]" in repr(qnvar.minimize_blackbox(bowl, np.zeros(3), constraints=constraints))
+
+
+def test_a_jitted_function_tells_solvers_apart_by_their_labels():
+    traced = jax.jit(lambda solver: solver.result(solver.init(np.ones(1))))
+    for label in "ab":
+        assert traced.eval_shape(qnvar.make_solver(pd.Series({label: 1.0}))).labels == (label,)
+
+
 def test_no_violation_is_claimed_that_was_not_measured():
     run = qnvar.AskTell([2.0], constraints=Constraint(upper=1))
     assert "feasible" not in repr(run.result) + run.result.message and "No point has been" in run.result.message
