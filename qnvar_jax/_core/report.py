@@ -121,7 +121,7 @@ def _with_fit(setup: Setup, summary: Summary, result: Result) -> Result:
         is_held = active_bounds(answer.x, setup.settings.box) != 0
         is_held |= False if setup.settings.constraints is None else xp.all(secants.moves == 0, axis=0)
         covariance, rank = unit_covariance(secants.moves, changes, secants.error, is_held)
-        freedom = residuals.size - rank
+        result, freedom = dataclasses.replace(result, rank=rank.astype(xp.int32)), residuals.size - rank
         scaled = xp.where(freedom > 0, covariance * (answer.value / freedom), xp.inf)
         covariance = xp.where(xp.isfinite(covariance) & ~loss.absolute_sigma, scaled, covariance)
     stderr = setup.layout.unflatten(xp.sqrt(xp.diagonal(covariance)))

@@ -76,6 +76,8 @@ class Result:
         slack: Like ``multipliers``: how far each entry lies inside its nearer limit. It is 0 for one that is active,
             and negative for one that is broken by more than its tolerance.
         constraint_names: For each constraint, the name of each entry: its key, or else its place.
+        rank: With a smooth ``loss``, that of the residuals' Jacobian: how many combinations of the parameters the data
+            determine. The degrees of freedom are the number of residuals less this.
         labels: If the start held a pandas Series, the name of each entry of the flattened ``x``.
     """
 
@@ -101,6 +103,7 @@ class Result:
     runaway: Any = dataclasses.field(default=None, kw_only=True)
     is_random: Array | None = dataclasses.field(default=None, kw_only=True)
     slack: Array | None = dataclasses.field(default=None, kw_only=True)
+    rank: Array | None = dataclasses.field(default=None, kw_only=True)
     constraint_names: tuple[tuple[str, ...], ...] | None = dataclasses.field(
         default=None, kw_only=True, metadata={"static": True}
     )

@@ -1,18 +1,15 @@
 """Fitting a model to data, in the form that SciPy's ``curve_fit`` takes."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from qnvar_jax._core.method import Method
 from qnvar_jax._core.result import Result
-from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.batch import minimize_batch
 from qnvar_jax._frontends.blackbox import minimize_blackbox
 from qnvar_jax._frontends.curve import Problem, find_problem
@@ -20,9 +17,11 @@ from qnvar_jax._frontends.minimize import minimize
 from qnvar_jax._frontends.options import HOST_OPTIONS
 from qnvar_jax._frontends.scipy_fit import full_output_of, our_options
 from qnvar_jax._inputs.bounds import Bounds, make_box
-from qnvar_jax._inputs.data import Readings
+from qnvar_jax._inputs.chart import Chart
+from qnvar_jax._inputs.data import Data, Readings
 from qnvar_jax._inputs.loss import Quantile
 from qnvar_jax._inputs.naming import in_order_of, is_pandas, paired_rows
+from qnvar_jax._inputs.parameters import make_chart
 from qnvar_jax._inputs.signature import Parameters, read_parameters
 from qnvar_jax._inputs.xdata import as_arrays
 from qnvar_jax._math.arrays import is_eager, is_traced, namespace
@@ -151,13 +150,13 @@ def _fit(
         )
     if count is not None and not problem.is_traceable:
         return _each_on_host(parameters, problem, options), problem
-    solve = functools.partial(_solve, parameters, problem)
-    result = solve(options)
+    result = _solve(parameters, problem, options)
     if reshape is not None:
         residuals = dataclasses.replace(problem.curve, reshape=None)(result.x, problem.data)
         result = dataclasses.replace(result, residuals=residuals)
-    if problem.data.is_kept is not None and not options["absolute_sigma"]:
-        result = _for_fewer_readings(result, problem, solve, options)
+    if problem.data.is_kept is not None and result.rank is not None and not options["absolute_sigma"]:
+        chart = make_chart(parameters.first, options.get("fixed"), None, False, False)
+        result = _for_fewer_readings(result, problem.data, chart)
     return dataclasses.replace(result, residuals=_for_each_reading(result.residuals, problem)), problem
 
 
@@ -225,36 +224,17 @@ def _as_returned(residuals: Any, problem: Problem) -> Any:
     return residuals if problem.curve.reshape is None else problem.curve.reshape(residuals)
 
 
-def _for_fewer_readings(
-    result: Result, problem: Problem, solve: Callable[[dict[str, Any]], Result], options: dict[str, Any]
-) -> Result:
-    """Rescale the errors, for which the residuals that were held at 0 counted as degrees of freedom.
-
-    The rank of a fit is the number of its variances, unless some are infinite or there are constraints. Then the run is
-    repeated for the unscaled covariance, and ``scaled = unscaled * fun / (total - rank)`` gives the rank.
-    """
-    is_kept, dtype = problem.data.is_kept, result.fun.dtype
-    xp, parts = namespace((result.covariance, is_kept)), 2 if problem.data.y.dtype.kind == "c" else 1
-    axes = tuple(range(np.ndim(result.status), is_kept.ndim))
-    kept, total = (parts * xp.sum(each, axes, dtype=dtype) for each in (is_kept, xp.ones_like(is_kept)))
-    variances = xp.diagonal(xp.asarray(result.covariance), axis1=-2, axis2=-1)
-    is_fitted = (variances > 0) & (variances < np.inf)
-    rank = xp.sum(is_fitted, axis=-1, dtype=dtype)
-    if not is_traced(variances):
-        is_unclear = np.isinf(variances).any(axis=-1) | bool(options.get("constraints"))
-        is_unclear = is_unclear & np.asarray(result.success) & (rank > 0) & (kept < total)
-        if np.any(is_unclear) and not np.any(np.asarray(result.status) == Status.STOPPED):
-            again = solve(options | {"absolute_sigma": True, "progress": False, "callback": None})
-            unscaled = np.diagonal(np.asarray(again.covariance), axis1=-2, axis2=-1)
-            sums = [np.sum(each, axis=-1, where=np.asarray(is_fitted)) for each in (unscaled, np.asarray(variances))]
-            with np.errstate(divide="ignore", invalid="ignore"):
-                rank = np.where(is_unclear, np.round(total - np.asarray(result.fun) * sums[0] / sums[1]), rank)
-
-    def scaled(leaf: Any, power: float) -> Array:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            leaf, gain = xp.asarray(leaf), ((total - rank) / xp.maximum(kept - rank, 0)) ** power
-            gain = gain.reshape(gain.shape + (1,) * (leaf.ndim - gain.ndim))
-            return xp.where(xp.isfinite(leaf), xp.where(gain < np.inf, leaf * gain, np.inf), leaf)
-
-    stderr = jax.tree.map(lambda leaf: scaled(leaf, 0.5), result.stderr)
-    return dataclasses.replace(result, covariance=scaled(result.covariance, 1), stderr=stderr)
+def _for_fewer_readings(result: Result, data: Data, chart: Chart) -> Result:
+    """Multiply the covariance by ``(total - rank) / (kept - rank)``, as the residuals held at 0 were counted."""
+    xp, parts = namespace((result.covariance, data.is_kept)), 2 if data.y.dtype.kind == "c" else 1
+    covariance, axes = xp.asarray(result.covariance), tuple(range(np.ndim(result.status), data.is_kept.ndim))
+    rank = xp.asarray(result.rank).astype(covariance.dtype)
+    kept, total = (parts * xp.sum(each, axes, dtype=rank.dtype) for each in (data.is_kept, xp.ones_like(data.is_kept)))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        gain = ((total - rank) / xp.maximum(kept - rank, 0))[..., None, None]
+        scaled = xp.where(gain < np.inf, covariance * gain, np.inf)
+    is_free = chart.widen(np.ones(chart.searched.size, bool), False)  # type: ignore[arg-type]
+    is_scaled = xp.isfinite(covariance) & np.broadcast_to(np.outer(is_free, is_free), covariance.shape)
+    covariance = xp.where(is_scaled, scaled, covariance)
+    stderr = chart.layout.unflatten(xp.sqrt(xp.diagonal(covariance, axis1=-2, axis2=-1)))
+    return dataclasses.replace(result, covariance=covariance, stderr=stderr)

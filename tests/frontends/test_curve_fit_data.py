@@ -318,10 +318,37 @@ def test_omitted_readings_do_not_count_where_parameters_are_undetermined():
     np.testing.assert_allclose(fit.stderr, [np.inf, np.inf, error], rtol=1e-4)
 
 
+def with_zeros_logged(log, model, y, p0, **options):
+    """Fit with the missing readings held in place, as in a compiled call."""
+    residuals = lambda p: np.nan_to_num(y - model(X, *p))  # noqa: E731
+    qnvar.minimize_blackbox(residuals, p0, loss="squares", log=log, max_evals=1, **options)
+    return qnvar.curve_fit(model, X, y, p0, nan_policy="omit", log=log, **options)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"fixed": [True, False, False]}, {"constraints": qnvar.LinearConstraint([1, -1, 0], 0, 0)}]
+)
+def test_nor_do_they_where_they_are_held_in_place(options, tmp_path):
+    fit = with_zeros_logged(tmp_path / "log", overlapping, np.where(GAP, np.nan, Y), [1, 1, 1], **options)
+    alone = qnvar.curve_fit(overlapping, X[~GAP], Y[~GAP], workers=1, **options)
+    np.testing.assert_allclose(fit.stderr, alone.stderr, rtol=1e-4)
+    assert fit.rank == alone.rank == 2 and 0 < fit.stderr[2] < np.inf
+
+
+def test_a_fixed_parameter_has_no_error_even_if_no_freedom_is_left(tmp_path):
+    fit = with_zeros_logged(tmp_path / "log", line, np.where(X == 2, Y, np.nan), [1, 1], fixed=[True, False])
+    assert fit.stderr.tolist() == [0, np.inf]
+
+
 @pytest.mark.slow
-def test_nor_do_they_in_a_compiled_batch():
-    fits = qnvar.curve_fit(overlapping, pd.Series(X), np.ma.stack([Y, masked(Y)]), sigma=SIGMA)
-    for fit, kept in zip(fits.stderr, (X > 0, ~GAP), strict=True):
+@pytest.mark.parametrize("is_traced", [False, True])
+def test_nor_do_they_in_a_compiled_batch(is_traced):
+    def errors(y):
+        return qnvar.curve_fit(overlapping, pd.Series(X), y, sigma=SIGMA, nan_policy="omit").stderr
+
+    readings = np.ma.stack([Y, masked(Y)])
+    found = jax.jit(errors)(readings.filled(np.nan)) if is_traced else errors(readings)
+    for fit, kept in zip(found, (X > 0, ~GAP), strict=True):
         error = optimize.curve_fit(line, X[kept], Y[kept], sigma=SIGMA[kept])[1][1, 1] ** 0.5
         np.testing.assert_allclose(fit, [np.inf, np.inf, error], rtol=1e-4)
 
