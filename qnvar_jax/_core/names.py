@@ -22,10 +22,12 @@ def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
 
 
 def labelled_names(layout: Layout) -> tuple[str, ...] | None:
-    """Return the name of each entry, if a leaf has labels. Those of a lone Series are its labels."""
-    if all(is_numbering(each or ()) for each in layout.labels):
+    """Return the name of each entry, if a Series has labels. Those of a lone one are its labels."""
+    if all(
+        len(shape) != 1 or is_numbering(each or ()) for shape, each in zip(layout.shapes, layout.labels, strict=False)
+    ):
         return None
-    is_lone = jax.tree_util.treedef_is_leaf(layout.structure) and len(layout.shapes[0]) == 1
+    is_lone = jax.tree_util.treedef_is_leaf(layout.structure)
     return tuple(map(str, layout.labels[0] or ()) if is_lone else layout.names())
 
 

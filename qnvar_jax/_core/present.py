@@ -1,6 +1,7 @@
 """From a result in the searched variables to one in the user's parameters and sign."""
 
 import dataclasses
+import functools
 import operator
 from typing import Any
 
@@ -29,7 +30,8 @@ def present(chart: Chart, result: Result) -> Result:
             is_maximum=True,
         )
     history, labels = present_history(chart, result.history), labelled_names(chart.layout)
-    return dataclasses.replace(result, x=chart.restore(result.x), history=history, labels=labels)
+    is_log = None if chart.is_log is None else tuple(chart.widen(np.array(chart.is_log), False).tolist())  # type: ignore[arg-type]
+    return dataclasses.replace(result, x=chart.restore(result.x), history=history, labels=labels, is_log=is_log)
 
 
 def present_history(chart: Chart, history: History | None) -> History | None:
@@ -45,11 +47,16 @@ def _in_parameters(chart: Chart, result: Result) -> Result:
     """A fixed parameter has no measured slope, and no error."""
     unflatten, stretch = chart.layout.unflatten, chart.stretch(result.x)
 
+    def stretched(each: Array, *factors: Array) -> Array:
+        """Keep what is infinite, even where a parameter has underflowed to 0."""
+        xp = namespace((each, factors))
+        with np.errstate(invalid="ignore", over="ignore"):
+            return xp.where(xp.isinf(each), each, functools.reduce(operator.mul, factors, each))
+
     def matrix(each: Array | None) -> Any:
         if each is None:
             return None
-        with np.errstate(invalid="ignore"):
-            rows = chart.widen(each * stretch[..., :, None] * stretch[..., None, :], 0)
+        rows = chart.widen(stretched(each, stretch[..., :, None], stretch[..., None, :]), 0)
         return chart.widen(namespace(rows).swapaxes(rows, -1, -2), 0)
 
     return dataclasses.replace(
@@ -60,7 +67,7 @@ def _in_parameters(chart: Chart, result: Result) -> Result:
         active_bounds=unflatten(chart.widen(result.active_bounds, 0)),
         runaway=unflatten(chart.widen(result.runaway, 0)),
         covariance=matrix(result.covariance),
-        stderr=None if result.stderr is None else unflatten(chart.widen(result.stderr * stretch, 0)),
+        stderr=None if result.stderr is None else unflatten(chart.widen(stretched(result.stderr, stretch), 0)),
     )
 
 

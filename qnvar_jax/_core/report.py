@@ -65,12 +65,17 @@ def report(setup: Setup, summary: Summary) -> Outcome:
         active_bounds=setup.layout.unflatten(active_bounds(answer.x, setup.settings.box)),
         history=summary.history,
         trace=summary.trace,
-        runaway=setup.layout.unflatten(xp.where(summary.status == int(Status.DIVERGED), summary.runaway, 0)),
+        runaway=setup.layout.unflatten(_runaway(summary)),
         is_random=summary.is_random,
     )
     result = result if setup.settings.loss is None else _with_fit(setup, summary, result)
     result = result if setup.settings.constraints is None else _with_constraints(setup, summary, result)
     return Outcome(result, summary.precision)
+
+
+def _runaway(summary: Summary) -> Array:
+    """Return the sign in which each variable runs off. Until the run has diverged, the lookout only suspects."""
+    return xp.where(summary.status == int(Status.DIVERGED), summary.runaway, 0)
 
 
 def _with_constraints(setup: Setup, summary: Summary, result: Result) -> Result:
@@ -124,6 +129,8 @@ def _with_fit(setup: Setup, summary: Summary, result: Result) -> Result:
         result, freedom = dataclasses.replace(result, rank=rank.astype(xp.int32)), residuals.size - rank
         scaled = xp.where(freedom > 0, covariance * (answer.value / freedom), xp.inf)
         covariance = xp.where(xp.isfinite(covariance) & ~loss.absolute_sigma, scaled, covariance)
+    runs_off = _runaway(summary) != 0
+    covariance = xp.where(runs_off[:, None] | runs_off[None, :], xp.inf, covariance)
     stderr = setup.layout.unflatten(xp.sqrt(xp.diagonal(covariance)))
     return dataclasses.replace(result, residuals=loss.layout.unflatten(residuals), covariance=covariance, stderr=stderr)
 

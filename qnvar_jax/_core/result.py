@@ -59,7 +59,8 @@ class Result:
         residuals: With a ``loss``, those at ``x``, as the objective returns them. Otherwise this and the next two are
             ``None``.
         covariance: That of the flattened ``x``, scaled by the reduced chi-square unless ``absolute_sigma`` is set.
-            It is infinite for a parameter that the data do not determine, and NaN for one on a bound or a kinked loss.
+            It is infinite for a parameter that the data do not determine or that runs off, and NaN for one on a bound
+            or a kinked loss.
         stderr: Like ``x``: the roots of its diagonal.
         violation: With ``constraints``, the most by which ``x`` breaks one, in that one's units. Otherwise this and
             the next three are ``None``.
@@ -71,7 +72,8 @@ class Result:
             holds it. That of a linear equality is NaN, as no point off it is evaluated.
         aux: With ``has_aux``, what the objective returned beside its value at ``x``.
         is_maximum: Whether the run maximised. Then ``x`` is the highest point, and ``hess_inv`` is that of ``-f``.
-        runaway: Like ``x``: +1 or -1 for each variable that grows without bound if the status is ``DIVERGED``, else 0.
+        runaway: Like ``x``: +1 or -1 for each variable that runs off that way if the status is ``DIVERGED``, else 0.
+            With ``log_scale``, -1 means that it tends to 0.
         is_random: Whether values at one point were seen to vary, so that ``x`` is an estimate.
         slack: Like ``multipliers``: how far each entry lies inside its nearer limit. It is 0 for one that is active,
             and negative for one that is broken by more than its tolerance.
@@ -79,6 +81,7 @@ class Result:
         rank: With a smooth ``loss``, that of the residuals' Jacobian: how many combinations of the parameters the data
             determine. The degrees of freedom are the number of residuals less this.
         labels: If the start held a pandas Series, the name of each entry of the flattened ``x``.
+        is_log: If any entry of the flattened ``x`` was searched in its logarithm, whether each was.
     """
 
     x: Any
@@ -108,6 +111,7 @@ class Result:
         default=None, kw_only=True, metadata={"static": True}
     )
     labels: tuple[str, ...] | None = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
+    is_log: tuple[bool, ...] | None = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
 
     @property
     def success(self) -> Array:
@@ -125,9 +129,9 @@ class Result:
         )
         messages = np.array(np.frompyfunc(explain, len(facts), 1)(*facts), object)
         if self.runaway is not None and (has_diverged := status == Status.DIVERGED).any():
-            names, runaway = self._shown_names(), self._flat(self.runaway)
+            names, ends = self._shown_names(), self._ends()
             for run in map(tuple, np.argwhere(has_diverged)):
-                ways = [f"{name} to {sign * np.inf:+}" for name, sign in zip(names, runaway[run], strict=True) if sign]
+                ways = [f"{name} to {end}" for name, end in zip(names, ends[run], strict=True) if end]
                 messages[run] += f" Running off: {', '.join(ways)}." * bool(ways)
         if self.feasible is not None and self.slack is not None:
             names, slack = self._entry_names(), np.asarray(self.slack)
@@ -199,6 +203,11 @@ class Result:
     def _shown_names(self) -> list[str]:
         return list(self.labels or self._names())
 
+    def _ends(self) -> np.ndarray:
+        """Return in words what each variable runs off to, or "" if it does not."""
+        signs = np.zeros_like(self._flat(self.x)) if self.runaway is None else self._flat(self.runaway)
+        return np.select([signs > 0, signs < 0], ["+inf", np.where(self.is_log or False, "0", "-inf")], "")
+
     def _entry_names(self) -> list[str]:
         return [name for names in self.constraint_names or () for name in names]
 
@@ -211,7 +220,7 @@ class Result:
         width = max(map(len, names))
         lines = [f"{status}: loss {float(self.fun):.6g} after {self.num_evals} evaluations{self._standing()}"]
         lines.append(f"{'':{width}} {'value':>15} {'stderr':>13}")
-        for name, value, *marks in zip(names, values, errors, sides, slopes, strict=False):
+        for name, value, *marks in zip(names, values, errors, sides, slopes, self._ends(), strict=False):
             lines.append(f"{name:{width}} {value:15.8g} {_mark(*marks):>13}")
         return "\n".join(lines + ["..."] * (len(values) > MOST_ROWS))
 
@@ -234,7 +243,7 @@ class Result:
 
     def _standing(self) -> str:
         """Say whether a single run meets its constraints, and name those that are active or broken."""
-        if self.feasible is None or self.num_evals == 0 == self.violation:
+        if self.feasible is None or (self.num_evals == 0 and self.violation == 0):  # Nothing is known.
             return ""
         slack = np.zeros(0) if self.slack is None else np.asarray(self.slack)
         if self.feasible:
@@ -289,8 +298,10 @@ def _feasibility(is_feasible: bool, slack: np.ndarray, names: list[str], has_eva
     return " x is infeasible." if has_evaluated else ""
 
 
-def _mark(error: float, side: int, slope: float) -> str:
+def _mark(error: float, side: int, slope: float, end: str) -> str:
     """Return a standard error as a table shows it."""
+    if end:
+        return f"runs to {end}"
     if side:
         return "on a bound"
     if error == 0 and np.isnan(slope):

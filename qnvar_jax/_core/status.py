@@ -57,8 +57,8 @@ _MESSAGES = {
         "Check that they can all hold, or try other starts."
     ),
     Status.DIVERGED: (
-        "f levels off while some variables grow without bound, so there is no minimum that way. "
-        "Try another start, add bounds, or see whether the model has more parameters than the data determine."
+        "f levels off while some variables run off to infinity, or to 0 on a log scale, so there is no minimum that "
+        "way. Try another start, add bounds, or see whether the model has more parameters than the data determine."
     ),
 }
 _OF_MAXIMA = {

@@ -114,10 +114,29 @@ def test_a_maximum_is_called_one():
 def test_variables_are_shown_by_their_labels():
     start = pd.Series({"rate": 1.0, "height": 2.0})
     fit = qnvar.minimize_blackbox(lambda x: x[0] - np.arange(3), start, loss="squares", fixed=["height"])
+    table = qnvar.minimize_blackbox(bowl, start.to_frame(), max_evals=1)
+    assert "x=[[1.] [2.]]" in repr(table)
     assert f"x={{rate: {fit.x[0]}, height: 2.0}}" in repr(fit)
     assert str(fit).splitlines()[-1].split() == ["height", "2", "fixed"]
     diverged = dataclasses.replace(fit, status=np.int32(Status.DIVERGED), runaway=np.array([-1, 0]))
     assert diverged.message.endswith("Running off: rate to -inf.")
+
+
+@pytest.mark.parametrize(
+    ("residuals", "log_scale", "end"),
+    [
+        (lambda p: 1 + 1 / (1 + max(p["k"], 0)), None, "+inf"),
+        (lambda p: 1 + 1 / (1 + max(2 - p["k"], 0)), None, "-inf"),
+        (lambda p: 1 + p["k"] ** 0.1, ["k"], "0"),
+    ],
+)
+def test_a_parameter_that_runs_off_has_an_infinite_error(residuals, log_scale, end):
+    start = {"a": 1.0, "c": 1.0, "k": 1.0}
+    options = {"loss": "squares", "log_scale": log_scale, "fixed": ["a"]}
+    fit = qnvar.minimize_blackbox(lambda p: np.r_[residuals(p), p["c"] - np.arange(3)], start, **options)
+    assert fit.status == Status.DIVERGED and fit.message.endswith(f"Running off: k to {end}.")
+    assert fit.stderr["k"] == np.inf and np.isposinf(fit.covariance[2, 1:]).all() and 0 < fit.stderr["c"] < np.inf
+    assert str(fit).endswith(f"runs to {end}")
 
 
 def test_a_table_keeps_every_column_and_the_numbers_of_its_runs():
