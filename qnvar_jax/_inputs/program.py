@@ -13,6 +13,7 @@ from jax import Array
 
 from qnvar_jax._inputs.outputs import Shapes
 from qnvar_jax._inputs.unstable import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, eval_jaxpr, lack_of
+from qnvar_jax._math.arrays import is_traced
 
 # A solve takes no derivative, and each trace makes these rules anew.
 _DERIVATIVE_RULES = frozenset(["jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"])
@@ -142,7 +143,7 @@ def _outline(jaxpr: Jaxpr, known: dict[int, Hashable]) -> Hashable:
 def _constant(array: Any) -> Hashable:
     """Describe an array that an inner function has compiled in: by its entries, unless they are many and immutable."""
     is_mutable = not isinstance(array, Array)
-    is_readable = not isinstance(array, jax.core.Tracer) and isinstance(getattr(array, "dtype", 0), np.dtype)
+    is_readable = isinstance(getattr(array, "dtype", 0), np.dtype) and not is_traced(array)
     if not (is_readable and (is_mutable or array.size <= 1000)):
         return Identity(array)
     return array.dtype, array.shape, hashlib.blake2b(np.asarray(array).tobytes()).digest()

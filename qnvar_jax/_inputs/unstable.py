@@ -54,4 +54,5 @@ else:
     Literal, Primitive, Var = _find("jax.extend.core", "Literal", "Primitive", "Var")
 (eval_jaxpr,) = _find("jax.core", "eval_jaxpr")
 lower_fun, register_lowering = _find("jax.interpreters.mlir", "lower_fun", "register_lowering")
+_find("jax.custom_batching", "custom_vmap")  # Only compiled calls use it, where it stands.
 SymbolicZero, zero_from_primal = _find("jax.custom_derivatives", "SymbolicZero", "zero_from_primal")

@@ -1,5 +1,6 @@
 """Small helpers for arrays and pytrees that may be traced."""
 
+import warnings
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -14,9 +15,22 @@ from qnvar_jax._math.library import is_on_numpy, xp
 Tree = TypeVar("Tree")
 
 
+def _tracer_class() -> type:
+    """Return the class of all traced values. JAX is emptying ``jax.core``, so if it has left, find it from a trace."""
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        if (found := getattr(getattr(jax, "core", None), "Tracer", None)) is not None:
+            return found
+    kinds: list[type] = []
+    jax.eval_shape(lambda value: kinds.extend(type(value).__mro__), 0.0)
+    return next(kind for kind in kinds if kind.__name__ == "Tracer")
+
+
+_Tracer = _tracer_class()
+
+
 def is_traced(tree: Any) -> bool:
     """Return whether any leaf has a value that is unknown until run time."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, _Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def is_eager(tree: Any) -> bool:

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import enum
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -99,23 +100,29 @@ def running_count(flags: Array) -> Array:
 
 def in_any_lane(condition: Array) -> Array:
     """Return the condition itself, or under ``vmap`` whether it holds in any lane."""
-    return condition if is_in_kernel() else _any_lane(condition)
+    return condition if is_in_kernel() else _with_rule(_any_lane, _any_lane_batched)(condition)
 
 
 def _own_lanes(condition: Array, new: Tree, old: Tree) -> Tree:
     """Inside a branch, undo the change in those lanes that took it only for the sake of others."""
     leaves, structure = jax.tree.flatten(new)
     changed = {i: (a, b) for i, (a, b) in enumerate(zip(leaves, jax.tree.leaves(old), strict=True)) if a is not b}
-    kept = _first_where_mapped(condition, changed)
+    kept = _with_rule(_first_where_mapped, _first_where_batched)(condition, changed)
     return jax.tree.unflatten(structure, [kept.get(index, leaf) for index, leaf in enumerate(leaves)])
 
 
-@jax.custom_batching.custom_vmap
+@functools.cache
+def _with_rule(function: Callable[..., Any], rule: Callable[..., Any]) -> Callable[..., Any]:
+    """Give a function its rule for ``vmap``. This waits for a compiled call, as a later JAX may lack the means."""
+    mapped = jax.custom_batching.custom_vmap(function)
+    mapped.def_vmap(rule)
+    return mapped
+
+
 def _first_where_mapped(condition: Array, pairs: dict[int, tuple[Array, Array]]) -> dict[int, Array]:
     return {index: new for index, (new, _) in pairs.items()}
 
 
-@_first_where_mapped.def_vmap
 def _first_where_batched(axis_size: int, in_batched: list[Any], condition: Array, pairs: Any) -> tuple[Any, Any]:
     def choose(condition: Array, pairs: dict[int, tuple[Array, Array]]) -> dict[int, Array]:
         return {index: jax.lax.select(condition, *pair) for index, pair in pairs.items()}
@@ -123,14 +130,12 @@ def _first_where_batched(axis_size: int, in_batched: list[Any], condition: Array
     return jax.vmap(choose, mapped_axes(in_batched))(condition, pairs), dict.fromkeys(pairs, True)
 
 
-@jax.custom_batching.custom_vmap
 def _any_lane(condition: Array) -> Array:
     return condition
 
 
-@_any_lane.def_vmap
 def _any_lane_batched(axis_size: int, in_batched: list[bool], condition: Array) -> tuple[Array, bool]:
-    return _any_lane(xp.any(condition)), False
+    return _with_rule(_any_lane, _any_lane_batched)(xp.any(condition)), False
 
 
 def mapped_axes(in_batched: list[Any]) -> tuple[Any, ...]:

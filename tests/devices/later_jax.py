@@ -11,11 +11,14 @@ import pytest
 from scipy import optimize
 
 MODULES = ["jax.extend", "jax.extend.core", "jax.interpreters.mlir", "jax.experimental.xla_metadata"]
+MODULES += ["jax.custom_batching"]
 NAMES = [
     *(f"jax.extend.core.{name}" for name in ("ClosedJaxpr", "Jaxpr", "JaxprEqn", "Literal", "Primitive", "Var")),
     *("jax.interpreters.mlir.lower_fun", "jax.interpreters.mlir.register_lowering", "jax.core.eval_jaxpr"),
     *("jax.custom_derivatives.SymbolicZero", "jax.custom_derivatives.zero_from_primal"),
+    "jax.custom_batching.custom_vmap",
 ]
+REPLACED = ["jax.core.Tracer"]  # Even the compiled solver does without it.
 
 
 def hide(part, patch):
@@ -57,7 +60,7 @@ def check(qnvar, is_thorough):
 
 
 def main(mode):
-    for parts in [MODULES + NAMES] if mode == "together" else [[part] for part in [*NAMES, "interfaces"]]:
+    for parts in [MODULES + NAMES + REPLACED] if mode == "together" else [[part] for part in [*NAMES, "interfaces"]]:
         for name in [name for name in sys.modules if name.startswith("qnvar_jax")]:
             del sys.modules[name]
         with pytest.MonkeyPatch.context() as patch:
