@@ -46,6 +46,7 @@ class Session:
         self._solver, self._start = as_numpy(jax.device_get((dataclasses.replace(solver, called=None), start)))
         self._pace = pace
         self._shapes, self._log, self._is_flat = solver.shapes, log, False
+        self._mask: np.ndarray | None = None
         self._aux: dict[bytes, Any] = {}
         self._logged: dict[bytes, collections.deque[Entry]] = {}
         self._known = [self._pair(x, self.read(evaluation, is_flat)) for x, evaluation in evaluated]
@@ -92,8 +93,15 @@ class Session:
     def read(self, evaluation: Evaluation, is_flat: bool = False) -> Reading:
         """Check an evaluation and make it flat. The first that has outputs shows their shapes."""
         reading, shapes = read(self._solver, evaluation)
-        if shapes is not None:
-            self._learn(shapes, is_flat, "The outputs must keep their structure and shapes, {}, but got {}.")
+        if shapes is None:
+            return reading
+        mask = self._solver.reader.mask_of(evaluation.returned)
+        if mask is not None and self._shapes is not None and shapes.num_objective < self._shapes.num_objective:
+            return Reading(np.nan, reading.aux)  # NumPy masks what is undefined, so the call has failed.
+        if mask is not None and self._mask is not None and mask.shape == self._mask.shape and np.any(mask < self._mask):
+            raise ValueError("The residuals that were masked at the first point must stay masked.")
+        self._learn(shapes, is_flat, "The outputs must keep their structure and shapes, {}, but got {}.")
+        self._mask = self._mask if mask is None else mask
         return reading
 
     def is_repeat(self, index: int, reading: Reading) -> bool:

@@ -70,6 +70,14 @@ class Reader:
             raise TypeError(f"With has_aux, fun must return (value, aux), but returned {type(returned).__name__}.")
         return self._unmasked(returned[0]), returned[1]
 
+    def mask_of(self, returned: Any) -> np.ndarray | None:
+        """Return which of the flat residuals are masked, or None if they are no masked arrays."""
+        for is_pair in (self.has_aux, any(self.is_returned or ())):
+            returned = returned[0] if is_pair else returned
+        if not (self.has_residuals and has_masks(returned)):
+            return None
+        return np.concatenate([np.ma.getmaskarray(leaf).ravel() for leaf in jax.tree.leaves(returned)])
+
     def _unmasked(self, returned: Any) -> Any:
         """Leave out the residuals that are masked. Any other masked number is unknown, and so NaN."""
         if not has_masks(returned):

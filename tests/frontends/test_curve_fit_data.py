@@ -87,6 +87,21 @@ def test_masked_residuals_of_an_objective_are_left_out(has_aux):
     assert_same((fit.x, fit.covariance), optimize.curve_fit(line, X[~GAP], Y[~GAP]))
 
 
+def test_a_point_that_masks_more_residuals_is_a_failed_call():
+    seen = []
+
+    def residuals(p):
+        seen.append(p)
+        return masked(np.sqrt(X - 0.99)) - np.ma.sqrt(X - p)
+
+    fit = qnvar.minimize_blackbox(residuals, 0.0, loss="squares")
+    assert max(seen) > 1 and fit.x == pytest.approx(0.99) and fit.residuals.shape == (6,)
+    with pytest.raises(ValueError, match="must stay masked"):
+        qnvar.minimize_blackbox(residuals, 1.1, loss="squares")
+    with pytest.raises(ValueError, match="must stay masked"):  # As many as before, but others.
+        qnvar.minimize_blackbox(lambda p: np.ma.array(Y - p * X, mask=np.roll(GAP, int(p > 1))), 1.0, loss="squares")
+
+
 def test_a_masked_value_or_constraint_is_a_failed_call():
     assert qnvar.minimize_blackbox(lambda x: 2 + np.ma.sqrt(x) * (x + 1), 1.0, max_evals=40).fun >= 2
     root = qnvar.Constraint(lambda x: np.ma.sqrt(x), upper=9)
