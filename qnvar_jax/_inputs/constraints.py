@@ -160,7 +160,8 @@ def _with_labels_in_order(constraint: Constraint, name: str) -> Constraint:
     )
     if constraint.fun is None:
         warn_of_position(f"A limit of {name}", "only a constraint with a function of its own is matched by them")
-    fun = None if constraint.fun is None else _InOrder(constraint.fun, labels, name)
+    is_mixed = any(not has_keys(side) and np.size(side) > 1 for side in (lower, upper))
+    fun = None if constraint.fun is None else _InOrder(constraint.fun, labels, name, is_mixed)
     return Constraint(fun, lower, upper, constraint.args)
 
 
@@ -204,11 +205,15 @@ def _unpacked(args: Any, fun: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class _InOrder:
-    """A constraint's function, whose values come in the order of its limits' labels if they have any."""
+    """A constraint's function, whose values come in the order of its limits' labels if they have any.
+
+    With ``is_mixed`` one limit has no labels, so the values must already be in that order.
+    """
 
     fun: Callable[..., Any]
     labels: tuple[Any, ...]
     name: str
+    is_mixed: bool
 
     def __call__(self, *arguments: Any) -> Any:
         values = self.fun(*arguments)
@@ -219,6 +224,11 @@ class _InOrder:
         if keys is None or (not is_matched and is_pandas(values) and is_numbering(keys)):
             warn_of_position(f"A limit of {self.name}", "there are none on its values")
             return values
+        if self.is_mixed and tuple(keys) != self.labels:
+            raise ValueError(
+                f"One limit of {self.name} has no labels, and the other is not in the order of its values, {keys}. "
+                "Give both as Series."
+            )
         if is_traced(values):  # A dict, whose keys its layout keeps.
             return values
         if len(keys) != len(self.labels):

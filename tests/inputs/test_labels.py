@@ -77,6 +77,7 @@ def test_labels_with_nothing_to_match_are_warned_of(options):
         ({"constraints": qnvar.LinearConstraint(pd.Series({"a": 1, "c": 1}), 0)}, r"A of constraints\[0\] names 'c'"),
         ({"constraints": qnvar.Constraint(lambda x: pd.Series(x, ["a", "c"]), START)}, "names 'c'"),
         ({"constraints": qnvar.Constraint(pd.Series, pd.Series([1, 2], ["a", "a"]))}, "stands twice"),
+        ({"constraints": qnvar.Constraint(lambda x: pd.Series(x, ["a", "b"]), [-1, -2], START)}, "both as Series"),
         ({"scale": pd.Series([1, 2], ["a", "a"])}, "stands twice"),
         ({"bounds": pd.DataFrame({"lower": START, "upper": START + 1})}, "Pass its two sides"),
         ({"evaluated": ([pd.Series({"a": 1})], [0])}, "every label"),
