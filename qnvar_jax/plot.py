@@ -1,6 +1,7 @@
 """Pictures of results. They need matplotlib, which the ``plot`` extra installs."""
 
-import inspect
+import functools
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,7 +10,10 @@ import numpy as np
 
 from qnvar_jax._core.result import Result
 from qnvar_jax._frontends.multistart import MultistartResult
+from qnvar_jax._inputs.data import Readings
 from qnvar_jax._inputs.layout import Layout
+from qnvar_jax._inputs.signature import callers_of_fit
+from qnvar_jax._inputs.xdata import as_dates, as_numbers, forms_of, is_array_like, without_mask
 
 try:
     from matplotlib import pyplot
@@ -68,7 +72,7 @@ def fit(
     Args:
         result: One fit from `curve_fit`. The next four are as they were given to it.
         model: The function that was fitted.
-        xdata: A vector.
+        xdata: A vector of numbers or dates. If the model needs it as it is, the curve is drawn through these alone.
         ydata: The readings.
         sigma: Their errors, which are drawn as bars.
         deviations: Half the width of the band, in standard errors. A fit without finite errors gets no band.
@@ -77,22 +81,24 @@ def fit(
     Returns:
         The two axes.
     """
-    xdata, ydata, sigma = _unmasked(xdata), _unmasked(ydata), None if sigma is None else _unmasked(sigma)
-    if result.covariance is None or np.ndim(result.status) > 0 or xdata.ndim != 1 or xdata.shape != ydata.shape:
-        raise ValueError("plot.fit draws one fit from curve_fit, with vectors of one length as xdata and ydata.")
-    grid = np.linspace(np.nanmin(xdata), np.nanmax(xdata), 300)
+    readings = Readings.of(xdata, ydata, sigma, None, None, None, False)
+    x, y, sigma = (np.asarray(without_mask(each)) for each in (as_numbers(xdata), readings.y, readings.sigma))
+    is_real = not (np.iscomplexobj(x) or np.iscomplexobj(y))
+    if result.covariance is None or np.ndim(result.status) > 0 or x.ndim != 1 or x.shape != y.shape or not is_real:
+        raise ValueError("plot.fit draws one fit from curve_fit, with real vectors of one length as xdata and ydata.")
     centre, sides = result._flat(result.x), result._flat(result.active_bounds)
-
-    def curve(point: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(True):
-            params = Layout.of(result.x).unflatten(point)
-            return np.broadcast_to(_predict(model, grid, params, getattr(result, "names", None)), grid.shape)
+    dates, order = as_dates(xdata), np.argsort(x)[: np.sum(~np.isnan(x))]
+    grid, curve = _curve(result, model, xdata, x, order, has_grid=dates is None or is_array_like(xdata))
+    bars = None if readings.sigma is None else np.sqrt(np.diag(sigma)) if sigma.ndim == 2 else sigma
+    is_left_out = np.isnan(x + y + (0 if bars is None else bars))
+    if dates is not None:
+        grid = np.interp(grid, x[order], dates[order].astype(float)).astype(dates.dtype)
+        x = np.where(np.isnan(x), np.datetime64("NaT", "us"), dates)
 
     if axes is None:
         axes = pyplot.subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
     top, bottom = axes
-    bars = np.sqrt(np.diag(sigma)) if np.ndim(sigma) == 2 else sigma
-    top.errorbar(xdata, ydata, bars, fmt=".", color="0.3", label="Data")
+    top.errorbar(x, y, bars, fmt=".", color="0.3", label="Data")
     top.plot(grid, fitted := curve(centre), color="C0", label="Fit")
     covariance = np.where((sides[:, None] != 0) | (sides[None, :] != 0), 0, result.covariance)
     if np.isfinite(covariance).all():
@@ -102,10 +108,9 @@ def fit(
         )
         width = deviations * np.sqrt(np.maximum(np.einsum("ik,ij,jk->k", slopes, covariance, slopes), 0))
         top.fill_between(grid, fitted - width, fitted + width, alpha=0.3, label=f"{deviations:g} standard errors")
-    is_left_out = np.isnan(xdata + ydata + (0 if bars is None else bars))
     bottom.axhline(0, color="C0")
-    bottom.plot(xdata, np.where(is_left_out, np.nan, result.residuals), ".", color="0.3")
-    bottom.set(ylabel="Residual" if sigma is None else "Residual / sigma")
+    bottom.plot(x, np.where(is_left_out, np.nan, result.residuals), ".", color="0.3")
+    bottom.set(ylabel="Residual" if bars is None else "Residual / sigma")
     top.legend()
     return top, bottom
 
@@ -156,28 +161,30 @@ def minima(
     return axes
 
 
-def _unmasked(values: Any) -> np.ndarray:
-    """Return floats, with NaN for those that are masked."""
-    return np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values, float)
+def _curve(
+    result: Result, model: Callable[..., Any], xdata: Any, x: np.ndarray, order: np.ndarray, has_grid: bool
+) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """Return rising values of x, and the model there as a function of the flat parameters.
 
+    They are a fine grid if the model takes one, and else those of the data, in the form that the fit gave them.
+    """
+    grid = np.linspace(x[order[0]], x[order[-1]], 300)
+    views = [(grid, grid, slice(None))] * has_grid + [(form, x, order) for form in forms_of(xdata, False, False)]
 
-def _predict(model: Callable[..., Any], xdata: np.ndarray, params: Any, names: tuple[str, ...] | None) -> Any:
-    """Pass the parameters by name if the model takes those names, and else in turn, or a dict whole."""
-    named = params if isinstance(params, dict) else dict(zip(names or (), params, strict=False))
-    try:
-        signature = inspect.signature(model)
-        signature.bind(xdata, **named)
-        is_by_name = bool(named) and all(each.kind != each.VAR_POSITIONAL for each in signature.parameters.values())
-    except (TypeError, ValueError):
-        is_by_name = False
-    if not isinstance(params, dict):
-        return model(xdata, **named) if is_by_name else model(xdata, *params)
-    try:
-        return model(xdata, **named) if is_by_name else model(xdata, params)
-    except (TypeError, IndexError):
-        if not is_by_name:
-            raise
-        return model(xdata, params)  # Its one parameter has the name of a key.
+    def curve(caller: Any, form: Any, shape: tuple[int, ...], rows: Any, point: np.ndarray) -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.broadcast_to(without_mask(caller(Layout.of(result.x).unflatten(point), form)), shape)[rows]
+
+    callers, errors = callers_of_fit(model, result.x, getattr(result, "names", None)), []
+    for caller, (form, numbers, rows) in itertools.product(callers, views):
+        found = functools.partial(curve, caller, form, numbers.shape, rows)
+        try:
+            found(result._flat(result.x))
+        except Exception as error:
+            errors.append(error)
+        else:
+            return numbers[rows], found
+    raise errors[0]
 
 
 def _new_axes() -> Axes:

@@ -1,6 +1,7 @@
 """The plot helpers draw the data that they are given."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
@@ -52,3 +53,38 @@ def test_mistakes_are_named():
         plot.convergence(qnvar.AskTell([1.0, 2.0]).result)
     with pytest.raises(ValueError, match="two indices below 2"):
         plot.minima(qnvar.MultistartResult(None, RUNS), variables=(0, 2))
+
+
+DAYS = pd.to_datetime(["2024-01-03", "2024-01-01", "2024-01-09", "2024-01-04"])
+READINGS = 2.0 * DAYS.day.to_numpy() + [1.1, 0.9, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("model", "dates", "count"),
+    [
+        (lambda t, a, b: a * (t - 19_722) + b, list(DAYS.date), 300),
+        (lambda t, a, b: a * (t - 19_722) + b, np.ma.array(DAYS.to_numpy("datetime64[D]"), mask=[0, 0, 0, 1]), 300),
+        (lambda t, a, b: a * t.dt.day + b, pd.Series(DAYS.tz_localize("UTC")), 4),
+        (lambda t, a, b: a * ((t - t.min()) / np.timedelta64(1, "D") + 1) + b, DAYS.to_numpy(), 4),
+    ],
+)
+def test_a_fit_is_drawn_against_dates(model, dates, count):
+    fit = qnvar.curve_fit(model, dates, READINGS, workers=1)
+    top, _ = plot.fit(fit, model, dates, READINGS, 0.1, axes=Figure().subplots(2))
+    across, up = top.lines[-1].get_data()
+    assert len(across) == count and list(across[[0, -1]]) == [DAYS.min(), DAYS.max()]
+    np.testing.assert_allclose(up[[0, -1]], fit.x[0] * np.array([1, 9]) + fit.x[1])
+
+
+def test_a_fit_is_drawn_with_its_parameters_and_readings_matched_by_label():
+    def model(x, a, c=0, b=0):
+        return a * x + b + c * x**2
+
+    x = pd.Series([0.0, 1, 2, 3], list("pqrs"))
+    y = (2 * x + 1)[::-1]
+    fit = qnvar.curve_fit(model, x, y, pd.Series({"b": 0, "a": 1}), workers=1)
+    top, _ = plot.fit(fit, model, x, y, axes=Figure().subplots(2))
+    assert top.lines[0].get_xydata()[0].tolist() == [0, 1]
+    np.testing.assert_allclose(top.lines[-1].get_xydata()[-1], [3, 7])
+    with pytest.raises(ValueError, match="real vectors"):
+        plot.fit(fit, model, x, 1j * y)

@@ -87,12 +87,25 @@ class Parameters(NamedTuple):
         return options | ordered
 
 
+def callers_of_fit(model: Callable[..., Any], x: Any, names: tuple[str, ...] | None) -> list[Caller]:
+    """Return the ways in which a model may take the parameters of a finished fit, the likeliest first."""
+    signature = _signature(model)
+    if isinstance(x, dict):
+        return _callers_for_dict(model, signature, tuple(x))
+    by_name = [Caller(model, "by name", names)] if names and _takes(signature, **dict.fromkeys(names)) else []
+    return [*by_name, Caller(model, "in turn")]
+
+
+def _signature(model: Callable[..., Any]) -> inspect.Signature:
+    try:
+        return inspect.signature(model)
+    except ValueError:  # Some built-in functions have none.
+        return inspect.signature(lambda *_: None)
+
+
 def read_parameters(model: Callable[..., Any], p0: Any, bounds: Any, is_one_set: bool) -> Parameters:
     """Match the start to the model's signature, or without one make it up as SciPy does."""
-    try:
-        signature = inspect.signature(model)
-    except ValueError:  # Some built-in functions have none.
-        signature = inspect.signature(lambda *_: None)
+    signature = _signature(model)
     parameters = list(signature.parameters.values())[1:]
     names = tuple(each.name for each in parameters if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD))
     if isinstance(p0, dict):

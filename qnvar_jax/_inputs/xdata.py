@@ -39,6 +39,14 @@ def as_numbers(value: Any, keeps_float32: bool = True) -> Any:
     return array.astype(complex if array.dtype.kind == "c" else float)
 
 
+def as_dates(value: Any) -> np.ndarray | None:
+    """Return dates in microseconds of universal time, or None for anything else."""
+    if isinstance(value, list | tuple) and not all(map(_is_plain_scalar, value)):
+        return None
+    array = _as_array(without_mask(value))
+    return array.astype("datetime64[us]") if array.dtype.kind == "M" else None
+
+
 def without_mask(value: Any) -> Any:
     """Return a masked array as a plain one, with NaN under the mask, or where it cannot hold that a value it shows."""
     if not isinstance(value, np.ma.MaskedArray):
