@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qnvar_jax._core.method import Primer
+from qnvar_jax._core.method import Point, Primer
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._host.opening import Opening
 from qnvar_jax._host.stage import Stage, stencil_size
@@ -52,6 +52,12 @@ class Lead:
         with np.errstate(over="ignore"):
             points[:, self._is_free] = self._stage.points
         return points if np.isfinite(points).all() else points[:0]
+
+    @property
+    def opened(self) -> Point | None:
+        """The start and its value, if an opening has led away from there."""
+        has_led = isinstance(self._stage, Opening) and self._stage.steps > 0 and self._stage.retreat < 1
+        return Point(self._start, self._start.dtype.type(self._stage.first)) if has_led else None
 
     def tell(self, points: np.ndarray, values: np.ndarray, best: Any) -> Primer:
         """Pass on the values, and return what the descent would take over with."""

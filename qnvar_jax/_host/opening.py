@@ -30,6 +30,7 @@ class Rhythm:
         least_gain: ...or once an accurate model promises this share of what has been gained.
         steep: It gives up if a wild probe rose this many times more than one a tenth as long: f is no polynomial...
         most_wild: ...or after so many wild steps, as at a wall.
+        far_probes: If most axes are wild, x is far from its origin. They are then shortened up to so many times.
     """
 
     first_probe: float = 0.25
@@ -44,6 +45,7 @@ class Rhythm:
     least_gain: float = 1e-8
     steep: float = 1e3
     most_wild: int = 3
+    far_probes: int = 4
 
 
 class Opening(Stage):
@@ -56,7 +58,7 @@ class Opening(Stage):
         self._window, self._step = Window(self.x.copy(), np.inf), np.zeros_like(self.x)
         self._axes, self._blind, self._bounds = np.arange(self.x.size), self.points[:0], self.box
         self._used, self._rises, self._wild_steps, self._leaving = 0, np.zeros(0), 0, -1
-        self._wants_spread = self._is_accurate = self._is_looking = False
+        self._wants_spread = self._is_accurate = self._is_looking = self._is_far_out = False
 
     def _next(self, points: np.ndarray, values: np.ndarray) -> np.ndarray | None:
         self._used += len(points)
@@ -93,11 +95,17 @@ class Opening(Stage):
         """Take the probes. One that raises f wildly is made again, shorter."""
         window, rises = self._window, values - self.first
         is_wild = ~(rises < (100 * abs(self.first) or np.inf))
-        if len(self._rises) and np.any(is_wild | ~(self._rises < self.rhythm.steep * rises)):
+        may_shorten = (
+            self._is_far_out and self._used < self.rhythm.far_probes * (self.x.size + 1) and np.isfinite(rises).all()
+        )
+        if len(self._rises) and not may_shorten and np.any(is_wild | ~(self._rises < self.rhythm.steep * rises)):
             return self._give_up()
+        self._is_far_out |= len(self._rises) == 0 and np.mean(is_wild) > 0.5 and np.all(rises < 1e30 * abs(self.first))
         window.add(points[~is_wild], values[~is_wild])
         self._axes, self._rises = self._axes[is_wild], rises[is_wild]
-        self.factor[self._axes] *= 0.1
+        shrink = np.clip(np.cbrt(abs(self.first) / self._rises), 1e-4, 0.1) if self._is_far_out else 0.1
+        self.factor[self._axes, self._axes] *= shrink
+        self.size[self._axes] *= shrink if self._is_far_out else 1
         if len(self._axes):
             return self.x + self.factor[self._axes]
         # A variable that f seems to ignore is held, and probed again once others have moved.

@@ -15,6 +15,7 @@ from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
 from qnvar_jax._host import transitions
 from qnvar_jax._host.lead import Lead, Pace
+from qnvar_jax._host.second_descent import SecondDescent
 from qnvar_jax._host.speculation import likely_points
 from qnvar_jax._inputs.settings import UNLIMITED
 from qnvar_jax._math.library import on_numpy
@@ -52,6 +53,8 @@ class Run:
         self._lowest: Any = Point(start, start.dtype.type(np.nan))
         self._spare: dict[bytes, Any] = {}
         self._is_blind = False  # While it calibrates after a retreat, the descent would leap to the lowest point.
+        self._opened: Any = None  # The start of an opening, with its value, until the run that follows it has ended.
+        self._second: SecondDescent | None = None
         self._begin(start)
         self._advance()
 
@@ -69,13 +72,15 @@ class Run:
 
     @property
     def num_steps(self) -> int:
-        return int(self._state.num_steps)
+        return int((self._state if self._second is None else self._second.first).num_steps)
 
     @property
     @on_numpy
     def state(self) -> State:
         """The state, with every evaluation counted and the best kept, though the method may have yet to see them."""
         state, got = self._state, self._got | {self._asked[row]: self.told[row] for row in self.told if self._shape}
+        if self._second is not None:
+            state = self._second.first._replace(status=_count(Status.RUNNING))
         if self._shape == ():
             state = state._replace(best=self._lowest_with(self.points, self.told))
         elif got:
@@ -101,7 +106,10 @@ class Run:
         self._advance()
 
     def _close(self, status: Status) -> None:
-        state = transitions.ended(self.state, status)
+        state, second = self.state, self._second
+        if second is not None and status == Status.MAX_EVALS and not second.is_lower(state.best.value):
+            status = Status(int(second.first.status))  # The first answer stands as it was.
+        state, self._second = transitions.ended(state, status), None
         self._state, self._lowest, self.paid = state, state.best, int(state.num_evals)
         self.points, self.told, self._got = self._needed[:0], {}, {}
 
@@ -135,13 +143,15 @@ class Run:
                 self._choose_start()
             elif self._lead is not None:
                 self._tell_lead(self._lead)
+            elif self._second is not None and not self._second.is_descending:
+                self._tell_way(self._second)
             else:
                 self._tell_method()
         self._asked = [index for index in range(len(self._needed)) if index not in self._got][: self._pace.most_points]
         points = self._needed[self._asked]
         if len(points) and self.paid >= self._budget:
             return self._close(Status.MAX_EVALS)
-        if self._looks_ahead and self._lead is None and not self._rivals and len(points):
+        if self._looks_ahead and self._lead is None and self._second is None and not self._rivals and len(points):
             count = (self._pace.most_points or 0) - len(points)
             known = collections.ChainMap(self._spare, self._known)
             points = np.vstack([points, *likely_points(self.solver, self._state, self._request, known, count)])
@@ -162,14 +172,43 @@ class Run:
 
     def _tell_method(self) -> None:
         self._is_blind = self._is_blind and not self._state.search.is_calibrated
-        keeps_own_best = self._shape or self._is_blind or self._state.lookout.is_away
+        keeps_own_best = self._shape or self._is_blind or self._state.lookout.is_away or self._second is not None
         state = self._before() if keeps_own_best else self._before()._replace(best=self._lowest)
         self._go_to(*transitions.exchange(self.solver, state, self._request, self._answered(self._got)[1]))
+        if self._second is not None:
+            self._judge_second(self._second)
+        elif self._opened is not None and not self._state.is_running:
+            self._second, self._opened = SecondDescent.after(self._state, self._opened, self.paid), None
+            if self._second is not None:
+                self._need(self._second.way)
+
+    def _tell_way(self, second: SecondDescent) -> None:
+        """End the run if f is convex along the straight way from the start, and otherwise begin the second descent."""
+        if second.is_convex(np.array([self._got[index] for index in range(len(self._needed))])):
+            return self._return_to(second.first)
+        second.is_descending, self._spare[second.start.x.tobytes()] = True, second.start.value
+        fresh = first_state(self.solver, second.start.x)
+        steps = second.first.num_steps
+        search = fresh.search._replace(num_steps=steps, first_step=steps)
+        self._go_to(fresh._replace(search=search, history=second.first.history, trace=second.first.trace))
+
+    def _judge_second(self, second: SecondDescent) -> None:
+        """Let the second descent become the run once a lower point is known."""
+        if second.is_lower(self._lowest.value):  # Its steps so far lowered nothing, and do not count.
+            search = self._state.search._replace(num_steps=second.first.num_steps, first_step=_count(-1))
+            self._state, self._second = self._state._replace(search=search, history=second.first.history), None
+        elif second.is_over(self._state, self.paid):
+            self._return_to(second.first)
+
+    def _return_to(self, state: State) -> None:
+        self._second = None
+        self._go_to(state)
 
     def _tell_lead(self, lead: Lead) -> None:
         """Pass on the values. The state is always that in which the descent would take over."""
         best, values = self._lowest, np.array([self._got[index] for index in range(len(self._needed))], float)
         primer = lead.tell(self._needed, values, best)
+        self._opened = lead.opened
         self._state = state = transitions.primed(self.solver, self._before(), best, _count(self.paid), primer)
         if len(points := lead.points) and state.is_running:
             return self._need(points)

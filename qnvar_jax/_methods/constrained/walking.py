@@ -67,7 +67,7 @@ def rank(search: Search, given: Given) -> tuple[Search, Facts]:
         walk=search.walk._replace(lowest=select(has_won, Point(point.x, level), lowest)),
         num_steps=search.num_steps + ranker.ends_step(ranking, is_free),
     )
-    is_clear = ranker.is_clear(ranking, is_free)
+    is_clear = ranker.is_clear(ranking, is_free, ranked.walk.lowest.value, search.audit)
     ranked = ranked._replace(trial=xp.where(is_clear, ranked.base.x, _drawn(ranked, given)))
     return ranked, {"is_over": ranker.is_over(ranking, search.audit.tolerance), "is_clear": is_clear}
 

@@ -15,7 +15,7 @@ from qnvar_jax._math.factor import times
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import dot, outer
 from qnvar_jax._math.scatter import spread
-from qnvar_jax._methods.shared.evidence import Tolerance
+from qnvar_jax._methods.shared.evidence import Audit, Tolerance
 
 
 class Ranking(NamedTuple):
@@ -65,7 +65,7 @@ class Ranker:
     wall_shrink: float = 0.25
     clear_draws: int = 20
     precision: float = 1e-2
-    steep: float = 100
+    steep: float = 30
 
     def level(self, ranking: Ranking, value: Array, lowest: Array, anchor: Array) -> Array:
         """Return the value of a draw, or infinity on a ramp. Until there is a ``lowest``, the anchor's stands in."""
@@ -76,9 +76,10 @@ class Ranker:
         """Return whether the draws no longer change f by enough to matter."""
         return ~(ranking.typical > xp.maximum(self.precision * tolerance.asked, tolerance.error))
 
-    def is_clear(self, ranking: Ranking, is_free: Array) -> Array:
-        """Return whether the wall has been left behind."""
-        return ranking.since_wall >= self.clear_draws * (xp.sum(is_free, dtype=xp.int32) + 1)
+    def is_clear(self, ranking: Ranking, is_free: Array, lowest: Array, audit: Audit) -> Array:
+        """Return whether the wall has been left behind. Above the anchor, a descent would only run into it again."""
+        has_left = ranking.since_wall >= self.clear_draws * (xp.sum(is_free, dtype=xp.int32) + 1)
+        return has_left & (lowest < audit.anchor.value)
 
     def ends_step(self, ranking: Ranking, is_free: Array) -> Array:
         """Return 1 after every n + 1 draws, which count as an iteration, and else 0."""

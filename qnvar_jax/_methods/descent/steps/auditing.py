@@ -102,7 +102,10 @@ def rank(search: Search, given: Given) -> tuple[Search, Facts]:
         ranking=ranking,
         num_steps=search.num_steps + ranker.ends_step(ranking, search.is_free),
     )
-    return ranked, {"is_over": ranker.is_over(ranking, tolerance), "is_clear": ranker.is_clear(ranking, search.is_free)}
+    return ranked, {
+        "is_over": ranker.is_over(ranking, tolerance),
+        "is_clear": ranker.is_clear(ranking, search.is_free, ranked.base.value, search.audit),
+    }
 
 
 def compare(search: Search, given: Given) -> tuple[Search, Facts]:

@@ -205,7 +205,10 @@ def _settle(search: Search, given: Given) -> tuple[Search, Facts]:
     fit = fit._replace(rounding=rounding_of(base.residuals, fit.slopes, xp.abs(base.x)))
     # No variable is larger than the move that would make up all the first residuals, whatever was guessed of it.
     size = xp.fmin(fit.size, xp.sqrt(search.scales.height) / fit.sensitivity)
-    search, span = search._replace(fit=fit), 2 * xp.max(fit.sensitivity * xp.fmax(size, xp.minimum(fit.size, xp.abs(base.x)))) ** 2
+    search, span = (
+        search._replace(fit=fit),
+        2 * xp.max(fit.sensitivity * xp.fmax(size, xp.minimum(fit.size, xp.abs(base.x)))) ** 2,
+    )
     scales = search.scales.with_span(span)._replace(size=xp.where(size > 0, size, fit.size))
     settled = search._replace(
         scales=scales,

@@ -108,6 +108,7 @@ def calibrate(search: Search, given: Given) -> tuple[Search, Facts]:
     ignored = (length / scales.wide(x)) ** 2 * xp.where(span > 0, span, 1)
     model = update_hessian(update_gradient(search.model, slope), xp.where(stiffness > 0, stiffness, ignored))
     is_steep = is_first & given.policy.calibrator.is_steep(search.base.value, given.best.value) & ~search.is_random
+    is_steep &= ~search.audit.is_open  # The best point is then the anchor, and no probe.
     # A probe that had to be stretched to show anything may have found the edge of a terrace, and not a slope.
     size = xp.minimum(length, xp.maximum(scales.size, xp.abs(probes.length) * length))
     measured = scales.with_span(span)._replace(size=xp.where(is_faint, scales.size, size), height=_height(search))
