@@ -11,7 +11,8 @@ from jax import Array
 from qnvar_jax._core.method import Method, Request, unknown_point
 from qnvar_jax._core.points import as_points, best_of, better, ranked, rejudged
 from qnvar_jax._core.result import History
-from qnvar_jax._core.runaway import Lookout, advance
+from qnvar_jax._core.runaway.lookout import Lookout
+from qnvar_jax._core.runaway.watching import advance
 from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
 from qnvar_jax._core.trace import Event, Trace, append_row, empty_trace

@@ -98,7 +98,8 @@ class Method(abc.ABC):
 
     Its state is a pytree of arrays with the attributes ``is_probing`` (which of the two it wants), ``status``,
     ``num_steps``, ``estimate`` (its own best `Point`), ``estimated_model`` (the model there, and where its gradient
-    holds), ``precision``, ``secants``, ``is_random`` (whether values at one point vary) and ``row`` (its last event).
+    holds), ``precision``, ``error``, ``audit``,
+    ``secants``, ``is_random`` (whether values at one point vary) and ``row`` (its last event).
     Under constraints it also has ``multipliers``, and ``allowance``: how far each output may miss its limits.
     The state machine keeps the box, the budget and the best point, and turns NaN into +inf.
     """

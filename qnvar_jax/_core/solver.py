@@ -12,7 +12,7 @@ from qnvar_jax._core import halves, report, rounds
 from qnvar_jax._core.method import Point, Request, unknown_point
 from qnvar_jax._core.present import present
 from qnvar_jax._core.result import Result
-from qnvar_jax._core.runaway import Lookout
+from qnvar_jax._core.runaway.lookout import Lookout
 from qnvar_jax._core.state import State, Summary
 from qnvar_jax._core.status import Status
 from qnvar_jax._inputs.objective import Call, Objective

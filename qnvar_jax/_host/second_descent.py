@@ -46,7 +46,7 @@ class SecondDescent:
         return np.clip(points, ends.min(axis=0), ends.max(axis=0))
 
     def is_convex(self, values: np.ndarray) -> bool:
-        """Return whether the slope rises all along the way, given the values at its points, and ends no higher than 0."""
+        """Return whether the slope rises all along the way, given the values on it, and ends no higher than 0."""
         slopes = np.diff([self.start.value, *values, self._answer.value]) / np.diff([0, *SHARES, 1])
         spare = 30 * self.first.search.error + 1e-3 * (self.start.value - self._answer.value)
         return bool(np.all(np.diff(slopes) > -spare) and not self.is_lower(values.min()))

@@ -32,6 +32,11 @@ class Settings(NamedTuple):
     loss: Loss | None = None
     constraints: Constraints | None = None
 
+    @property
+    def is_smooth_fit(self) -> bool:
+        """Whether f is a loss of residuals that has no kink of its own."""
+        return self.loss is not None and self.loss.is_smooth
+
 
 def make_settings(
     layout: Layout,

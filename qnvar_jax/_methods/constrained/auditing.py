@@ -178,20 +178,9 @@ def weigh(search: Search, given: Given) -> tuple[Search, Facts]:
 
 
 def kick(search: Search, given: Given) -> tuple[Search, Facts]:
-    """Go away from the anchor, or from a start without a value. Kicks come in opposite pairs.
-
-    All but the first begin with a new model.
-    """
-    audit, retries = search.audit, search.retries.astype(search.size.dtype)
-    lost = xp.minimum(given.policy.judge.first_kick * 3**retries, 2) * search.size
-    reach = xp.where(audit.is_open, given.kick_widths(search) * (-0.7) ** retries, lost)
-    reach = xp.where(audit.misses % 2 == 0, reach, -reach)
-    seed = 64 * search.setbacks + 8 * (audit.misses // 2) + xp.where(audit.is_open, search.retries // 2, search.retries)
-    kicked = search._replace(
-        here=select(audit.is_open, audit.model, search.here),
-        age=xp.where(audit.is_open & (search.age >= 0), search.age + 1, -1),
-        walk=search.walk._replace(is_due=True),
-    )
+    """Go away from the anchor. Kicks come in opposite pairs, and all but the first begin with a new model."""
+    audit, widths = search.audit, given.kick_widths(search)
+    reach, seed = xp.where(audit.misses % 2 == 0, widths, -widths), 64 * search.setbacks + 8 * (audit.misses // 2)
     (cone, is_degenerate), wish = _critical_cone(search, given), scatter(reach, seed)
 
     def along_cone(wish: Array) -> Array:
@@ -199,4 +188,9 @@ def kick(search: Search, given: Given) -> tuple[Search, Facts]:
         return xp.where(norm(z) > 0.05, z, wish)
 
     move = reach * when(is_degenerate & (audit.misses < 2), along_cone, wish)
-    return kicked._replace(trial=displace(kicked.base.x, move, given.settings.box)), {}
+    return search._replace(
+        here=audit.model,
+        age=xp.where(search.age >= 0, search.age + 1, -1),
+        walk=search.walk._replace(move=move, is_due=True),
+        trial=displace(search.base.x, move, given.settings.box),
+    ), {}

@@ -20,12 +20,13 @@ NODES = {
         starting.start,
         Edge("has_no_value_anywhere", Phase.NONFINITE_START, Event.NO_VALUE),
         Edge("is_walled_in", Phase.STALLED, Event.UNCONFIRMED),
-        Edge("is_lost", Phase.KICK),
+        Edge("is_lost", Phase.RETRY),
         Edge("is_leaping", Phase.OPEN),
         Edge("is_first", Phase.GAUGE),
         Edge("must_switch", Phase.SWITCH),
         Edge(None, Phase.ARRANGE),
     ),
+    Phase.RETRY: Node(starting.retry, Edge(None, Phase.START, Event.KICK)),
     # The search along a step, and its corrections.
     Phase.LINE: Node(
         searching.search_line, Edge("wants_bend", Phase.REAIM), Edge("is_over", Phase.MOVE), Edge(None, Phase.LINE)
@@ -81,15 +82,17 @@ NODES = {
         Edge(None, Phase.AUDIT, Event.NO_RETURN),
     ),
     # Sizing the axes: to calibrate, or to kick.
-    Phase.OPEN: Node(polling.open_calibration, Edge(None, Phase.SIZE)),
-    Phase.AUDIT: Node(auditing.audit, Edge(None, Phase.SIZE)),
+    Phase.OPEN: Node(polling.open_calibration, Edge(None, Phase.POLL_AHEAD)),
+    Phase.AUDIT: Node(auditing.audit, Edge(None, Phase.POLL_AHEAD)),
     Phase.POLL_AHEAD: Node(polling.poll_ahead, Edge(None, Phase.POLL_BEHIND)),
     Phase.POLL_BEHIND: Node(
-        polling.poll_behind, Edge("is_open", Phase.SIZE), Edge("is_for_kick", Phase.WEIGH), Edge(None, Phase.CALIBRATE)
+        polling.poll_behind,
+        Edge("is_open", Phase.POLL_AHEAD),
+        Edge("is_for_kick", Phase.WEIGH),
+        Edge(None, Phase.CALIBRATE),
     ),
-    Phase.SIZE: Node(polling.place, Edge(None, Phase.POLL_AHEAD)),
     Phase.CALIBRATE: Node(
-        polling.calibrate, Edge("is_steep", Phase.RAY, Event.LEAP), Edge(None, Phase.ARRANGE, Event.CALIBRATED)
+        polling.calibrate, Edge("is_steep", Phase.RAY, Event.LEAP), Edge(None, Phase.START, Event.CALIBRATED)
     ),
     Phase.WEIGH: Node(
         auditing.weigh,

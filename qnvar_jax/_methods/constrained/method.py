@@ -8,11 +8,12 @@ from jax import Array
 from qnvar_jax._core.method import Method, Point, Request, unknown_point
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import scalar_like, select
+from qnvar_jax._math.branching import when
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model
 from qnvar_jax._math.products import matmul
 from qnvar_jax._math.region import nearest_inside
-from qnvar_jax._methods.constrained import machine
+from qnvar_jax._methods.constrained import machine, polling
 from qnvar_jax._methods.constrained.given import Given, Policy
 from qnvar_jax._methods.constrained.state import Bend, Errors, Local, Phase, Poll, Progress, Search, Sweeps, Walk
 from qnvar_jax._methods.shared.evidence import Audit
@@ -112,8 +113,9 @@ class Constrained(Method):
 
     def probes(self, search: Search, settings: Settings) -> Request:
         sweeps = search.sweeps
-        is_behind = search.is_in(Phase.BEHIND) | search.is_in(Phase.POLL_BEHIND)
-        return Request(xp.where(is_behind, sweeps.behind, sweeps.ahead), sweeps.is_wanted)
+        request = Request(xp.where(search.is_in(Phase.BEHIND), sweeps.behind, sweeps.ahead), sweeps.is_wanted)
+        is_polling, given = search.phase >= int(Phase.POLL_AHEAD), Given(self.policy, settings, search.base, None)
+        return when(is_polling, lambda _: polling.request(search, given), request)
 
     def tell_probes(self, search: Search, probed: Any, best: Any, settings: Settings) -> Search:
         return machine.TABLE.advance(search, self._given(search, probed, best, settings), machine.PROBE_PHASES)

@@ -2,13 +2,13 @@
 
 from jax import Array
 
-from qnvar_jax._core.method import Point
+from qnvar_jax._core.method import Point, Request
 from qnvar_jax._core.points import best_of, objective_of
 from qnvar_jax._math.arrays import select
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import matmul
 from qnvar_jax._methods.constrained.given import Given
-from qnvar_jax._methods.constrained.state import Poll, Search
+from qnvar_jax._methods.constrained.state import Phase, Poll, Search
 from qnvar_jax._methods.shared.probing import Offsets, Probes, read_ahead, read_behind
 from qnvar_jax._methods.shared.rays import LEAP_MOVES
 from qnvar_jax._methods.shared.sizing import Purpose, Sizing, Window
@@ -30,20 +30,20 @@ def open_calibration(search: Search, given: Given) -> tuple[Search, Facts]:
     return begin_poll(search, given, Purpose.CALIBRATION, window, calibrator.radius * search.size), {}
 
 
-def place(search: Search, given: Given) -> tuple[Search, Facts]:
-    """Choose the points on both sides, for the axes that are still being sized."""
-    x, moves = search.base.x, [xp.diag(side * search.poll.lengths) for side in _offsets(search, given)]
-    points = given.inside(search, x[None, :] + xp.concatenate(moves))
-    sweeps = search.sweeps._replace(
-        ahead=points[: x.size], behind=points[x.size :], is_wanted=search.poll.probes.is_wanted
-    )
-    return search._replace(sweeps=sweeps), {}
+def request(search: Search, given: Given) -> Request:
+    """Return the points on the side that is due, for the axes that are still being sized."""
+    side = xp.where(search.is_in(Phase.POLL_AHEAD), *_offsets(search, given))
+    points = given.inside(search, search.base.x[None, :] + xp.diag(side * search.poll.lengths))
+    return Request(points, search.poll.probes.is_wanted)
 
 
 def poll_ahead(search: Search, given: Given) -> tuple[Search, Facts]:
-    """Keep the outputs on one side."""
+    """Keep the points on one side, and the changes in the outputs there."""
     changes = given.told.outputs - search.base.outputs[None, :]
-    return search._replace(sweeps=search.sweeps._replace(changes=(changes, changes))), {}
+    sweeps = search.sweeps._replace(
+        ahead=given.told.x, changes=(changes, changes), is_wanted=search.poll.probes.is_wanted
+    )
+    return search._replace(sweeps=sweeps), {}
 
 
 def poll_behind(search: Search, given: Given) -> tuple[Search, Facts]:
@@ -52,7 +52,7 @@ def poll_behind(search: Search, given: Given) -> tuple[Search, Facts]:
     is_for_kick, offsets, yes = poll.sizing.is_for(Purpose.KICK), _offsets(search, given), xp.bool_(True)
     ahead, behind = search.base.outputs[None, :] + search.sweeps.changes[0], given.told.outputs
     (net, gross, blocks), (other_net, other_gross, other_blocks) = (
-        _changes(search, given, *side) for side in ((search.sweeps.ahead, ahead), (search.sweeps.behind, behind))
+        _changes(search, given, *side) for side in ((search.sweeps.ahead, ahead), (given.told.x, behind))
     )
     probes = read_behind(read_ahead(poll.probes, offsets, net, yes), offsets, other_net, yes)
     probes = probes._replace(
@@ -109,9 +109,9 @@ def calibrate(search: Search, given: Given) -> tuple[Search, Facts]:
         is_calibrated=~is_steep,
         age=-xp.ones_like(search.age),
         walk=walk,
-        trial=lowest.x + move,
+        trial=xp.where(is_steep, lowest.x + move, base.x),
     )
-    return given.fresh_progress(calibrated), {"is_steep": is_steep}
+    return calibrated, {"is_steep": is_steep}
 
 
 def _offsets(search: Search, given: Given) -> Offsets:

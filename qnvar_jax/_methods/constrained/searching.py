@@ -83,7 +83,7 @@ def _margin(search: Search, given: Given, is_blind: Array) -> Array:
 
 
 def _updated(search: Search, slopes: Array, before: Any, after: Any, gain: float) -> Array:
-    """Make Broyden's update of the constraints' slopes. A gain of 2 gives those of a parabola at the end of the move."""
+    """Make Broyden's update of the constraints' slopes. A gain of 2 gives a parabola's at the end of the move."""
     move = after.x - before.x
     surprise = xp.where(search.is_own, 0, after.outputs - before.outputs - matmul(slopes, move))
     return slopes + broyden_change(move, gain * surprise, search.size)

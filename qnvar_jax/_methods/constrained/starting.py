@@ -1,7 +1,9 @@
 """The steps that begin a descent: of f, or of the violation alone."""
 
 from qnvar_jax._math.arrays import select
+from qnvar_jax._math.box import displace
 from qnvar_jax._math.library import xp
+from qnvar_jax._math.scatter import scatter
 from qnvar_jax._methods.constrained.gauging import begin_gauge
 from qnvar_jax._methods.constrained.given import Given
 from qnvar_jax._methods.constrained.state import Search
@@ -31,6 +33,15 @@ def start(search: Search, given: Given) -> tuple[Search, Facts]:
         "is_first": is_first,
         "must_switch": xp.where(search.is_restoring, point.violation == 0, ~has_value),
     }
+
+
+def retry(search: Search, given: Given) -> tuple[Search, Facts]:
+    """After a start without a value, try further around the first, or a shorter kick on the other side."""
+    x, retries = search.base.x, search.retries.astype(search.size.dtype)
+    around = xp.minimum(given.policy.judge.first_kick * 3**retries, 2) * search.size * scatter(x, search.retries)
+    other = given.kick_widths(search) * scatter(x, search.retries // 2)
+    kick = (-0.7) ** retries * xp.where(search.retries < 2, search.walk.move, other)
+    return search._replace(trial=displace(x, xp.where(search.audit.is_open, kick, around), given.settings.box)), {}
 
 
 def switch(search: Search, given: Given) -> tuple[Search, Facts]:

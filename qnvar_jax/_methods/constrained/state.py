@@ -54,7 +54,7 @@ class Phase(enum.IntEnum):
     WEIGH = enum.auto()
     SCATTER = enum.auto()
     SWITCH = enum.auto()
-    SIZE = enum.auto()
+    RETRY = enum.auto()
     KICK = enum.auto()
     ARRANGE = enum.auto()
 

@@ -37,7 +37,7 @@ def follow_ray(search: Search, given: Given) -> tuple[Search, Facts]:
 
 
 def _level(search: Search, given: Given, outputs: Array) -> Array:
-    """Return the Lagrangian, which foresees what it costs to bend back to the active constraints, plus other penalties."""
+    """Return the Lagrangian, which foresees the cost of bending back to active constraints, plus other penalties."""
     weights, excess = search.here.weights, given.excess(outputs)
     level = given.lagrangian(search, outputs, weights) + dot(xp.where(weights == 0, search.penalties, 0), excess)
     is_astray = xp.max(search.per_span * excess) > given.policy.most_astray

@@ -156,8 +156,11 @@ class Judge:
         tolerance = audit.tolerance._replace(asked=xp.maximum(audit.tolerance.asked, at_wall))
         return audit._replace(is_walled=is_walled, tolerance=tolerance)
 
-    def support(self, audit: Audit, end: Point, size: Array, is_pinned: Array) -> Array:
-        """Return how much the end of a kicked descent speaks for the anchor: 1 is enough, and 0 is nothing."""
+    def support(self, audit: Audit, end: Point, size: Array, is_pinned: Array | bool, is_smooth: bool = False) -> Array:
+        """Return how much the end of a kicked descent speaks for the anchor: 1 is enough, and 0 is nothing.
+
+        Where f ought to be smooth, as in least squares, a loose return hints at a narrow valley, and counts for less.
+        """
         left, margin = self.share_left(audit, end.x), self.margin(audit, is_pinned)
         is_sharp, is_near, excess = left <= self.sharp_return, left <= self.loose_return, end.value - audit.anchor.value
         # A descent can stall just short of a kink, which says nothing against a lower point beside it.
@@ -167,7 +170,7 @@ class Judge:
         # Equal values far apart show a flat floor. Those a hair apart show nothing, unless a survey has vouched.
         is_long = xp.all((audit.kick == 0) | (audit.kick > 0.01 * self.kick_share(audit) * size))
         on_floor = xp.where(is_long | self.is_vouched(audit), 0.34, xp.zeros_like(left))
-        return xp.where(agrees, xp.where(is_sharp, 1, xp.where(is_near, 0.5, on_floor)), 0)
+        return xp.where(agrees, xp.where(is_sharp, 1, xp.where(is_near, 0.34 if is_smooth else 0.5, on_floor)), 0)
 
 
 def is_random(change: Array, rounding: Array) -> Array:

@@ -37,6 +37,8 @@ class Fit(NamedTuple):
         imbalance: What the last step left of the slope of the loss, as a share of its terms.
         sweeps: How many have been made.
         age: The moves of the base since the last.
+        hides_faint: Whether the slopes leave out a direction so faint that it may be an error of the probes.
+        trusts_faint: Whether such directions are kept, as they are once the others promise nothing.
         is_bent: Whether the step under way is a second try, corrected by what the first showed.
         failures: The steps in a row from the base that failed.
         idle: The sweeps in a row that followed almost no fall.
@@ -58,6 +60,8 @@ class Fit(NamedTuple):
     imbalance: Array
     sweeps: Array
     age: Array
+    hides_faint: Array
+    trusts_faint: Array
     is_bent: Array
     failures: Array
     idle: Array
@@ -68,7 +72,7 @@ class Fit(NamedTuple):
         zeros, zero, no = xp.zeros_like(size), scalar_like(size, 0), scalar_like(size, False, bool)
         rows, square, none = xp.repeat(zeros[:, None], count, axis=1), xp.diag(zeros), scalar_like(size, 0, xp.int32)
         measured = rows, square, rows, square, rows[0], size, zeros + xp.nan, zero, zero
-        return cls(~no, *measured, zero, zeros, zero, none, none, no, none, none, zero + xp.inf)
+        return cls(~no, *measured, zero, zeros, zero, none, none, no, no, no, none, none, zero + xp.inf)
 
     @property
     def has_swept(self) -> Array:
@@ -156,8 +160,10 @@ class Fitter:
         sensitivity, eps = xp.sqrt(xp.sum(slopes * slopes, axis=1)), xp.finfo(x.dtype).eps
         faintest = xp.min(xp.where(sensitivity > 0, sensitivity * xp.abs(xp.diagonal(moves)), xp.inf))
         blur = xp.clip(2 * rounding_of(residuals, slopes, xp.abs(x)) / faintest, 10 * eps, 2 * eps**0.45)
+        clear = xp.where(fit.trusts_faint, slopes, without_false_rank(slopes, blur))
         return fit._replace(
-            slopes=without_false_rank(slopes, blur),
+            slopes=clear,
+            hides_faint=xp.any(clear != slopes),
             moves=moves,
             changes=changes,
             sensitivity=sensitivity,

@@ -113,7 +113,8 @@ def compare(search: Search, given: Given) -> tuple[Search, Facts]:
     judge, old, end = given.policy.judge, search.audit, search.base
     is_pinned = given.policy.resolution.is_pinned(end.x - old.anchor.x, search.scales.narrow(end.x))
     is_pinned &= judge.share_left(old, end.x) <= judge.sharp_return
-    support = judge.support(old, end, xp.minimum(search.scales.size, search.scales.narrow(end.x)), is_pinned)
+    size = xp.minimum(search.scales.size, search.scales.narrow(end.x))
+    support = judge.support(old, end, size, is_pinned, given.settings.is_smooth_fit)
     is_lower = end.value < old.anchor.value
     is_apart = is_lower & (support == 0)  # Otherwise the anchor's model, which may have been measured, still holds.
     lower, higher = select(is_lower, (end, old.anchor), (old.anchor, end))

@@ -92,6 +92,7 @@ def aim(search: Search, given: Given) -> tuple[Search, Facts]:
     # If the sizes are far too small, the damping alone can keep the promise low.
     is_held_back = is_spent & fit.is_fresh & (fit.failures == 0) & (imbalance > fitter.unbalanced)
     is_held_back &= (base.value > 100 * least) & (damping > 10 * least_damping)
+    turns_to_faint = is_spent & fit.is_fresh & fit.hides_faint
     aimed = search._replace(
         line=select(fit.is_bent, second, fresh),
         model=select(fit.is_bent, search.model, model),
@@ -99,14 +100,13 @@ def aim(search: Search, given: Given) -> tuple[Search, Facts]:
             damping=xp.where(is_held_back, 1e-6 * damping, damping),
             multipliers=xp.where(is_spent, fit.multipliers, multipliers),
             imbalance=imbalance,
+            trusts_faint=fit.trusts_faint | turns_to_faint,
         ),
     )
     # Probes that were far too short for what they showed, or that showed nothing, are made again first.
     was_blind = xp.any(fitter.shares(fit, base.residuals) * fit.size > 100 * xp.abs(xp.diagonal(fit.moves)))
-    return aimed, {
-        "wants_sweep": is_spent & (~fit.is_fresh | is_held_back | (was_blind & (fit.idle == 0)) | (fit.roughness > 0)),
-        "is_spent": is_spent,
-    }
+    may_learn = ~fit.is_fresh | is_held_back | turns_to_faint | (was_blind & (fit.idle == 0)) | (fit.roughness > 0)
+    return aimed, {"wants_sweep": is_spent & may_learn, "is_spent": is_spent}
 
 
 def step(search: Search, given: Given) -> tuple[Search, Facts]:

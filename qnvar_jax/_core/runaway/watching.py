@@ -1,0 +1,95 @@
+"""Following the best point from milestone to milestone."""
+
+from typing import Any
+
+from jax import Array
+
+from qnvar_jax._core.method import Point
+from qnvar_jax._core.runaway.ending import after_test
+from qnvar_jax._core.runaway.excursions import far_side, sent_away, while_away
+from qnvar_jax._core.runaway.lookout import (
+    LEAST_STREAK,
+    MOST_TRIES,
+    Lookout,
+    Order,
+    first_size,
+    is_feasible,
+    is_unbounded,
+    patience,
+)
+from qnvar_jax._core.status import Status
+from qnvar_jax._inputs.settings import Settings
+from qnvar_jax._math.arrays import select
+from qnvar_jax._math.library import xp
+
+LEVEL = 0.3  # f is levelling off once a doubling gains less than this share of it.
+CREEP = 1e-6  # A smooth fit that gains less than this share of f over a long spell has stalled.
+
+
+def advance(
+    lookout: Lookout, before: Any, search: Any, told: Any, best: Any, num_evals: Array, settings: Settings
+) -> tuple[Lookout, Order]:
+    """Take a trial point, which moved the method's state from ``before`` to ``search`` unless it had ended."""
+    if_none = xp.isnan(lookout.start.value) & (xp.abs(best.value) < xp.inf)
+    lookout = lookout._replace(start=Point(lookout.start.x, xp.where(if_none, best.value, lookout.start.value)))
+    lookout = lookout._replace(milestone=select(if_none, lookout.start, lookout.milestone))
+    at_home = select(
+        before.status == int(Status.RUNNING),
+        at_milestone(at_deadline(lookout, search, best, num_evals, settings), search, best, num_evals, settings),
+        after_test(lookout, search, told, best, num_evals, settings),
+    )
+    return select(lookout.is_away, while_away(lookout, search, best, num_evals, settings), at_home)
+
+
+def at_deadline(lookout: Lookout, search: Any, best: Any, num_evals: Array, settings: Settings) -> Lookout:
+    """End a smooth fit that only creeps. Some term is then dying away, along a valley too narrow to follow far."""
+    is_late = (num_evals >= lookout.deadline) & ~xp.isnan(lookout.start.value) & ~search.audit.is_open
+    is_creeping = (lookout.level - best.value < CREEP * best.value) & ~search.is_random & settings.is_smooth_fit
+    looked = lookout._replace(
+        deadline=num_evals + patience(settings).in_valley * (best.x.size + 1),
+        level=best.value,
+        verdict=xp.where(is_creeping & (search.status == int(Status.RUNNING)), int(Status.STALLED), lookout.verdict),
+    )
+    return select(is_late, looked, lookout)
+
+
+def at_milestone(
+    lookout: Lookout, search: Any, best: Any, num_evals: Array, settings: Settings
+) -> tuple[Lookout, Order]:
+    """Judge the gain since the last milestone, if the best point has reached the next."""
+    (x, value), last, eps = best[:2], lookout.milestone, xp.finfo(best.x.dtype).eps
+    growth = xp.abs(x) / lookout.reach
+    is_reached, rate = (
+        (xp.max(growth) > lookout.stride) & is_feasible(best),
+        (last.value - value) / xp.log2(xp.max(growth)),
+    )
+    is_clear = (last.value - value > 100 * search.error) & xp.any(
+        (growth == xp.max(growth)) & is_unbounded(x, x, settings)
+    )
+    is_shrinking = rate < 0.97 * xp.maximum(*lookout.rates)
+    streak = xp.where(is_clear, xp.where(is_shrinking, lookout.streak + 1, lookout.streak // 2), lookout.streak)
+    is_growing = (xp.abs(x) > xp.abs(last.x) * xp.max(growth) ** 0.25) & (xp.abs(x) > 3 * first_size(lookout.start.x))
+    marked = lookout._replace(
+        reach=xp.maximum(lookout.reach, xp.abs(x)),
+        milestone=Point(x, value),
+        earlier=last.x,
+        rates=(lookout.rates[1], rate),
+        streak=streak,
+        since=xp.where(streak == 0, num_evals, lookout.since),
+        runaway=xp.where(is_growing, xp.sign(x), 0).astype(xp.int32),
+    )
+
+    is_valley = is_reached & is_clear & is_shrinking & (streak >= LEAST_STREAK) & xp.any(is_growing)
+    is_valley &= (search.status == int(Status.RUNNING)) & ~search.is_random
+    is_level, is_long = (
+        rate < LEVEL * xp.abs(value),
+        num_evals - lookout.since > patience(settings).in_valley * (x.size + 1),
+    )
+    crosses = is_valley & is_level & ~lookout.has_crossed & (lookout.tries < MOST_TRIES)
+    is_spent = (rate < eps**0.6 * xp.abs(value)) | (rate < eps**1.75 * (lookout.start.value - value)) & (
+        xp.abs(value) < eps**1.75
+    )
+    has_diverged = is_valley & ~crosses & ((is_level & is_long) | is_spent)
+    marked = marked._replace(verdict=xp.where(has_diverged, int(Status.DIVERGED), lookout.verdict))
+    sent = sent_away(marked._replace(has_crossed=xp.bool_(True)), far_side(x, last.x), best, num_evals, settings)
+    return select(crosses, sent, (select(is_reached, marked, lookout), Order(crosses, x, best)))
