@@ -1,13 +1,10 @@
-"""Whether fits end at the right answers, with the right errors and the right status."""
+"""Whether fits end at the right answers, with the right errors."""
 
 import numpy as np
 import scipy.optimize
 
 import qnvar_jax as qnvar
 from bench import report
-from bench.reliability import verdicts
-from bench.reliability.families import FAMILIES, TOLERANCE, draw
-from bench.reliability.solvers import budget_of
 from bench.sets import is_available, nist, why_unavailable
 
 _fit = np.errstate(all="ignore")(qnvar.minimize_blackbox)
@@ -89,15 +86,3 @@ def robust_table(is_quick: bool) -> str:
             distances.append(np.max(np.abs(ours.x / peer.x - 1)))
         rows.append([loss, float(max(gaps)), float(max(distances))])
     return report.markdown_table(["Loss", "Largest relative gap in the loss", "In a parameter"], rows)
-
-
-def families_table(is_quick: bool) -> str:
-    """Judge them as ``bench reliability`` does, but with the residuals in view."""
-    names, rows = [name for name in FAMILIES if draw(name, 0).residuals is not None], []
-    for dtype in TOLERANCE:
-        judged = []
-        for case in (draw(name, seed, dtype) for name in names for seed in range(1 if is_quick else 40)):
-            fit = _fit(case.residuals, case.x0, loss=case.loss, max_evals=budget_of(case))
-            judged.append(verdicts.verdict_of(case, fit.x, bool(fit.success), int(fit.num_evals)))
-        rows.append([dtype, *verdicts.tally(judged)])
-    return report.markdown_table(["dtype", *verdicts.COLUMNS], rows)

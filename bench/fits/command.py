@@ -1,4 +1,4 @@
-"""Fits of residuals: the evaluations needed, the answers and their errors, the speed, and the status."""
+"""Fits of residuals: the evaluations needed, the answers and their errors, and the speed."""
 
 from bench import report
 from bench.fits import answers, evaluations, speed
@@ -10,7 +10,6 @@ TABLES = {
     "linear": ("Linear fits, against their linear programs", answers.linear_table),
     "nist": ("NIST's certified values", answers.nist_table),
     "robust": ("Smooth robust losses, against SciPy", answers.robust_table),
-    "families": ("The reliability families that are fits", answers.families_table),
     "speed": ("Fits a second, in jit", speed.rate_table),
     "memory": ("A million points", speed.memory_table),
 }

@@ -54,8 +54,8 @@ def draw(name: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def judge(name: str, seed: int) -> tuple[bool, bool, qnvar.Result]:
     """Return whether ours is right, whether SciPy's is, and our fit.
 
-    A fit is right if it agrees with the one from the true parameters: to 1e-6 in the sum of squares, and to a tenth of a
-    standard error in the magnitude of each parameter, as widths have no sign.
+    A fit is right if it agrees with the one from the true parameters: to 1e-6 in the sum of squares, and to a tenth of
+    a standard error in the magnitude of each parameter, as widths have no sign.
     """
     model, (times, readings, truth) = CURVES[name].model, draw(name, seed)
 

@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
+import qnvar_jax as qnvar
 from bench import report
 from bench.reliability import cache
 from bench.reliability.families import TOLERANCE, Case, draw
-from bench.reliability.solvers import PEERS, SOLVERS
+from bench.reliability.forms import FORMS
+from bench.reliability.solvers import PEERS, SOLVERS, budget_of
 
 COLUMNS = ["Runs", "Right", "Right and says so", "Wrong successes", "At the lowest minimum", "Median evals / (n + 1)"]
 
@@ -29,12 +31,22 @@ def judge(solver_name: str, family_name: str, seed: int, dtype: str) -> Verdict:
     """Run a solver on one problem, or look a peer's run up, and judge the point that it returned."""
     case = draw(family_name, seed, dtype)
     outcome = cache.peer_outcome(solver_name, case) if solver_name in PEERS else SOLVERS[solver_name](case)
-    return verdict_of(case, np.array(outcome.x), outcome.success, outcome.num_evals)
+    return verdict_of(case, np.array(outcome.x), outcome.success, outcome.num_evals / (case.x0.size + 1))
 
 
-def verdict_of(case: Case, x: np.ndarray, success: bool, num_evals: int) -> Verdict:
+def judge_form(form_name: str, family_name: str, seed: int, dtype: str) -> Verdict | None:
+    """Run the default method on a problem in another form, if it has that form."""
+    case = draw(family_name, seed, dtype)
+    if (posed := FORMS[form_name](case)) is None:
+        return None
+    result = qnvar.minimize_blackbox(posed.fun, posed.x0, max_evals=budget_of(case), **posed.options)
+    x, more = posed.restore(result.x)
+    return verdict_of(case, x, bool(result.success), result.num_evals / (posed.x0.size + 1), more)
+
+
+def verdict_of(case: Case, x: np.ndarray, success: bool, cost: float, more_excess: float = 0) -> Verdict:
     """Judge the end of a run."""
-    tolerance, cost = TOLERANCE[case.x0.dtype.name], num_evals / (x.size + 1)
+    tolerance = TOLERANCE[case.x0.dtype.name] - more_excess
     return Verdict(case.excess(x) <= tolerance, success, case.global_excess(x) <= tolerance, cost)
 
 
@@ -63,3 +75,13 @@ def tables(solver_names: Sequence[str], family_names: Sequence[str], dtypes: Seq
         rows = [[name, *tally(runs)] for name, runs in verdicts.items()]
         details.append(f"### {title}\n\n{report.markdown_table(['Family', *COLUMNS], rows)}")
     return "\n\n".join([report.markdown_table(["dtype", "Solver", *COLUMNS], totals), *details])
+
+
+def forms_table(form_names: Sequence[str], family_names: Sequence[str], dtypes: Sequence[str], seeds: int) -> str:
+    """Return the totals for each form."""
+    rows = []
+    for form_name, dtype in itertools.product(form_names, dtypes):
+        problems = tqdm(list(itertools.product(family_names, range(seeds))), desc=form_name, leave=False)
+        if runs := [run for name, seed in problems if (run := judge_form(form_name, name, seed, dtype))]:
+            rows.append([form_name, dtype, *tally(runs)])
+    return report.markdown_table(["Form", "dtype", *COLUMNS], rows)

@@ -159,3 +159,15 @@ def test_history_and_a_callback_that_stops():
         params = optax.apply_updates(params, updates)
     assert (state.status, state.num_steps) == (int(qnvar.Status.STOPPED), 2)
     assert state.history.fun[0] == 32 > state.history.fun[1] > state.history.fun[2]
+
+
+@pytest.mark.slow
+def test_weights_do_not_drift_where_the_error_rate_is_flat():
+    def loss(params):
+        return error_rate(jnp.tanh(INPUTS @ params["hidden"]) @ params["output"])
+
+    generator = np.random.default_rng(1)
+    params = {"hidden": generator.normal(size=(3, 4)), "output": generator.normal(size=(4, 1))}
+    path, states = train(qnvar.as_optax(loss), params, jnp.arange(200))
+    assert states.value[-1] < loss(params) / 2
+    assert max(jnp.abs(leaf).max() for leaf in jax.tree.leaves(path)) < 100
