@@ -27,6 +27,12 @@ def norm(vector: Array) -> Array:
     return xp.sqrt(dot(vector, vector))
 
 
+def vast_norm(vector: Array) -> Array:
+    """Return the length of a vector whose squares may overflow, as those in the units of f can."""
+    largest = xp.max(xp.abs(vector))
+    return xp.where((largest > 0) & (largest < xp.inf), largest * norm(vector / largest), largest)
+
+
 def outer(left: Array, right: Array) -> Array:
     """Return the rank-one matrix ``left right'``."""
     return left[:, None] * right[None, :]

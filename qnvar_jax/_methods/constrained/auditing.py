@@ -163,7 +163,8 @@ def weigh(search: Search, given: Given) -> tuple[Search, Facts]:
     )
     is_walled |= sizing.ramp_foot > 0
     sized = judge.beside_wall(sized, is_walled & ~search.is_restoring & ~has_equality)
-    least = xp.finfo(rise.dtype).eps * rise  # A level below this is 0.
+    eps = xp.finfo(rise.dtype).eps
+    least = xp.minimum(eps * rise, eps**0.5)  # A level below this is 0. Where f is steep, a rise says little of that.
     asked = xp.maximum(sized.tolerance.asked, xp.where(xp.abs(old.anchor.value) < least, least / judge.agreement, 0))
     weighed = search._replace(
         size=size,

@@ -7,7 +7,7 @@ from qnvar_jax._math.factor import stretch_columns
 from qnvar_jax._math.gram_schmidt import conjugate
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model, update_factor
-from qnvar_jax._math.products import compose, dot, matmul, norm
+from qnvar_jax._math.products import compose, dot, matmul, vast_norm
 from qnvar_jax._methods.constrained.given import Given
 from qnvar_jax._methods.constrained.state import Search
 from qnvar_jax._methods.table import Facts
@@ -79,7 +79,7 @@ def _after_step(search: Search, given: Given, factor: Array, step: Array, change
 def _calibrated(search: Search, given: Given) -> Search:
     """Give the factor the units of the merit. To restore, weigh each violation by its output's span."""
     policy, size, value = given.policy, search.size, xp.abs(search.base.value)
-    excess, slope = given.excess(search.base.outputs), norm(search.here.slopes[0] * size)
+    excess, slope = given.excess(search.base.outputs), vast_norm(search.here.slopes[0] * size)
     weights = xp.where(search.is_own | ~(search.spans + excess > 0), 0, 1 / (search.spans + excess))
     weights = xp.where(search.audit.is_open & (search.estimate.violation > 0), search.penalties, weights)
     own = xp.maximum(slope / policy.first_step, 1e-4 * value)

@@ -41,7 +41,7 @@ def gauge(search: Search, given: Given) -> tuple[Search, Facts]:
     is_done |= is_repeat | (search.share(point.x - base.x) > 1e-4) | (rung > 12) | xp.any(xp.isnan(change) & matters)
     sample = xp.where(is_seen, sample, 0)
     sample_of_two = xp.where(evidence.is_random(sample, given.rounding(search)), sample, 0)
-    averaged = xp.where(noise > 0, xp.sqrt(0.8 * noise**2 + 0.1 * sample**2), sample_of_two)
+    averaged = xp.where(noise > 0, noise * xp.sqrt(0.8 + 0.1 * (sample / noise) ** 2), sample_of_two)
     is_random |= is_repeat & xp.any(sample_of_two > 0)
     kept = xp.where(is_seen & ~is_random, xp.minimum(0.3 * noise, 1e3 * sample), 0.3 * noise)
     noise = xp.where(is_done, xp.where(is_repeat, averaged, xp.maximum(sample / 2, kept)), noise)

@@ -13,7 +13,7 @@ from qnvar_jax._math.arrays import select
 from qnvar_jax._math.box import Box, active_bounds, project
 from qnvar_jax._math.factor import row_extent
 from qnvar_jax._math.library import xp
-from qnvar_jax._math.products import compose, dot, matmul
+from qnvar_jax._math.products import compose, dot, matmul, vast_norm
 from qnvar_jax._math.quadratic_program import Terms
 from qnvar_jax._math.region import Region, excess, nearest_inside, with_bounds
 from qnvar_jax._methods.constrained.state import Progress, Search
@@ -44,7 +44,8 @@ class Policy:
         most_cuts: ...so many times in a row, the factor is forgotten.
         patience: The idle iterations that end a descent, without noise and with it.
         most_setbacks: After so many, the run has stalled.
-        misjudged: If the first search of a model keeps less than this share of the sizes, they are measured.
+        misjudged: If the first search of a model keeps less than this share of the sizes, they are measured...
+        blind: ...and also if f, and its fall in the first search, are below this share of the promise.
         most_touches: A descent whose sweeps meet a wall this often is creeping along it.
         balanced_support: Slopes of f that the constraints balance count for this much, so that two kicks on a flat
             floor confirm the point. A third would be long enough to find another basin.
@@ -71,6 +72,7 @@ class Policy:
     patience: tuple[int, int] = (5, 20)
     most_setbacks: int = 20
     misjudged: float = 1e-4
+    blind: float = 0.03
     most_touches: int = 2
     balanced_support: float = 0.33
 
@@ -179,7 +181,7 @@ class Given(NamedTuple):
         eps, noise, ctol = xp.finfo(search.size.dtype).eps, search.errors.noise, self.ctol
         rounding, spans, peaks = self.rounding(search), search.spans, search.peaks
         weighted = xp.abs(search.here.weights) * xp.maximum(rounding, noise)
-        error = xp.maximum(xp.sqrt(dot(weighted, weighted)), xp.where(search.is_restoring, 0, self.settings.noise))
+        error = xp.maximum(vast_norm(weighted), xp.where(search.is_restoring, 0, self.settings.noise))
         # Random noise excuses a violation. A jump does not, and neither does the slope that it fakes.
         believed = xp.where(spans > 10 * peaks, 10 * peaks / spans, 1)
         default = xp.minimum(xp.maximum(eps**0.75 * believed * spans, eps * peaks), eps**0.5)

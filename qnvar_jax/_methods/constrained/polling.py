@@ -100,8 +100,12 @@ def calibrate(search: Search, given: Given) -> tuple[Search, Facts]:
     lengths, calibrator, base, lowest = search.poll.lengths, given.policy.calibrator, search.base, search.walk.lowest
     is_steep, move = calibrator.is_steep(base.value, lowest.value), 3 * (lowest.x - base.x)
     walk = search.walk._replace(move=move, moves_left=LEAP_MOVES, goal=xp.inf)
-    is_shorter = (lengths < calibrator.radius * search.size) & ~is_steep
-    size = xp.where(is_shorter, lengths / calibrator.radius, search.size)
+    # A probe can pass right over a shallow well. At the start the slopes are known, and they still show it.
+    by_slope = xp.abs(0.1 * base.value / matmul(xp.where(search.is_own, search.here.weights, 0), search.here.slopes))
+    by_slope = xp.where((base.value == search.first_value) & (by_slope > 0), by_slope, xp.inf)
+    size = xp.minimum(lengths / calibrator.radius, by_slope)
+    is_shorter = (size < 0.99 * search.size) & ~is_steep
+    size = xp.where(is_shorter, size, search.size)
     calibrated = search.with_here(normals=0 * search.here.normals)._replace(
         size=size,
         first_size=xp.where(is_shorter, size, search.first_size),
@@ -136,4 +140,5 @@ def _changes(search: Search, given: Given, points: Array, outputs: Array) -> tup
     )
     gross = xp.abs(own) + matmul(xp.abs(outputs - base.outputs[None, :]), xp.where(search.is_own, 0, xp.abs(weights)))
     is_broken = given.excess(outputs) > (given.excess(base.outputs) + search.allowance)[None, :]
+    is_broken &= (weights == 0)[None, :]  # A constraint with a weight shows in the sum, which then limits the probe.
     return xp.where(is_wall, xp.inf, net), xp.where(is_wall, xp.inf, gross), xp.any(is_broken, axis=1)

@@ -6,7 +6,7 @@ from qnvar_jax._math.branching import when
 from qnvar_jax._math.factor import column_extent, stretch_columns
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model, turn
-from qnvar_jax._math.products import compose, matmul, norm
+from qnvar_jax._math.products import compose, matmul, vast_norm
 from qnvar_jax._math.quadratic_program import Terms
 from qnvar_jax._math.region import room, spanning_directions
 from qnvar_jax._math.scatter import scatter
@@ -74,8 +74,10 @@ def _lengths(search: Search, given: Given, is_two_sided: Array) -> Array:
     """
     policy, outputs, eps = given.policy, search.base.outputs, xp.finfo(search.size.dtype).eps
     errors, spans = xp.maximum(given.rounding(search), search.errors.noise), search.spans
-    errors = xp.where(search.is_own, xp.maximum(norm(xp.where(search.is_own, errors, 0)), given.settings.noise), errors)
-    spans = xp.where(search.is_own, norm(xp.where(search.is_own, spans, 0)), spans)
+    errors = xp.where(
+        search.is_own, xp.maximum(vast_norm(xp.where(search.is_own, errors, 0)), given.settings.noise), errors
+    )
+    spans = xp.where(search.is_own, vast_norm(xp.where(search.is_own, spans, 0)), spans)
     distance = xp.minimum(xp.abs(outputs - given.limits.lower), xp.abs(outputs - given.limits.upper))
     is_unmeasured = search.age < 0
     spans = xp.where(is_unmeasured, xp.maximum(spans, xp.where(search.is_own, xp.abs(search.base.value), 0)), spans)

@@ -122,7 +122,11 @@ def move(search: Search, given: Given) -> tuple[Search, Facts]:
     policy, line, base, has_moved = given.policy, search.line, search.base, search.line.low > 0
     point = ranked(line.lowest._replace(value=objective_of(line.lowest.outputs, given.settings)))
     height = search.progress.deficit + line.lowest.value - given.merit(search, base.outputs)
-    moved = given.at(_after_search(search, given, point, height), select(has_moved, point, base))
+    # A first step that gains almost nothing of its promise may have leapt onto a plateau, so it is not taken.
+    may_calibrate = ~search.is_calibrated & ~search.is_restoring & ~given.is_noisy(search)
+    is_blind = may_calibrate & (search.num_steps == 0) & (base.violation == 0)
+    is_blind &= xp.maximum(-height, xp.abs(base.value)) < policy.blind * line.linear_fall
+    moved = given.at(_after_search(search, given, point, height), select(has_moved & ~is_blind, point, base))
 
     patience = xp.where(given.is_noisy(search), policy.patience[1], xp.int32(policy.patience[0]))
     is_feasible = moved.base.violation == 0
@@ -135,7 +139,7 @@ def move(search: Search, given: Given) -> tuple[Search, Facts]:
     return begin_gauge(moved.with_progress(is_settled=is_settled), is_due=wants_gauge), {
         "is_unbounded": is_far & is_feasible & ~search.is_restoring,
         "is_restored": is_restored,
-        "is_misjudged": _is_misjudged(search, given, point),
+        "is_misjudged": is_blind | (may_calibrate & _is_misjudged(search, given, point)),
         "wants_gauge": wants_gauge,
         "is_settled": is_settled,
     }
@@ -149,7 +153,7 @@ def _is_misjudged(search: Search, given: Given, end: Any) -> Array:
     line, base = search.line, search.base
     is_cut = (search.age == 0) & (search.share(end.x - base.x) < given.policy.misjudged) & (line.high < xp.inf)
     is_steep = (end.value > 0) & (end.value < 1e-3 * base.value) & (base.value < 0.1 * line.low * line.linear_fall)
-    return (is_cut | is_steep) & ~search.is_calibrated & ~search.is_restoring & ~given.is_noisy(search)
+    return is_cut | is_steep
 
 
 def _after_search(search: Search, given: Given, point: Any, height: Array) -> Search:
