@@ -30,7 +30,7 @@ class Rhythm:
         least_gain: ...or once an accurate model promises this share of what has been gained.
         steep: It gives up if a wild probe rose this many times more than one a tenth as long: f is no polynomial...
         most_wild: ...or after so many wild steps, as at a wall.
-        far_probes: If most axes are wild, x is far from its origin. They are then shortened up to so many times.
+        far_probes: If most axes are wild at a start beyond 1, its origin is far. They shrink up to so many times.
     """
 
     first_probe: float = 0.25
@@ -100,7 +100,9 @@ class Opening(Stage):
         )
         if len(self._rises) and not may_shorten and np.any(is_wild | ~(self._rises < self.rhythm.steep * rises)):
             return self._give_up()
-        self._is_far_out |= len(self._rises) == 0 and np.mean(is_wild) > 0.5 and np.all(rises < 1e30 * abs(self.first))
+        if len(self._rises) == 0:
+            is_far = is_wild & (np.abs(self.x) > 1)
+            self._is_far_out = bool(is_far.mean() > 0.5 and np.all(rises < 1e30 * abs(self.first)))
         window.add(points[~is_wild], values[~is_wild])
         self._axes, self._rises = self._axes[is_wild], rises[is_wild]
         shrink = np.clip(np.cbrt(abs(self.first) / self._rises), 1e-4, 0.1) if self._is_far_out else 0.1

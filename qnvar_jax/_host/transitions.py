@@ -39,7 +39,13 @@ def with_some(solver: Solver, state: State, request: Request, outputs: Any) -> S
 def primed(solver: Solver, before: State, best: Any, num_evals: Any, primer: Primer) -> State:
     """Return the state in which the descent would take over from a stage."""
     assert isinstance(solver.method, Descent)
-    state = before._replace(search=solver.method.primed(primer, solver.settings), best=best, num_evals=num_evals)
+    start = before.lookout.start._replace(value=xp.where(primer.num_steps > 0, primer.height, xp.nan))
+    state = before._replace(
+        search=solver.method.primed(primer, solver.settings),
+        best=best,
+        num_evals=num_evals,
+        lookout=before.lookout._replace(start=start, milestone=start),
+    )
     state = with_history(solver, before, state._replace(status=status_of(solver, state)))
     if state.trace is None or primer.num_steps <= before.num_steps:
         return state

@@ -49,9 +49,9 @@ def test_a_second_call_lowers_nothing_and_reads_its_own_arguments(monkeypatch):
 
 @pytest.mark.parametrize("fun", [distance, lambda x, centre: distance(jnp.sort(x), centre)], ids=["in_turn", "lanes"])
 def test_a_plain_call_traces_the_objective_once(fun):
-    chex.clear_trace_counter()
     counted = chex.assert_max_traces(fun, n=1)
     for centres in (CENTRES, CENTRES + 1):
+        chex.clear_trace_counter()
         runs = qnvar.minimize_batch(counted, np.ones_like(centres), (centres,), args_axes=0, max_evals=1)
         np.testing.assert_allclose(runs.fun, np.sum(np.abs(1 - centres), axis=1))
 

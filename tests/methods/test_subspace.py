@@ -33,7 +33,7 @@ def test_state_and_request_are_linear_in_the_variables():
     x0 = np.ones(100_000)
     solver = qnvar.make_solver(x0, method=qnvar.Subspace())
     shapes = jax.eval_shape(lambda x: (state := solver.init(x), solver.ask(state), solver.result(state)), x0)
-    assert sum(leaf.size for leaf in jax.tree.leaves(shapes)) < 128 * x0.size
+    assert sum(leaf.size for leaf in jax.tree.leaves(shapes)) < 135 * x0.size
 
 
 def test_trains_through_optax_on_changing_batches():

@@ -67,7 +67,9 @@ def at_milestone(
         (growth == xp.max(growth)) & is_unbounded(x, x, settings)
     )
     is_shrinking = rate < 0.97 * xp.maximum(*lookout.rates)
-    streak = xp.where(is_clear, xp.where(is_shrinking, lookout.streak + 1, lookout.streak // 2), lookout.streak)
+    is_known = lookout.has_crossed & (lookout.streak >= LEAST_STREAK)  # Then one uneven gain does not undo it.
+    doubted = xp.maximum(lookout.streak // 2, LEAST_STREAK * is_known.astype(xp.int32))
+    streak = xp.where(is_clear, xp.where(is_shrinking, lookout.streak + 1, doubted), lookout.streak)
     is_growing = (xp.abs(x) > xp.abs(last.x) * xp.max(growth) ** 0.25) & (xp.abs(x) > 3 * first_size(lookout.start.x))
     marked = lookout._replace(
         reach=xp.maximum(lookout.reach, xp.abs(x)),

@@ -201,9 +201,9 @@ class Walk(NamedTuple):
 
     lowest: Point
     move: Array
-    moves_left: Array
+    moves_left: Array | int
     goal: Array
-    is_due: Array
+    is_due: Array | bool
 
 
 class Search(NamedTuple):

@@ -109,8 +109,10 @@ def calibrate(search: Search, given: Given) -> tuple[Search, Facts]:
     model = update_hessian(update_gradient(search.model, slope), xp.where(stiffness > 0, stiffness, ignored))
     is_steep = is_first & given.policy.calibrator.is_steep(search.base.value, given.best.value) & ~search.is_random
     is_steep &= ~search.audit.is_open  # The best point is then the anchor, and no probe.
-    # A probe that had to be stretched to show anything may have found the edge of a terrace, and not a slope.
-    size = xp.minimum(length, xp.maximum(scales.size, xp.abs(probes.length) * length))
+    # A stretched probe that changes f on one side only has found the edge of a terrace, and not a slope.
+    size = xp.where(
+        probes.gentler > 0, length, xp.minimum(length, xp.maximum(scales.size, xp.abs(probes.length) * length))
+    )
     measured = scales.with_span(span)._replace(size=xp.where(is_faint, scales.size, size), height=_height(search))
     calibrated = search._replace(
         model=model,
