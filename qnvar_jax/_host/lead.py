@@ -57,7 +57,8 @@ class Lead:
     def opened(self) -> Point | None:
         """The start and its value, if an opening has led away from there."""
         has_led = isinstance(self._stage, Opening) and self._stage.steps > 0 and self._stage.retreat < 1
-        return Point(self._start, self._start.dtype.type(self._stage.first)) if has_led else None
+        start: Any = self._start
+        return Point(start, start.dtype.type(self._stage.first)) if has_led else None
 
     def tell(self, points: np.ndarray, values: np.ndarray, best: Any) -> Primer:
         """Pass on the values, and return what the descent would take over with."""

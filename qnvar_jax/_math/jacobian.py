@@ -26,5 +26,5 @@ def without_false_rank(slopes: Array, blur: Array) -> Array:
     step would go far along it.
     """
     lengths = xp.sqrt(xp.sum(slopes * slopes, axis=1, keepdims=True))
-    rests, shares = conjugate(xp.where(lengths > 0, slopes / lengths, 0), *slopes.shape, least=blur)
+    rests, shares = conjugate(xp.where(lengths > 0, slopes / lengths, 0), len(slopes), slopes.shape[1], blur)
     return xp.where((xp.diagonal(shares) > blur)[:, None], slopes, slopes - blur * lengths * rests)

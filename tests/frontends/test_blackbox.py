@@ -213,11 +213,11 @@ def test_a_frozen_exception_arrives_as_it_is(workers):
 
 def test_a_basin_that_the_opening_leaps_over_is_not_lost():
     def two_wells(x):
-        return 3 - 2 * np.exp(-np.sum((x - 1.05) ** 2) / 0.005) - np.exp(-np.sum((x - 1.6) ** 2) / 0.2)
+        return 3 - 2 * np.exp(-np.sum((x - 1) ** 2) / 0.01) - np.exp(-np.sum((x - 1.6) ** 2) / 0.2)
 
     first_seen = []
-    result = qnvar.minimize_blackbox(lambda x: first_seen.append(x) or two_wells(x), [0.9, 0.9])
-    plain = qnvar.minimize_blackbox(two_wells, [0.9, 0.9], opening=False)
+    result = qnvar.minimize_blackbox(lambda x: first_seen.append(x) or two_wells(x), [0.85, 0.85])
+    plain = qnvar.minimize_blackbox(two_wells, [0.85, 0.85], opening=False)
     assert min(np.abs(x - 1.6).max() for x in first_seen) < 1e-3
     assert result.success
     assert result.fun == pytest.approx(plain.fun, rel=1e-6)

@@ -38,7 +38,8 @@ def after_test(
     is_off = is_last & ~(xp.abs(rise) <= margin)
     is_cleared = xp.where(is_last, ~is_off, is_through & xp.all(runaway == 0))
     # A curved valley passes every straight test, but no descent that has followed one this long has stalled by chance.
-    is_stuck = is_cleared & (lookout.streak >= LEAST_STREAK)
+    is_far = xp.abs(end.x) > xp.maximum(3 * first_size(lookout.start.x), lookout.reach / 2)
+    is_stuck = is_cleared & (lookout.streak >= LEAST_STREAK) & xp.any(is_far)
     is_stuck &= (search.status == int(Status.STALLED)) | settings.is_smooth_fit
     may_try = lookout.tries < MOST_TRIES
     crosses = may_try & is_cleared & ~is_lower & ~lookout.has_crossed & (lookout.streak >= 2) & settings.is_smooth_fit
@@ -47,7 +48,7 @@ def after_test(
     verdict = xp.where(is_off | is_stuck, int(Status.DIVERGED), xp.where(is_lower, int(Status.STALLED), verdict))
     tested = lookout._replace(
         test=xp.where(is_through, PULL_BACK, lookout.test + 1),
-        runaway=xp.where(is_stuck, xp.where(xp.abs(end.x) > 3 * first_size(lookout.start.x), signs, 0), runaway),
+        runaway=xp.where(is_stuck, xp.where(is_far, signs, 0), runaway),
         verdict=verdict,
     )
     retry = lookout._replace(has_crossed=crosses)

@@ -15,14 +15,15 @@ from qnvar_jax._math.library import xp
 
 
 def far_side(x: Array, last: Array) -> Array:
-    """Return the point at -s on the curve through two milestones, where s is the variable that grew most.
+    """Return the point at -s / 4 on the curve through two milestones, where s is the variable that grew most.
 
-    A variable that grows is taken as ``u s + c``, one that vanishes as ``w / s``, and any other as constant.
+    A variable that grows is taken as ``u s + c``, one that vanishes as ``w / s``, and any other as constant. The
+    valley is wider there than at -s, and easier to follow.
     """
     growth = xp.abs(x) / xp.abs(last)
     most = xp.max(xp.where(xp.abs(x) == xp.max(xp.where(growth > 1.2, xp.abs(x), 0)), growth, 0))
-    reflected = x - 2 * (x - last) / (1 - 1 / most)
-    return xp.where(growth > most**0.5, reflected, xp.where(growth < most**-0.25, -x, x))
+    reflected = x - 1.25 * (x - last) / (1 - 1 / most)
+    return xp.where(growth > most**0.5, reflected, xp.where(growth < most**-0.25, -4 * x, x))
 
 
 def sent_away(lookout: Lookout, x: Array, best: Any, num_evals: Array, settings: Settings) -> tuple[Lookout, Order]:
@@ -34,7 +35,7 @@ def sent_away(lookout: Lookout, x: Array, best: Any, num_evals: Array, settings:
 
 
 def while_away(lookout: Lookout, search: Any, best: Any, num_evals: Array, settings: Settings) -> tuple[Lookout, Order]:
-    """Forget the valley once a lower point is found. Come home if time is up, or if it is worse here than the start."""
+    """Stay once a lower point is found. Come home if time is up, or if it is worse here than at the start."""
     has_won = is_feasible(best) & (best.value < lookout.home.value - search.error)
     is_hopeless = lookout.has_crossed & is_feasible(best) & ~(best.value < lookout.start.value)
     has_lost = ~has_won & ((num_evals >= lookout.deadline) | (search.status != int(Status.RUNNING)) | is_hopeless)
@@ -43,7 +44,10 @@ def while_away(lookout: Lookout, search: Any, best: Any, num_evals: Array, setti
         start=lookout.start,
         reach=xp.maximum(fresh.reach, xp.abs(best.x)),
         milestone=Point(*best[:2]),
+        streak=xp.where(lookout.has_crossed, lookout.streak, 0),
+        since=num_evals,
         tries=lookout.tries,
+        has_crossed=lookout.has_crossed,
     )
     home = better(best, lookout.home)
     returned = lookout._replace(
