@@ -23,7 +23,7 @@ from qnvar_jax._methods.paper_models import FullModel, SimplifiedModel
 from qnvar_jax._methods.subspace import Subspace
 from qnvar_jax._methods.sweep import Sweep
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AskTell",

@@ -1,7 +1,6 @@
 """Half a round: ask the method for its trial point or its probes, get their values, and record them."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,7 @@ from jax import Array
 from qnvar_jax._core.method import Method, Request, unknown_point
 from qnvar_jax._core.points import as_points, best_of, better, ranked, rejudged
 from qnvar_jax._core.result import History
-from qnvar_jax._core.runaway.lookout import Lookout
+from qnvar_jax._core.runaway.lookout import Lookout, Order
 from qnvar_jax._core.runaway.watching import advance
 from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
@@ -133,18 +132,20 @@ def record(is_probing: bool, setup: Setup, state: State, request: Request, outpu
     num_evals = state.num_evals + xp.sum(request.wanted, dtype=xp.int32)
     told = state._replace(search=search, best=best, num_evals=num_evals)
     if not is_probing:
-        told = when(
-            state.lookout.is_due(search, best, num_evals),
-            functools.partial(_with_lookout, setup, state.search, ranked(lowest)),
-            told,
-        )
+        told = _with_lookout(setup, state.search.status == int(Status.RUNNING), ranked(lowest), told)
     told = told._replace(status=status_of(setup, told))
     return told if told.trace is None else told._replace(trace=append_row(told.trace, last_row(told)))
 
 
-def _with_lookout(setup: Setup, before: Any, trial: Any, state: State) -> State:
+def _with_lookout(setup: Setup, was_running: Array, trial: Any, state: State) -> State:
     """Show a trial point to the lookout for valleys that run to infinity, and restart the method if it says so."""
-    lookout, order = advance(state.lookout, before, state.search, trial, state.best, state.num_evals, setup.settings)
+
+    # The method's state stays out of this branch, which would otherwise copy it in every round.
+    def looked(old: tuple[Lookout, Order]) -> tuple[Lookout, Order]:
+        return advance(old[0], was_running, state.search, trial, old[1].best, state.num_evals, setup.settings)
+
+    is_due = state.lookout.is_due(state.search, state.best, state.num_evals)
+    lookout, order = when(is_due, looked, (state.lookout, Order(is_due & False, state.best.x, state.best)))
 
     def restarted(search: Any) -> Any:
         fresh = setup.method.init(order.x, setup.settings)

@@ -31,5 +31,6 @@ def squares_model(slopes: Array, residuals: Array, linear: Array | None = None) 
     identity, zeros = xp.diag(xp.ones_like(slopes[:, 0])), xp.zeros_like(slopes[:, 0])
     target = xp.concatenate([residuals, zeros if linear is None else linear])
     stacked = xp.concatenate([xp.concatenate([slopes, identity], axis=1), target[None, :]])
+    del slopes, residuals, target  # On NumPy, a large fit needs the most memory here.
     rows, shares = conjugate(stacked, size, count + size)
     return Model(shares[:, size], rows[:size, count:].T)

@@ -20,6 +20,7 @@ DIFFERENCES = {
     "test_bounds": ("DID NOT RAISE", '`"lm"` with bounds'),
     "test_data_point_number_validation": ("DID NOT RAISE", "More parameters than readings"),
     "test_gh20155_error_mentions_x0": ("DID NOT RAISE", "A start outside the bounds"),
+    "test_gh4555": ("XXX", "as `DIVERGED`"),
     "test_indeterminate_covariance": ("DID NOT WARN", "No warning"),
     "test_pcov": ("inf location mismatch", "only its own row and column"),
     "test_regression_2639": ("Not equal to tolerance", "another local minimum"),

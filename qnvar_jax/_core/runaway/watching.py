@@ -27,14 +27,14 @@ CREEP = 1e-6  # A smooth fit that gains less than this share of f over a long sp
 
 
 def advance(
-    lookout: Lookout, before: Any, search: Any, told: Any, best: Any, num_evals: Array, settings: Settings
+    lookout: Lookout, was_running: Array, search: Any, told: Any, best: Any, num_evals: Array, settings: Settings
 ) -> tuple[Lookout, Order]:
-    """Take a trial point, which moved the method's state from ``before`` to ``search`` unless it had ended."""
+    """Take a trial point: the method's own if that was running, and otherwise a test of its end."""
     if_none = xp.isnan(lookout.start.value) & (xp.abs(best.value) < xp.inf)
     lookout = lookout._replace(start=Point(lookout.start.x, xp.where(if_none, best.value, lookout.start.value)))
     lookout = lookout._replace(milestone=select(if_none, lookout.start, lookout.milestone))
     at_home = select(
-        before.status == int(Status.RUNNING),
+        was_running,
         at_milestone(at_deadline(lookout, search, best, num_evals, settings), search, best, num_evals, settings),
         after_test(lookout, search, told, best, num_evals, settings),
     )
