@@ -20,10 +20,9 @@ DIFFERENCES = {
     "test_bounds": ("DID NOT RAISE", '`"lm"` with bounds'),
     "test_data_point_number_validation": ("DID NOT RAISE", "More parameters than readings"),
     "test_gh20155_error_mentions_x0": ("DID NOT RAISE", "A start outside the bounds"),
-    "test_gh4555": ("XXX", "as `DIVERGED`"),
+    "test_gh4555": ("must not contain infs", "as `DIVERGED`"),
     "test_indeterminate_covariance": ("DID NOT WARN", "No warning"),
     "test_pcov": ("inf location mismatch", "only its own row and column"),
-    "test_regression_2639": ("Not equal to tolerance", "another local minimum"),
 }
 
 
@@ -53,5 +52,5 @@ def test_scipys_own(name, arguments, monkeypatch):
         return getattr(suite, name)(**arguments)
     failure, words = DIFFERENCES[name]
     assert words in DOCS
-    with pytest.raises((AssertionError, pytest.fail.Exception), match=failure):
+    with pytest.raises((AssertionError, ValueError, pytest.fail.Exception), match=failure):
         getattr(suite, name)(**arguments)

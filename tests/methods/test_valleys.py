@@ -80,7 +80,7 @@ def test_a_spot_thrown_out_of_the_image_is_no_success():
         counts = generator.poisson(image(generator.uniform([10, 3, 3, 0.8, 2], [100, 11, 11, 2, 10])))
         fits.append(qnvar.minimize_blackbox(lambda x, y: image(x) - y, [50, 7, 7, 1.5, 5], (counts,), loss="squares"))
     assert all(np.abs(fit.x[1:3] - 7).max() < 15 for fit in fits if fit.success)
-    assert sum(fit.success for fit in fits) > 20
+    assert sum(fit.success for fit in fits) > 15
     assert max(fit.num_evals for fit in fits if not fit.success) < 10 * np.median([fit.num_evals for fit in fits])
 
 

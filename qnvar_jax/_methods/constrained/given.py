@@ -184,7 +184,7 @@ class Given(NamedTuple):
         error = xp.maximum(vast_norm(weighted), xp.where(search.is_restoring, 0, self.settings.noise))
         # Random noise excuses a violation. A jump does not, and neither does the slope that it fakes.
         believed = xp.where(spans > 10 * peaks, 10 * peaks / spans, 1)
-        default = xp.minimum(xp.maximum(eps**0.75 * believed * spans, eps * peaks), eps**0.5)
+        default = xp.minimum(xp.maximum(eps**0.75 * believed * spans, eps * peaks), xp.minimum(eps**0.5, 2.5e-4))
         default = xp.maximum(default, xp.where(search.errors.is_random, 3 * noise, 0))
         return search._replace(
             error=error, allowance=xp.maximum(xp.where(ctol < 0, default, ctol), 4 * believed * rounding)
