@@ -37,8 +37,8 @@ def after_test(
 
     is_off = is_last & ~(xp.abs(rise) <= margin)
     is_cleared = xp.where(is_last, ~is_off, is_through & xp.all(runaway == 0))
-    # A curved valley passes every straight test, but no descent that has followed one this long has stalled by chance.
     is_far = xp.abs(end.x) > xp.maximum(3 * first_size(lookout.start.x), lookout.reach / 2)
+    # A curved valley passes every straight test, but no descent that has followed one this long has stalled by chance.
     is_stuck = is_cleared & (lookout.streak >= LEAST_STREAK) & xp.any(is_far)
     is_stuck &= (search.status == int(Status.STALLED)) | settings.is_smooth_fit
     may_try = lookout.tries < MOST_TRIES

@@ -53,6 +53,5 @@ def while_away(lookout: Lookout, search: Any, best: Any, num_evals: Array, setti
     returned = lookout._replace(
         home=fresh.home, level=fresh.level, tries=xp.where(lookout.has_crossed, lookout.tries, MOST_TRIES)
     )
-    return select(has_won, won, select(has_lost, returned, lookout)), Order(
-        has_lost, home.x, select(has_lost, home, best)
-    )
+    order = Order(has_lost, home.x, select(has_lost, home, best))
+    return select(has_won, won, select(has_lost, returned, lookout)), order

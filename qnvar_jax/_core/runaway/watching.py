@@ -59,38 +59,35 @@ def at_milestone(
     """Judge the gain since the last milestone, if the best point has reached the next."""
     (x, value), last, eps = best[:2], lookout.milestone, xp.finfo(best.x.dtype).eps
     growth = xp.abs(x) / lookout.reach
-    is_reached, rate = (
-        (xp.max(growth) > lookout.stride) & is_feasible(best),
-        (last.value - value) / xp.log2(xp.max(growth)),
-    )
-    is_clear = (last.value - value > 100 * search.error) & xp.any(
-        (growth == xp.max(growth)) & is_unbounded(x, x, settings)
-    )
+    is_reached = (xp.max(growth) > lookout.stride) & is_feasible(best)
+    rate = (last.value - value) / xp.log2(xp.max(growth))
+    is_clear = last.value - value > 100 * search.error
+    is_clear &= xp.any((growth == xp.max(growth)) & is_unbounded(x, x, settings))
     is_shrinking = rate < 0.97 * xp.maximum(*lookout.rates)
     is_known = lookout.has_crossed & (lookout.streak >= LEAST_STREAK)  # Then one uneven gain does not undo it.
     doubted = xp.maximum(lookout.streak // 2, LEAST_STREAK * is_known.astype(xp.int32))
     streak = xp.where(is_clear, xp.where(is_shrinking, lookout.streak + 1, doubted), lookout.streak)
     is_growing = (xp.abs(x) > xp.abs(last.x) * xp.max(growth) ** 0.25) & (xp.abs(x) > 3 * first_size(lookout.start.x))
+    # Variables that f ignores may drift while others make it fall. That is no time spent in a valley.
+    is_falling = lookout.has_crossed & (last.value - value > LEVEL * xp.abs(value))
+    since = xp.where((streak == 0) | is_falling, num_evals, lookout.since)
     marked = lookout._replace(
         reach=xp.maximum(lookout.reach, xp.abs(x)),
         milestone=Point(x, value),
         earlier=last.x,
         rates=(lookout.rates[1], rate),
         streak=streak,
-        since=xp.where(streak == 0, num_evals, lookout.since),
+        since=since,
         runaway=xp.where(is_growing, xp.sign(x), 0).astype(xp.int32),
     )
 
     is_valley = is_reached & is_clear & is_shrinking & (streak >= LEAST_STREAK) & xp.any(is_growing)
     is_valley &= (search.status == int(Status.RUNNING)) & ~search.is_random
-    is_level, is_long = (
-        rate < LEVEL * xp.abs(value),
-        num_evals - lookout.since > patience(settings).in_valley * (x.size + 1),
-    )
+    is_level = rate < LEVEL * xp.abs(value)
+    is_long = num_evals - since > patience(settings).in_valley * (x.size + 1)
     crosses = is_valley & is_level & ~lookout.has_crossed & (lookout.tries < MOST_TRIES)
-    is_spent = (rate < eps**0.6 * xp.abs(value)) | (rate < eps**1.75 * (lookout.start.value - value)) & (
-        xp.abs(value) < eps**1.75
-    )
+    is_spent = rate < eps**0.6 * xp.abs(value)
+    is_spent |= (rate < eps**1.75 * (lookout.start.value - value)) & (xp.abs(value) < eps**1.75)
     has_diverged = is_valley & ~crosses & ((is_level & is_long) | is_spent)
     marked = marked._replace(verdict=xp.where(has_diverged, int(Status.DIVERGED), lookout.verdict))
     sent = sent_away(marked._replace(has_crossed=xp.bool_(True)), far_side(x, last.x), best, num_evals, settings)
