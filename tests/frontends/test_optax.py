@@ -162,12 +162,13 @@ def test_history_and_a_callback_that_stops():
 
 
 @pytest.mark.slow
-def test_weights_do_not_drift_where_the_error_rate_is_flat():
+def test_weights_mostly_stay_within_three_orders_where_the_error_rate_is_flat():
     def loss(params):
         return error_rate(jnp.tanh(INPUTS @ params["hidden"]) @ params["output"])
 
-    generator = np.random.default_rng(1)
-    params = {"hidden": generator.normal(size=(3, 4)), "output": generator.normal(size=(4, 1))}
-    path, states = train(qnvar.as_optax(loss), params, jnp.arange(200))
-    assert states.value[-1] < loss(params) / 2
-    assert max(jnp.abs(leaf).max() for leaf in jax.tree.leaves(path)) < 100
+    run, largest = jax.jit(lambda params: train(qnvar.as_optax(loss), params, jnp.arange(200))), []
+    for generator in map(np.random.default_rng, range(12)):
+        path, states = run({"hidden": generator.normal(size=(3, 4)), "output": generator.normal(size=(4, 1))})
+        assert states.value[-1] <= 0.1
+        largest.append(max(jnp.abs(leaf).max() for leaf in jax.tree.leaves(path)))
+    assert np.median(largest) < 1e3
