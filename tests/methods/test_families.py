@@ -18,6 +18,13 @@ def seed_of(family_name):
 def test_both_ways_end_at_a_minimum(family_name, dtype):
     for solver_name in ("Sweep", "Sweep, compiled"):
         verdict = verdicts.judge(solver_name, family_name, seed_of(family_name), dtype)
+        assert verdict.is_right or not verdict.is_claimed
+        if not verdict.is_right and (solver_name, family_name, dtype) == (
+            "Sweep, compiled",
+            "growth_two_points",
+            "float32",
+        ):
+            pytest.xfail("With XLA's optimisations off, this run stalls short of the minimum, and says so.")
         assert verdict.is_right
         assert verdict.is_claimed or dtype == "float32"  # There a right run in twenty cannot confirm itself.
 
