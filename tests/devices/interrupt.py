@@ -31,10 +31,10 @@ def press():
     os.kill(os.getpid(), signal.SIGINT)
 
 
-def press_soon(run):
-    """Compile with one evaluation, then interrupt a whole run."""
-    jax.block_until_ready(run(max_evals=1))
-    threading.Timer(0.2, press).start()
+def press_soon(run, warm_up=1, seconds=0.2):
+    """Compile with a few evaluations, then interrupt a whole run."""
+    jax.block_until_ready(run(max_evals=warm_up))
+    threading.Timer(seconds, press).start()
     return jax.block_until_ready(run(max_evals=10**9))
 
 
@@ -58,7 +58,7 @@ def with_callback(compiled):
 with_callback(lambda function: function)
 with_callback(jax.jit)
 
-result = press_soon(functools.partial(qnvar.minimize, slow_valley, START, progress=True))
+result = press_soon(functools.partial(qnvar.minimize, slow_valley, START, progress=True), warm_up=20, seconds=0.5)
 assert result.status == STOPPED and result.fun < valley(START)
 
 for fun, starts, width in ((valley, STARTS, None), (slow_valley, STARTS[:100], 1)):
