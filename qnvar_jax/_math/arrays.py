@@ -91,3 +91,8 @@ def varying_like(tree: Tree, other: Any) -> Tree:
         return jax.lax.pcast(jnp.asarray(leaf), missing, to="varying") if missing else leaf
 
     return jax.tree.map(vary, tree) if axes else tree
+
+
+def first_size(x: Array) -> Array:
+    """Return the size that each entry of a start suggests: its magnitude, or 1 where that is all but 0."""
+    return xp.where(xp.abs(x) > xp.finfo(x.dtype).tiny ** 0.5, xp.abs(x), 1)

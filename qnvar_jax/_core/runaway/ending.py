@@ -12,12 +12,11 @@ from qnvar_jax._core.runaway.lookout import (
     PULL_BACK,
     Lookout,
     Order,
-    first_size,
     is_feasible,
 )
 from qnvar_jax._core.status import Status
 from qnvar_jax._inputs.settings import Settings
-from qnvar_jax._math.arrays import select
+from qnvar_jax._math.arrays import first_size, select
 from qnvar_jax._math.library import xp
 
 

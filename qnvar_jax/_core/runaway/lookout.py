@@ -8,7 +8,7 @@ from qnvar_jax._core.method import Point, unknown_point
 from qnvar_jax._core.status import Status
 from qnvar_jax._core.trace import Event
 from qnvar_jax._inputs.settings import Settings
-from qnvar_jax._math.arrays import scalar_like
+from qnvar_jax._math.arrays import first_size, scalar_like
 from qnvar_jax._math.branching import running_count, when
 from qnvar_jax._math.library import xp
 
@@ -161,10 +161,6 @@ class Order(NamedTuple):
     is_given: Array
     x: Array
     best: Any
-
-
-def first_size(x: Array) -> Array:
-    return xp.where(xp.abs(x) > xp.finfo(x.dtype).tiny ** 0.5, xp.abs(x), 1)
 
 
 def is_unbounded(x: Array, heading: Array, settings: Settings) -> Array:

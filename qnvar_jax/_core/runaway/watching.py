@@ -12,14 +12,13 @@ from qnvar_jax._core.runaway.lookout import (
     MOST_TRIES,
     Lookout,
     Order,
-    first_size,
     is_feasible,
     is_unbounded,
     patience,
 )
 from qnvar_jax._core.status import Status
 from qnvar_jax._inputs.settings import Settings
-from qnvar_jax._math.arrays import select
+from qnvar_jax._math.arrays import first_size, select
 from qnvar_jax._math.library import xp
 
 LEVEL = 0.3  # f is levelling off once a doubling gains less than this share of it.

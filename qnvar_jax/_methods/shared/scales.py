@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from qnvar_jax._inputs.settings import Settings
-from qnvar_jax._math.arrays import scalar_like
+from qnvar_jax._math.arrays import first_size, scalar_like
 from qnvar_jax._math.box import Box
 from qnvar_jax._math.library import xp
 
@@ -19,9 +19,9 @@ FADE = 0.6  # A size follows a shrinking variable down by this factor at a sweep
 LEAST_SIZE = 0.03  # ...to this share of its first guess.
 
 
-def followed_size(size: Array, first_size: Array, magnitude: Array, may_fade: Array, box: Box | None) -> Array:
+def followed_size(size: Array, first_guess: Array, magnitude: Array, may_fade: Array, box: Box | None) -> Array:
     """Return the sizes after a move: each follows its magnitude up at once, and down by degrees, within the box."""
-    size = xp.maximum(xp.maximum(xp.where(may_fade, FADE * size, size), LEAST_SIZE * first_size), xp.abs(magnitude))
+    size = xp.maximum(xp.maximum(xp.where(may_fade, FADE * size, size), LEAST_SIZE * first_guess), xp.abs(magnitude))
     return size if box is None else xp.minimum(size, box.upper - box.lower)
 
 
@@ -45,8 +45,7 @@ class Scales(NamedTuple):
     @classmethod
     def guess(cls, x: Array, settings: Settings) -> "Scales":
         """Take the user's scale, else ``|x|``, else 1; never more than the box is wide."""
-        has_size = xp.abs(x) > xp.finfo(x.dtype).tiny ** 0.5
-        size = unless_given(xp.where(has_size, xp.abs(x), 1), settings.scale, settings)
+        size = unless_given(first_size(x), settings.scale, settings)
         zero = scalar_like(x, 0)
         if settings.box is None:
             return cls(size, zero, zero, zero, None)
