@@ -10,26 +10,29 @@ import numpy as np
 from tqdm import tqdm
 
 from bench import report
+from bench.fits.speed import rate_table
 from bench.throughput import solvers
 from bench.throughput.cases import CASES, Case
 from bench.throughput.counts import counts_table
+from bench.throughput.equations import equations_table
 from bench.throughput.everyday import everyday_cases
 from bench.throughput.first_call import first_call_table
 from bench.timing import Timing, measure, measure_plain_call
 
-OURS, JITTED = "multistart", "In jit"
+OURS, JITTED, UNCONFIRMED = "multistart", "In jit", "Unconfirmed"
 TINY, SMALL = 5, 10  # Variables.
 # Each solver and the starts that it gets on tiny, small and larger problems. The slow ones get fewer, to save time.
 SOLVERS = {
     OURS: (solvers.multistart, 1024, 1024, 128),
     JITTED: (solvers.multistart, 1024, 1024, 128),
+    UNCONFIRMED: (functools.partial(solvers.multistart, confirm=False), 1024, 1024, 128),
     "BFGS": (solvers.bfgs, 1024, 1024, 128),
     "L-BFGS": (solvers.lbfgs, 1024, 1024, 128),
     "Nelder-Mead": (solvers.nelder_mead, 1024, 128, 0),
     "CMA-ES": (solvers.cma_es, 1024, 128, 8),
     "NEWUOA": (solvers.newuoa, 32, 32, 4),
 }
-PARTS = ("standard", "everyday", "counts", "first-call")
+PARTS = ("standard", "everyday", "fits", "equations", "counts", "first-call")
 COUNTED = ("Rosenbrock, 2", "Wave fit, 5", "Chained CB3, 10")
 DERIVATIVE_FREE = ("Nelder-Mead", "CMA-ES", "NEWUOA")
 
@@ -57,11 +60,11 @@ def score(name: str, case: Case, dtype: str, times: float = 1) -> Score | None:
     return Score(max(is_solved.sum(), 1) / timing.seconds, is_solved.mean(), timing)
 
 
-def floor_share(case: Case, dtype: str, ours: Timing) -> float:
-    """Return the share of our time that as many bare evaluations would take, in one ``vmap``."""
-    points = case.starts(4096, dtype)
+def over_bare(case: Case, dtype: str, ours: Timing) -> float:
+    """Return our time over that of as many bare evaluations, in one ``vmap``."""
+    points = case.starts(1024, dtype)
     each = measure(jax.vmap(case.loss), points).seconds / len(points)
-    return each * int(np.sum(ours.output[1].runs.num_evals)) / ours.seconds
+    return ours.seconds / (each * int(np.sum(ours.output[1].runs.num_evals)))
 
 
 def _rate_cell(each: Score | None) -> str:
@@ -76,8 +79,8 @@ def _cost_cell(each: Score | None) -> str:
 
 
 def _ratios(scores: dict[str, Any]) -> list[float]:
-    """Return our rate to BFGS's, our rate to the best without gradients, and our compiling to BFGS's, each twice."""
-    ours, bfgs = (scores[OURS], scores[JITTED]), scores["BFGS"]
+    """Return our rate to BFGS's, our rate to the best without gradients, and our compiling to BFGS's, each thrice."""
+    ours, bfgs = (scores[OURS], scores[JITTED], scores[UNCONFIRMED]), scores["BFGS"]
     best = max(scores[peer].rate for peer in DERIVATIVE_FREE if scores[peer])
     return [
         *(each.rate / peer for peer in (bfgs.rate, best) for each in ours),
@@ -92,46 +95,33 @@ def sections(names: list[str], dtype: str, times: float) -> dict[str, str]:
         scores = {solver: score(solver, CASES[name], dtype, times) for solver in SOLVERS}
         ratios[name] = _ratios(scores)
         rates.append([name, *map(_rate_cell, scores.values())])
-        floor = floor_share(CASES[name], dtype, scores[JITTED].timing)
-        costs.append([name, *(_cost_cell(scores[solver]) for solver in list(SOLVERS)[:-1]), f"{floor:.0%}"])
+        bare = over_bare(CASES[name], dtype, scores[JITTED].timing)
+        costs.append([name, *(_cost_cell(scores[solver]) for solver in list(SOLVERS)[:-1]), bare])
     small = [row for name, row in ratios.items() if CASES[name].centre.size <= SMALL]
     ratios[f"Geometric mean, n up to {SMALL}"] = list(map(report.geometric_mean, zip(*small, strict=True)))
-    header = [
-        "Problem, n",
-        "Rate to BFGS",
-        JITTED,
-        "To the best without gradients",
-        JITTED,
-        "Compiling to BFGS",
-        JITTED,
-    ]
+    titles = "Rate to BFGS", "To the best without gradients", "Compiling to BFGS"
+    header = ["Problem, n", *(column for title in titles for column in (title, JITTED, UNCONFIRMED))]
     return {
         f"{dtype}: ratios": report.markdown_table(header, [[name, *row] for name, row in ratios.items()]),
         f"{dtype}: starts solved per second (share solved)": report.markdown_table(["Problem, n", *SOLVERS], rates),
         f"{dtype}: seconds to compile, peak MiB": report.markdown_table(
-            ["Problem, n", *list(SOLVERS)[:-1], "Bare evaluations"], costs
+            ["Problem, n", *list(SOLVERS)[:-1], "Time over bare evaluations"], costs
         ),
     }
 
 
 def everyday_table(cases: dict[str, Case], dtype: str, times: float) -> str:
     """Compare with BFGS alone, on a quarter as many starts."""
-    rows, ratios = [], []
+    rows = []
     for name, case in tqdm(cases.items(), desc=dtype, leave=False):
-        *ours, bfgs = (score(solver, case, dtype, times / 4) for solver in (OURS, JITTED, "BFGS"))
-        compiling = ours[1].timing.compile_seconds, bfgs.timing.compile_seconds
-        ratios.append([*(each.rate / bfgs.rate for each in ours), compiling[0] / compiling[1]])
-        rows.append([name, *ratios[-1], _rate_cell(ours[1]), _rate_cell(bfgs), "{:.1f} / {:.1f}".format(*compiling)])
-    rows.append(["Geometric mean", *map(report.geometric_mean, zip(*ratios, strict=True)), "", "", ""])
-    header = [
-        "Problem, n",
-        "Rate to BFGS",
-        JITTED,
-        "Compiling to BFGS",
-        "Our rate in jit",
-        "BFGS's",
-        "Seconds to compile",
-    ]
+        *ours, bfgs = (score(solver, case, dtype, times / 4) for solver in (JITTED, UNCONFIRMED, "BFGS"))
+        rates = [each.rate / bfgs.rate for each in ours]
+        compiling = [each.timing.compile_seconds / bfgs.timing.compile_seconds for each in ours]
+        bare = [over_bare(case, dtype, each.timing) for each in ours]
+        rows.append([name, *map(float, (*rates, *compiling, *bare)), _rate_cell(ours[0]), _rate_cell(bfgs)])
+    rows.append(["Geometric mean", *map(report.geometric_mean, zip(*(row[1:7] for row in rows), strict=True)), "", ""])
+    titles = "Rate to BFGS", "Compiling to BFGS", "Time over bare evaluations"
+    header = ["Problem, n", *(column for title in titles for column in (title, UNCONFIRMED)), "Our rate", "BFGS's"]
     return report.markdown_table(header, rows)
 
 
@@ -146,14 +136,19 @@ def main(argv: list[str]) -> None:
     last = 1 if flags.quick else None
     for dtype in flags.dtypes:
         jax.config.update("jax_enable_x64", dtype == "float64")
-        for name in (OURS, "BFGS"):  # A first call in a process also imports and warms up.
-            score(name, next(iter(CASES.values())), dtype)
+        score("BFGS", next(iter(CASES.values())), dtype)  # A first call in a process also imports and warms up.
         found = sections(list(CASES)[:last], dtype, flags.times) if "standard" in flags.parts else {}
         if "everyday" in flags.parts:
             cases = dict(list(everyday_cases().items())[:last])
             found[f"{dtype}: everyday objectives"] = everyday_table(cases, dtype, flags.times)
+        if "fits" in flags.parts and dtype == "float64":
+            found[f"{dtype}: fits a second"] = rate_table(flags.quick)
+        if "equations" in flags.parts and dtype == flags.dtypes[0]:
+            found["Equations"] = equations_table()
         if "counts" in flags.parts and dtype == flags.dtypes[0]:
-            found[f"{dtype}: ours / BFGS's"] = counts_table({name: CASES[name] for name in COUNTED[:last]}, dtype)
+            found[f"{dtype}: ours / unconfirmed / BFGS's"] = counts_table(
+                {name: CASES[name] for name in COUNTED[:last]}, dtype
+            )
         print(f"Device: {jax.devices()[0].device_kind}.", report.document(found), flush=True)
     if "first-call" in flags.parts and jax.default_backend() == "cpu":  # An accelerator serves one process at a time.
         print(first_call_table())

@@ -1,5 +1,6 @@
 """What can be counted without an accelerator: a program's waits, its kernels and the evaluations that it wastes."""
 
+import functools
 import re
 from collections.abc import Callable
 from typing import Any
@@ -51,8 +52,8 @@ def round_of(solve: Callable[[Any], Any], starts: np.ndarray) -> tuple[float, fl
     return waits + 1 / (trips_of(main) or 1), kernels
 
 
-def our_share_used(case: Case, starts: np.ndarray, **options: Any) -> float:
-    """Return the evaluations that the runs used, as a share of those that were computed."""
+def our_use(case: Case, starts: np.ndarray, **options: Any) -> tuple[float, int]:
+    """Return the evaluations that the runs used, as a share of those computed; and the calls of the objective."""
     computed = []
 
     def count(values: np.ndarray) -> np.ndarray:
@@ -63,35 +64,31 @@ def our_share_used(case: Case, starts: np.ndarray, **options: Any) -> float:
         value = case.loss(x)
         return jax.pure_callback(count, value, value, vmap_method="expand_dims")
 
-    return int(jax.jit(lambda x: qnvar.minimize_batch(counted, x, **options))(starts).num_evals.sum()) / sum(computed)
+    used = int(jax.jit(lambda x: qnvar.minimize_batch(counted, x, **options))(starts).num_evals.sum())
+    return used / sum(computed), len(computed)
 
 
-def bfgs_share_used(case: Case, starts: np.ndarray) -> float:
-    """Every lane steps until the slowest ends."""
+def bfgs_use(case: Case, starts: np.ndarray) -> tuple[float, int]:
+    """Return the share of the steps that a lane wanted, and the rounds. Every lane steps until the slowest ends."""
 
     def steps(x0: Any) -> Any:
         return solvers.bfgs_solution(case, x0).stats["num_steps"]
 
     counts = jax.jit(jax.vmap(steps))(starts)
-    return float(counts.mean() / counts.max())
+    return float(counts.mean() / counts.max()), int(counts.max())
 
 
 def counts_table(cases: dict[str, Case], dtype: str) -> str:
-    """Compare the accelerators' form with vmapped BFGS, and the waste in both of our forms."""
+    """Compare the accelerators' form with vmapped BFGS. One of our rounds calls the objective twice."""
     rows = []
     for name, case in cases.items():
-        starts = case.starts(NUM_STARTS, dtype)
-        ours = (
-            loops_in_export(lambda x, case=case: qnvar.multistart(case.loss, x), starts),
-            *round_of(lambda x, case=case: qnvar.multistart(case.loss, x, branchless=True), starts),
-            f"{our_share_used(case, starts, branchless=True):.0%}",
-        )
-        peer = (
-            loops_in_export(lambda x, case=case: solvers.bfgs(case, x), starts),
-            *round_of(lambda x, case=case: solvers.bfgs(case, x), starts),
-            f"{bfgs_share_used(case, starts):.0%}",
-        )
-        cells = [f"{mine} / {theirs}" for mine, theirs in zip(ours, peer, strict=True)]
-        rows.append([name, *cells, f"{our_share_used(case, starts):.0%}"])
-    header = ["Problem, n", "Loops and branches", "Waits a round", "Kernels a round", "Used", "Used in a CPU's lanes"]
+        starts, columns = case.starts(NUM_STARTS, dtype), []
+        for confirm in (True, False):
+            solve = functools.partial(qnvar.multistart, case.loss, confirm=confirm, branchless=True)
+            share, calls = our_use(case, starts, confirm=confirm, branchless=True)
+            columns.append((loops_in_export(solve, starts), *round_of(solve, starts), calls // 2, share))
+        solve = functools.partial(solvers.bfgs, case)
+        columns.append((loops_in_export(solve, starts), *round_of(solve, starts), *bfgs_use(case, starts)[::-1]))
+        rows.append([name, *(" / ".join(f"{count:.3g}" for count in each) for each in zip(*columns, strict=True))])
+    header = ["Problem, n", "Loops and branches", "Waits a round", "Kernels a round", "Rounds", "Share used"]
     return report.markdown_table(header, rows)

@@ -18,9 +18,9 @@ BUDGET = 500  # Evaluations for a derivative-free peer, in units of n + 1.
 MAX_STEPS = 1000  # For a gradient method.
 
 
-def multistart(case: Case, starts: Any) -> Any:
-    """Ours, with default options. The whole result is returned, so that none of the work is optimised away."""
-    found = qnvar.multistart(case.loss, starts)
+def multistart(case: Case, starts: Any, **options: Any) -> Any:
+    """Ours. The whole result is returned, so that none of the work is optimised away."""
+    found = qnvar.multistart(case.loss, starts, **options)
     return found.runs.fun, found
 
 

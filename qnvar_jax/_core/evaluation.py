@@ -35,15 +35,7 @@ def evaluate(
 
     @jax.custom_batching.custom_vmap
     def values(objective: Objective, request: Request, keys: Array | None) -> Array:
-        def of_all() -> Array:
-            return each_row(objective, request.points, keys, chunk_size)
-
-        def of_first() -> Array:
-            return jnp.repeat(
-                each_row(objective, *jax.tree.map(lambda rows: rows[:1], (request.points, keys))), count, axis=0
-            )
-
-        return jax.lax.cond(jnp.any(request.wanted[1:]), of_all, of_first) if may_be_single else of_all()
+        return (_all_or_first if may_be_single else _all)(objective, request, keys, chunk_size)
 
     @values.def_vmap
     def values_in_lanes(size: int, in_batched: list[Any], objective: Objective, *rows: Any) -> tuple[Array, bool]:
@@ -55,6 +47,37 @@ def evaluate(
         return _wanted_rows(objective, axes, request, keys, max(size, min(chunk_size or count, LEAST_CHUNK))), True
 
     return values(objective, request, keys)
+
+
+def evaluate_alone(objective: Objective, request: Request, goes_singly: bool) -> Array:
+    """Return the outputs inside a CPU kernel. Rows that go singly share one copy of the objective."""
+    if not goes_singly:
+        return _all_or_first(objective, request, None, None)
+
+    def evaluate_next(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        is_left, values = carry
+        row = jnp.argmax(is_left)
+        value = _value_at(objective, jax.lax.dynamic_index_in_dim(request.points, row, keepdims=False))
+        return is_left & (jnp.arange(is_left.size) != row), jax.lax.dynamic_update_index_in_dim(values, value, row, 0)
+
+    blank = varying_like(
+        jnp.zeros((request.wanted.size, *objective.program.shapes.flat), request.points.dtype), request
+    )
+    return jax.lax.while_loop(lambda carry: jnp.any(carry[0]), evaluate_next, (request.wanted, blank))[1]
+
+
+def _all(objective: Objective, request: Request, keys: Array | None, chunk_size: int | None) -> Array:
+    return each_row(objective, request.points, keys, chunk_size)
+
+
+def _all_or_first(objective: Objective, request: Request, keys: Array | None, chunk_size: int | None) -> Array:
+    def of_first() -> Array:
+        first = each_row(objective, *jax.tree.map(lambda rows: rows[:1], (request.points, keys)))
+        return jnp.repeat(first, request.wanted.size, axis=0)
+
+    if request.wanted.size == 1:
+        return of_first()
+    return jax.lax.cond(jnp.any(request.wanted[1:]), lambda: _all(objective, request, keys, chunk_size), of_first)
 
 
 def keys_for(key: Array | None, indices: Array) -> Array | None:

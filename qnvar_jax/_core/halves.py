@@ -1,16 +1,17 @@
 """Half a round: ask the method for its trial point or its probes, get their values, and record them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax import Array
 
-from qnvar_jax._core.method import Method, Request, unknown_point
+from qnvar_jax._core.method import Method, Request, Told, unknown_point
 from qnvar_jax._core.points import as_points, best_of, better, ranked, rejudged
 from qnvar_jax._core.result import History
-from qnvar_jax._core.runaway.lookout import Lookout, Order
+from qnvar_jax._core.runaway.lookout import Lookout
 from qnvar_jax._core.runaway.watching import advance
 from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
@@ -105,50 +106,85 @@ def serve(is_probing: bool, setup: Setup, source: Source, state: State) -> State
     return record(is_probing, setup, state, request, source(request, state))
 
 
+def serve_filled(setup: Setup, source: Source, state: State) -> State:
+    """Serve the probes. A run that wants another trial puts spare trials in their places, which would be idle."""
+    method, search, settings = setup.method, state.search, setup.settings
+    if (spare := method.spare_trials(search, settings)) is None:
+        return when(state.wants(is_probing=True), functools.partial(serve, True, setup, source), state)
+    request = allowed(setup, state, select(search.is_probing, method.probes(search, settings), spare), state.is_running)
+
+    def served(state: State) -> State:
+        outputs = source(request, state)
+        tried = as_points(request.points, request.wanted & ~search.is_probing, outputs, search, settings)
+        told = state._replace(search=method.tell_spare(search, tried, state.best, settings))
+        return record(True, setup, told, request, outputs)
+
+    return when(xp.any(request.wanted), served, state)
+
+
 def request_for(is_probing: bool, setup: Setup, state: State) -> Request:
+    """Return the probes or the trial point. None is wanted unless that half is due."""
+    wish = setup.method.probes(state.search, setup.settings) if is_probing else _trial(setup, state)
+    return allowed(setup, state, wish, state.wants(is_probing))
+
+
+def next_request(setup: Setup, state: State) -> Request:
+    """Return whichever half is due: the probes, or the trial point padded to as many rows."""
+    trial = padded(setup, _trial(setup, state).points[0], state.is_running)
+    wish = when(state.search.is_probing, lambda _: setup.method.probes(state.search, setup.settings), trial)
+    return allowed(setup, state, wish, state.is_running)
+
+
+def padded(setup: Setup, point: Array, is_wanted: Array) -> Request:
+    """Return a request for one point, with as many rows as one for the probes."""
+    count = setup.method.num_probes(point.size)
+    return Request(xp.repeat(point[None], count, axis=0), (xp.arange(count) == 0) & is_wanted)
+
+
+def _trial(setup: Setup, state: State) -> Request:
+    point, has_ended = setup.method.trial(state.search, setup.settings), state.search.status != int(Status.RUNNING)
+    point = when(has_ended, lambda _: state.lookout.trial(state.search, setup.settings), point)
+    return Request(point[None, :], xp.ones(1, bool))
+
+
+def allowed(setup: Setup, state: State, wish: Request, is_due: Array) -> Request:
     """Hold the method's wishes to the box and the budget, and pad with the best point."""
-    if is_probing:
-        points, wanted = setup.method.probes(state.search, setup.settings)
-    else:
-        point, has_ended = setup.method.trial(state.search, setup.settings), state.search.status != int(Status.RUNNING)
-        point = when(has_ended, lambda _: state.lookout.trial(state.search, setup.settings), point)
-        points, wanted = point[None, :], xp.ones(1, bool)
-    points = project(points, setup.settings.box)
-    is_affordable = running_count(wanted) <= setup.settings.max_evals - state.num_evals
-    wanted = wanted & is_affordable & state.wants(is_probing)
+    points = project(wish.points, setup.settings.box)
+    is_affordable = running_count(wish.wanted) <= setup.settings.max_evals - state.num_evals
+    wanted = wish.wanted & is_affordable & is_due
     return Request(xp.where(wanted[:, None] & is_finite(points), points, state.best.x[None, :]), wanted)
 
 
-def record(is_probing: bool, setup: Setup, state: State, request: Request, outputs: Array) -> State:
-    """Count the values, keep the lowest, and pass them to the method with NaN read as +inf."""
+def record(is_probing: bool | None, setup: Setup, state: State, request: Request, outputs: Array) -> State:
+    """Count the values, keep the lowest, and pass them to the method with NaN read as +inf.
+
+    With None for ``is_probing`` it takes a `next_request`, so that the program holds each phase only once. If no point
+    of that is wanted, nothing changes.
+    """
     rows = as_points(*request, outputs, state.search, setup.settings)
-    lowest = best_of(rows)
+    lowest, is_new = best_of(rows), xp.any(request.wanted) if is_probing is None else True
     best = better(lowest, state.best)
-    if is_probing:
-        search = setup.method.tell_probes(state.search, ranked(rows), best, setup.settings)
-    else:
-        search = setup.method.tell_trial(state.search, ranked(lowest), best, setup.settings)
+    points = Told(None if is_probing else ranked(lowest), None if is_probing is False else ranked(rows), is_new)
+    search = setup.method.tell(state.search, points, best, setup.settings)
     best = rejudged(best, search, setup.settings)
     num_evals = state.num_evals + xp.sum(request.wanted, dtype=xp.int32)
     told = state._replace(search=search, best=best, num_evals=num_evals)
     if not is_probing:
-        told = _with_lookout(setup, state.search.status == int(Status.RUNNING), ranked(lowest), told)
+        told = _with_lookout(setup, state.search, points, told)
     told = told._replace(status=status_of(setup, told))
     return told if told.trace is None else told._replace(trace=append_row(told.trace, last_row(told)))
 
 
-def _with_lookout(setup: Setup, was_running: Array, trial: Any, state: State) -> State:
+def _with_lookout(setup: Setup, before: Any, points: Told, state: State) -> State:
     """Show a trial point to the lookout for valleys that run to infinity, and restart the method if it says so."""
-
-    # The method's state stays out of this branch, which would otherwise copy it in every round.
-    def looked(old: tuple[Lookout, Order]) -> tuple[Lookout, Order]:
-        return advance(old[0], was_running, state.search, trial, old[1].best, state.num_evals, setup.settings)
-
-    is_due = state.lookout.is_due(state.search, state.best, state.num_evals)
-    lookout, order = when(is_due, looked, (state.lookout, Order(is_due & False, state.best.x, state.best)))
+    was_running = before.status == int(Status.RUNNING)
+    is_due = state.lookout.is_due(state.search, state.best, state.num_evals) & points.is_new & ~before.is_probing
+    lookout, order = advance(
+        state.lookout, is_due, was_running, state.search, points.trial, state.best, state.num_evals, setup.settings
+    )
 
     def restarted(search: Any) -> Any:
-        fresh = setup.method.init(order.x, setup.settings)
+        fresh = setup.method.init(order.x, setup.settings._replace(origin=None))
         return fresh._replace(num_steps=search.num_steps, event=fresh.event + int(Event.RESTARTED))
 
     return state._replace(search=when(order.is_given, restarted, state.search), best=order.best, lookout=lookout)

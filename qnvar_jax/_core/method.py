@@ -60,6 +60,20 @@ class Request(NamedTuple):
     wanted: Array
 
 
+class Told(NamedTuple):
+    """The points of half a round, with their values. A program that serves either half passes both readings of them.
+
+    Attributes:
+        trial: The trial point, or None if the method is known to have asked for probes.
+        probes: The probes as its rows, or None if it is known to have asked for a trial.
+        is_new: Whether any point was evaluated. If not, the state must stay as it is.
+    """
+
+    trial: Any = None
+    probes: Any = None
+    is_new: Array | bool = True
+
+
 class Precision(NamedTuple):
     """The scales that a run measured.
 
@@ -132,16 +146,20 @@ class Method(abc.ABC):
         """Return the next single point."""
 
     @abc.abstractmethod
-    def tell_trial(self, search: Any, trial: Point, best: Point, settings: Settings) -> Any:
-        """Learn from the trial point. ``best`` is the lowest point evaluated, this one included."""
-
-    @abc.abstractmethod
     def probes(self, search: Any, settings: Settings) -> Request:
         """Return the next set of points, of which at least one is wanted."""
 
     @abc.abstractmethod
-    def tell_probes(self, search: Any, probed: Point, best: Point, settings: Settings) -> Any:
-        """Learn from the probes, which are the rows of ``probed``."""
+    def tell(self, search: Any, told: Told, best: Point, settings: Settings) -> Any:
+        """Learn from the points that it asked for. ``best`` is the lowest point evaluated, these included."""
+
+    def spare_trials(self, search: Any, settings: Settings) -> Request | None:
+        """Return points that would speed up a run of trials, in as many rows as the probes; None if it never has any."""
+        return None
+
+    def tell_spare(self, search: Any, tried: Point, best: Point, settings: Settings) -> Any:
+        """Learn from the rows of `spare_trials`. Those that were not evaluated have the value NaN."""
+        return search
 
     @abc.abstractmethod
     def derivatives(self, model: Model, move: Array) -> tuple[Array, Array | None]:

@@ -12,30 +12,30 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qnvar_jax._core.method import Request
 from qnvar_jax._core.state import State
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Packed:
-    """Stands in for ``State.search`` and ``State.lookout``, with one array for each dtype."""
+    """Stands in for ``State.search`` and ``State.lookout``, with one array for each dtype and the next request."""
 
     arrays: dict[str, Array]
     num_steps: Array
+    request: Request
     structure: Any = dataclasses.field(metadata={"static": True})
     kinds: tuple[tuple[str, tuple[int, ...]], ...] = dataclasses.field(metadata={"static": True})
 
 
-def packed(state: State) -> State:
-    """Pack the search, unless a history needs to read it after each round."""
-    if state.history is not None:
-        return state
+def packed(state: State, request: Request) -> State:
+    """Pack a state, with what it asks for."""
     leaves, structure = jax.tree.flatten((state.search, state.lookout))
     kinds = tuple((leaf.dtype.name, leaf.shape) for leaf in leaves)
     arrays = {
         name: jnp.concatenate([leaf.reshape(-1) for leaf in leaves if leaf.dtype.name == name]) for name in dict(kinds)
     }
-    return state._replace(search=_Packed(arrays, state.num_steps, structure, kinds), lookout=None)
+    return state._replace(search=_Packed(arrays, state.num_steps, request, structure, kinds), lookout=None)
 
 
 def unpacked(state: State) -> State:
@@ -50,6 +50,5 @@ def unpacked(state: State) -> State:
     return state._replace(search=search, lookout=lookout)
 
 
-def packed_like(state: State, other: State) -> State:
-    """Pack a state if another is packed."""
-    return packed(state) if isinstance(other.search, _Packed) else state
+def is_packed(state: State) -> bool:
+    return isinstance(state.search, _Packed)

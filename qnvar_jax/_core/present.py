@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,8 +16,11 @@ from qnvar_jax._inputs.chart import Chart
 from qnvar_jax._math.arrays import namespace
 
 
-def present(chart: Chart, result: Result) -> Result:
-    """Restate a result or a batch of them. This stays outside the compiled loop, as ``x`` may hold functions."""
+def present(chart: Chart, result: Result, convert: Callable[[Result], Result] | None = None) -> Result:
+    """Restate a result or a batch of them. This stays outside the compiled loop, as ``x`` may hold functions.
+
+    Before those are put back, ``convert`` may change the type of every array.
+    """
     if not chart.is_identity:
         is_on_host = isinstance(result.fun, np.ndarray | np.generic)
         result = (_in_parameters if is_on_host else _compiled_in_parameters)(chart, result)
@@ -29,17 +33,24 @@ def present(chart: Chart, result: Result) -> Result:
             multipliers=None if result.multipliers is None else 0 - result.multipliers,
             is_maximum=True,
         )
-    history, labels = present_history(chart, result.history), labelled_names(chart.layout)
+    result = dataclasses.replace(result, history=_history_in_parameters(chart, result.history))
+    result, labels = result if convert is None else convert(result), labelled_names(chart.layout)
+    history = result.history and result.history._replace(x=chart.restore(result.history.x))
     is_log = None if chart.is_log is None else tuple(chart.widen(np.array(chart.is_log), False).tolist())  # type: ignore[arg-type]
     return dataclasses.replace(result, x=chart.restore(result.x), history=history, labels=labels, is_log=is_log)
 
 
 def present_history(chart: Chart, history: History | None) -> History | None:
     """Restate a history or a batch of them."""
+    history = _history_in_parameters(chart, history)
+    return history and history._replace(x=chart.restore(history.x))
+
+
+def _history_in_parameters(chart: Chart, history: History | None) -> History | None:
     if history is None:
         return None
     each_row = chart if chart.held is None else dataclasses.replace(chart, held=chart.held[..., None, :])
-    x = chart.restore(history.x) if chart.is_identity else chart.unflatten(each_row.decode(history.x))
+    x = history.x if chart.is_identity else chart.layout.unflatten(each_row.decode(history.x))
     return history._replace(x=x, fun=history.fun if chart.sign > 0 else -history.fun)
 
 

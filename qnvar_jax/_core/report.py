@@ -12,6 +12,7 @@ from qnvar_jax._core.packing import unpacked
 from qnvar_jax._core.result import History, Result
 from qnvar_jax._core.state import Outcome, State, Summary
 from qnvar_jax._core.status import Status
+from qnvar_jax._inputs.settings import Origin
 from qnvar_jax._math.box import Box, active_bounds
 from qnvar_jax._math.covariance import unit_covariance
 from qnvar_jax._math.library import Jitted, xp
@@ -36,6 +37,7 @@ def summarize(setup: Setup, state: State) -> Summary:
         answer=point,
         model=model,
         origin=origin,
+        came_from=Origin(*state.lookout.start, state.lookout.streak),
         precision=state.search.precision,
         secants=None if setup.settings.loss is None else state.search.secants,
         status=state.status,
@@ -70,7 +72,7 @@ def report(setup: Setup, summary: Summary) -> Outcome:
     )
     result = result if setup.settings.loss is None else _with_fit(setup, summary, result)
     result = result if setup.settings.constraints is None else _with_constraints(setup, summary, result)
-    return Outcome(result, summary.precision)
+    return Outcome(result, summary.precision, summary.came_from)
 
 
 def _runaway(summary: Summary) -> Array:
@@ -111,7 +113,8 @@ def _slack(summary: Summary, limits: Box, region: Region) -> Array:
         xp.where(lower == -xp.inf, xp.inf, values - lower), xp.where(upper == xp.inf, xp.inf, upper - values)
     )
     is_within = xp.abs(slack) <= xp.concatenate([allowance, region.rounding(xp.abs(answer.x))])
-    is_holding = (summary.status == int(Status.CONVERGED)) & (xp.abs(summary.multipliers) > 0)
+    has_ended = (summary.status == int(Status.CONVERGED)) | (summary.status == int(Status.SETTLED))
+    is_holding = has_ended & (xp.abs(summary.multipliers) > 0)
     return xp.where(is_within | is_holding | ((answer.violation == 0) & (slack < 0)), 0, slack)
 
 

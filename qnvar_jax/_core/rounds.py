@@ -10,13 +10,24 @@ from jax import Array
 
 from qnvar_jax._core import kernel
 from qnvar_jax._core.evaluation import evaluate
-from qnvar_jax._core.halves import Setup, Source, first_state, record, request_for, serve, with_history
+from qnvar_jax._core.halves import (
+    Setup,
+    Source,
+    first_state,
+    next_request,
+    padded,
+    record,
+    serve,
+    serve_filled,
+    with_history,
+)
 from qnvar_jax._core.method import Request
-from qnvar_jax._core.packing import packed, packed_like, unpacked
+from qnvar_jax._core.packing import is_packed, packed, unpacked
 from qnvar_jax._core.platform import ByPlatform
 from qnvar_jax._core.state import State
 from qnvar_jax._inputs.objective import Objective
-from qnvar_jax._math.branching import when
+from qnvar_jax._math.arrays import scalar_like
+from qnvar_jax._math.branching import is_in_kernel, is_straight, when
 
 
 def by_platform(
@@ -47,17 +58,28 @@ def first_in_lane(setup: Setup, x0: Array) -> State:
     """Return the first state, packed if it is to pass between kernels."""
     if not is_small(setup) or setup.history:
         return first_state(setup, x0)
-    return kernel.as_one_kernel(lambda setup, x0: packed(first_state(setup, x0)))(setup, x0)
+
+    def begin(setup: Setup, x0: Array) -> State:  # It wants no point, so that only one kernel needs to ask.
+        return packed(first_state(setup, x0), padded(setup, x0, scalar_like(x0, False, bool)))
+
+    return kernel.as_one_kernel(begin)(setup, x0)
 
 
 def advance(setup: Setup, state: State, objective: Objective, key: Array | None) -> State:
     """Serve the trial point and then the probes, if they are wanted. Between CPU kernels, only whichever is next."""
+    if is_packed(state):
+        request = state.search.request._replace(wanted=state.search.request.wanted & state.is_running)
+        values = evaluate(objective, request, key, state.num_evals, None)
+        return kernel.as_one_kernel(_exchange)(setup, state, request, values)
     if is_small(setup):
         request = ask(setup, state)
         return tell(setup, state, request, evaluate(objective, request, key, state.num_evals, None, may_be_single=True))
     told, source = state._replace(history=None), evaluating(setup, objective, key)
-    for is_probing in (False, True):
-        told = when(told.wants(is_probing), functools.partial(serve, is_probing, setup, source), told)
+    told = when(told.wants(is_probing=False), functools.partial(serve, False, setup, source), told)
+    if is_straight():  # Then every place is evaluated, wanted or not.
+        told = serve_filled(setup, source, told)
+    else:
+        told = when(told.wants(is_probing=True), functools.partial(serve, True, setup, source), told)
     return with_history(setup, state, told)
 
 
@@ -74,7 +96,7 @@ def run_round(setup: Setup, state: State, objective: Objective, key: Array | Non
 
 def ask(setup: Setup, state: State) -> Request:
     """Return the probes, or the trial point padded to as many rows."""
-    return _in_kernel(setup, _ask)(setup, state._replace(history=None))
+    return _in_kernel(setup, next_request)(setup, state._replace(history=None))
 
 
 def tell(setup: Setup, state: State, request: Request, values: Array) -> State:
@@ -82,25 +104,18 @@ def tell(setup: Setup, state: State, request: Request, values: Array) -> State:
     return with_history(setup, state, _in_kernel(setup, _tell)(setup, state._replace(history=None), request, values))
 
 
-def padded(setup: Setup, point: Array, is_wanted: Array) -> Request:
-    """Return a request for one point, with as many rows as one for the probes."""
-    count = setup.method.num_probes(point.size)
-    return Request(jnp.repeat(point[None], count, axis=0), (jnp.arange(count) == 0) & is_wanted)
-
-
 def _in_kernel(setup: Setup, function: Callable[..., Any]) -> Callable[..., Any]:
     return kernel.as_one_kernel(function) if is_small(setup) else function
 
 
-def _ask(setup: Setup, state: State) -> Request:
-    state = unpacked(state)
-    trial = request_for(False, setup, state)
-    request = padded(setup, trial.points[0], trial.wanted[0])
-    return when(state.wants(is_probing=True), lambda _: request_for(True, setup, state), request)
+def _exchange(setup: Setup, state: State, request: Request, values: Array) -> State:
+    told = record(None, setup, unpacked(state), request, values)
+    return packed(told, next_request(setup, told))
 
 
-def _tell(setup: Setup, before: State, request: Request, values: Array) -> State:
-    state, first = unpacked(before), jax.tree.map(lambda rows: rows[:1], (request, values))
+def _tell(setup: Setup, state: State, request: Request, values: Array) -> State:
+    if is_in_kernel():
+        return record(None, setup, state, request, values)
+    first = jax.tree.map(lambda rows: rows[:1], (request, values))
     told = when(state.wants(is_probing=False), lambda state: record(False, setup, state, *first), state)
-    told = when(state.wants(is_probing=True), lambda state: record(True, setup, state, request, values), told)
-    return packed_like(told, before)
+    return when(state.wants(is_probing=True), lambda state: record(True, setup, state, request, values), told)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qnvar_jax._core import halves, report, rounds
@@ -18,6 +19,8 @@ from qnvar_jax._core.status import Status
 from qnvar_jax._inputs.objective import Call, Objective
 from qnvar_jax._inputs.outputs import Shapes
 from qnvar_jax._inputs.parameters import searched_start
+from qnvar_jax._inputs.settings import Goal, Origin
+from qnvar_jax._math.arrays import namespace
 
 
 @jax.tree_util.register_dataclass
@@ -121,6 +124,14 @@ def with_shapes(solver: Solver, shapes: Shapes) -> Solver:
     )
 
 
+def confirming(solver: Solver, end: Array, size: Array, origin: Origin, max_evals: Any) -> Solver:
+    """Return the solver that confirms the ``end`` of an unconfirmed run, which measured these sizes."""
+    xp, settings = namespace((solver.settings, end, size)), solver.settings
+    scale = xp.where(size > xp.abs(end), size, np.nan if settings.scale is None else settings.scale)
+    settings = settings._replace(goal=Goal.CONFIRMED, origin=origin, scale=scale, max_evals=max_evals)
+    return dataclasses.replace(solver, settings=settings)
+
+
 @jax.jit
 def _run_round(solver: Solver, state: State, objective: Objective, key: Array | None) -> State:
     call = rounds.by_platform(solver, rounds.run_round, lambda _, state, *__: state, objective)
@@ -130,7 +141,7 @@ def _run_round(solver: Solver, state: State, objective: Objective, key: Array | 
 @jax.jit
 def _ask(solver: Solver, state: State) -> Request:
     def like(solver: Solver, state: State) -> Request:
-        return rounds.padded(solver, state.best.x, state.is_running)
+        return halves.padded(solver, state.best.x, state.is_running)
 
     return rounds.by_platform(solver, rounds.ask, like)(solver, state)
 

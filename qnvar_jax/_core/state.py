@@ -9,6 +9,7 @@ from qnvar_jax._core.points import better
 from qnvar_jax._core.result import History, Result
 from qnvar_jax._core.status import Status
 from qnvar_jax._core.trace import Trace
+from qnvar_jax._inputs.settings import Origin
 from qnvar_jax._math.arrays import is_finite, select
 from qnvar_jax._math.model import Model
 
@@ -52,6 +53,7 @@ class Summary(NamedTuple):
 
     Attributes:
         answer: The point that it reports.
+        origin: The point at which the model's gradient holds.
         is_random: Whether values at one point were seen to vary.
         allowance: With constraints, the violation allowed to each output.
     """
@@ -59,6 +61,7 @@ class Summary(NamedTuple):
     answer: Any
     model: Model
     origin: Array
+    came_from: Origin
     precision: Precision
     secants: Secants | None
     status: Array
@@ -73,7 +76,8 @@ class Summary(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A result, and what its derivatives need to know of the run."""
+    """A result, and what its derivatives, or a run that goes on from it, need to know."""
 
     result: Result
     precision: Precision
+    came_from: Origin

@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     RUNNING = 7
     INFEASIBLE = 8
     DIVERGED = 9
+    SETTLED = 10
 
     @property
     def message(self) -> str:
@@ -56,14 +57,18 @@ _MESSAGES = {
         "No point that meets the constraints was found: the search met a local minimum of their total violation. "
         "Check that they can all hold, or try other starts."
     ),
+    Status.SETTLED: (
+        "The descent stopped falling, and confirm=False asked for no evidence of a minimum. "
+        "To get that, start a confirmed run from x."
+    ),
     Status.DIVERGED: (
         "f levels off while some variables run off to infinity, or to 0 on a log scale, so there is no minimum that "
         "way. Try another start, add bounds, or see whether the model has more parameters than the data determine."
     ),
 }
 _OF_MAXIMA = {
-    status: _MESSAGES[status].replace("minimum", "maximum").replace("falls", "rises")
-    for status in (Status.CONVERGED, Status.STALLED, Status.UNBOUNDED, Status.DIVERGED)
+    status: _MESSAGES[status].replace("minimum", "maximum").replace("falls", "rises").replace("falling", "rising")
+    for status in (Status.CONVERGED, Status.STALLED, Status.UNBOUNDED, Status.DIVERGED, Status.SETTLED)
 }
 _STALLED_IN_NOISE = (
     "Noise hides any further progress. To get closer, average more draws in each evaluation, or use the same random "

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from qnvar_jax._core.platform import as_compiled
 from qnvar_jax._core.present import present
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver, bind, with_shapes
+from qnvar_jax._core.state import Outcome
 from qnvar_jax._derivatives.implicit import with_derivatives
 from qnvar_jax._frontends.monitor import BatchBar
 from qnvar_jax._frontends.options import solver_for
@@ -62,6 +63,39 @@ def minimize_batch(
         progress: Whether to show a bar of the finished runs.
         **options: Those of `make_solver`, shared by all starts.
     """
+    return solve_batch(
+        fun, x0s, args, args_axes=args_axes, mesh=mesh, key=key, block_size=block_size, progress=progress, **options
+    ).runs
+
+
+class Batch(NamedTuple):
+    """Finished runs, as the user gets them and in the searched variables.
+
+    Attributes:
+        chart: Any fixed parameters in it have a row for each run.
+        aux_of: Gives the aux at some flat parameters, with the arguments of the run of some index.
+    """
+
+    runs: Result
+    outcomes: Outcome
+    jobs: Jobs
+    chart: Chart
+    aux_of: Callable[[Array, Array], Any]
+
+
+def solve_batch(
+    fun: Callable[..., Any],
+    x0s: Any,
+    args: Any = (),
+    *,
+    args_axes: Any = None,
+    mesh: Mesh | None = None,
+    key: Array | None = None,
+    block_size: int | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Batch:
+    """Do as `minimize_batch` does, and keep what a front end needs to go on from the runs."""
     if options.pop("callback", None) is not None:
         raise TypeError("A batch takes no callback. Use progress=True or history, or jax.vmap over minimize.")
     if options.pop("compiled", None) is False:
@@ -81,7 +115,7 @@ def _solve(
     block_size: int | None,
     progress: bool,
     options: dict[str, Any],
-) -> Result:
+) -> Batch:
     solver, flat = _solver_and_starts(x0s, options)
     starts, call = searched_start(solver.chart, flat), bind(solver, fun, args)
     chart = solver.chart if solver.chart.held is None else dataclasses.replace(solver.chart, held=flat)
@@ -99,8 +133,13 @@ def _solve(
     bar = _bar_for(len(starts)) if progress else None
     with as_compiled():
         outcomes = solve_all(jobs, mesh, bar)
-        runs = present(chart, with_derivatives(outcomes, solver, objective, jobs.starts, key, jobs.axes))
-    return dataclasses.replace(runs, aux=_each_aux(fun, runs.x, chart, args, own_axes, key)) if chart.has_aux else runs
+        runs = with_derivatives(outcomes, solver, objective, jobs.starts, key, jobs.axes)
+        runs = present(chart, runs, convert=jax.device_put if isinstance(runs.status, np.ndarray) else None)
+    aux_of = functools.partial(_aux_of, fun, chart, args, own_axes, key)
+    if chart.has_aux:
+        aux = jax.vmap(aux_of)(chart.flatten(runs.x, batch_dims=1), jnp.arange(len(starts)))
+        runs = dataclasses.replace(runs, aux=aux)
+    return Batch(runs, outcomes, jobs, chart, aux_of)
 
 
 def _solver_and_starts(x0s: Any, options: dict[str, Any]) -> tuple[Solver, Array]:
@@ -129,16 +168,15 @@ def _solver_and_starts(x0s: Any, options: dict[str, Any]) -> tuple[Solver, Array
     return solver, flat
 
 
-def _each_aux(fun: Callable[..., Any], x: Any, chart: Chart, args: Any, axes: Any, key: Array | None) -> Any:
-    flat, (leaves, structure) = chart.flatten(x, batch_dims=1), jax.tree.flatten(as_arguments(args))
-    places = (index for index, leaf in enumerate(leaves) if is_numeric(leaf))
-    mapped = {index: axis for index, axis in zip(places, axes, strict=True) if axis is not None}
-
-    def aux_of(index: Array, x: Array, own: dict[int, Array]) -> Any:
-        args = jax.tree.unflatten(structure, [own.get(place, leaf) for place, leaf in enumerate(leaves)])
-        return aux_at(fun, chart.unflatten(x), args, None if key is None else jax.random.fold_in(key, index))
-
-    return jax.vmap(aux_of, (0, 0, mapped))(jnp.arange(len(flat)), flat, {index: leaves[index] for index in mapped})
+def _aux_of(
+    fun: Callable[..., Any], chart: Chart, args: Any, axes: Any, key: Array | None, x: Array, index: Array
+) -> Any:
+    leaves, structure = jax.tree.flatten(as_arguments(args))
+    places = (place for place, leaf in enumerate(leaves) if is_numeric(leaf))
+    for place, axis in zip(list(places), axes, strict=True):
+        leaves[place] = leaves[place] if axis is None else jnp.take(leaves[place], index, axis, mode="clip")
+    own_key = None if key is None else jax.random.fold_in(key, index)
+    return aux_at(fun, chart.unflatten(x), jax.tree.unflatten(structure, leaves), own_key)
 
 
 def _first_entry(array: Any, axis: int | None) -> Any:

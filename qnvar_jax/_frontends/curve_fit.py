@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from qnvar_jax._core.method import Method
@@ -173,7 +172,7 @@ def _solve(parameters: Parameters, problem: Problem, options: dict[str, Any]) ->
     if problem.axes is None:
         return minimize(curve, starts, (data,), **options)
     if not parameters.has_rows:
-        starts = jax.tree.map(lambda leaf: jnp.repeat(jnp.asarray(leaf)[None], len(data.y), 0), starts)
+        starts = jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf)[None].repeat(len(data.y), 0), starts)
     return minimize_batch(curve, starts, (data,), args_axes=(problem.axes,), **options)
 
 

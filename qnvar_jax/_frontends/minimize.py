@@ -84,17 +84,17 @@ def minimize(
     monitor = Monitor(callback, progress)
     objective, x = trace_at(bind(solver, fun, args), solver.layout, flat_start(solver, x0), key, solver)
     solver = with_shapes(solver, objective.program.shapes)
-    is_on_host = _runs_on_host(compiled, solver, (objective, x, key))
+    is_on_host = runs_on_host(compiled, solver, (objective, x, key))
     if is_on_host and compiled is None and next(_plain_calls) == LONG_LOOP:
         logging.getLogger("qnvar_jax").warning(
             f"That is {LONG_LOOP} plain calls of minimize or curve_fit, which run the solver on NumPy. Many problems "
             "of one shape are solved far quicker under jax.jit, with compiled=True, or together by minimize_batch."
         )
-    result = (_on_host if is_on_host else _compiled)(solver, objective, x, key, monitor)
+    result = run_to_end(solver, objective, x, key, monitor, is_on_host=is_on_host)
     return dataclasses.replace(result, aux=aux_at(fun, result.x, args, key)) if solver.chart.has_aux else result
 
 
-def _runs_on_host(compiled: bool | None, solver: Solver, inputs: Any) -> bool:
+def runs_on_host(compiled: bool | None, solver: Solver, inputs: Any) -> bool:
     if not (compiled is None or isinstance(compiled, bool | np.bool_)):
         raise TypeError(f"compiled must be True, False or None, but got {compiled!r}.")
     leaves = jax.tree.leaves((solver, inputs))
@@ -109,6 +109,13 @@ def _runs_on_host(compiled: bool | None, solver: Solver, inputs: Any) -> bool:
     if not compiled and solver.branchless:
         raise ValueError("branchless chooses the form of the compiled solver, so it cannot go with compiled=False.")
     return not compiled
+
+
+def run_to_end(
+    solver: Solver, objective: Objective, x0: Array, key: Array | None, monitor: Monitor, *, is_on_host: bool
+) -> Result:
+    """Make one run from a flat start, on NumPy or compiled."""
+    return (_on_host if is_on_host else _compiled)(solver, objective, x0, key, monitor)
 
 
 def _on_host(solver: Solver, objective: Objective, x0: Array, key: Array | None, monitor: Monitor) -> Result:

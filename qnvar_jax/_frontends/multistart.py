@@ -1,7 +1,9 @@
 """The search for the best of many local minima."""
 
+import dataclasses
+import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +12,16 @@ from jax import Array
 
 from qnvar_jax._core.platform import as_compiled
 from qnvar_jax._core.result import Result, has_rows
+from qnvar_jax._core.solver import confirming
 from qnvar_jax._core.status import Status
-from qnvar_jax._frontends.batch import minimize_batch
+from qnvar_jax._frontends.batch import Batch, solve_batch
+from qnvar_jax._frontends.minimize import run_to_end, runs_on_host
+from qnvar_jax._frontends.monitor import Monitor
 from qnvar_jax._inputs.bounds import make_box, read_bounds
 from qnvar_jax._inputs.layout import Layout, lists_to_arrays
 from qnvar_jax._inputs.parameters import make_chart
 from qnvar_jax._inputs.settings import static_count
-from qnvar_jax._math.arrays import is_traced
+from qnvar_jax._math.arrays import is_traced, namespace
 
 
 class MultistartResult(NamedTuple):
@@ -32,14 +37,14 @@ class MultistartResult(NamedTuple):
     runs: Result
 
     def minima(self, tolerance: float = 1e-2) -> list[Result]:
-        """List the distinct minima that runs converged to, best first. Not for use under ``jit``.
+        """List the distinct minima that runs converged or settled to, best first. Not for use under ``jit``.
 
         Two runs found the same one if every variable agrees to ``tolerance`` times its size in the lower one,
         or times 1 if that is more.
         """
         runs = jax.device_get(self.runs)
         points = runs._flat(runs.x)
-        left = np.flatnonzero(runs.success)
+        left = np.flatnonzero(runs.success | (runs.status == Status.SETTLED))
         left = left[np.argsort(-runs.fun[left] if runs.is_maximum else runs.fun[left], kind="stable")]
         found = []
         while left.size:
@@ -50,31 +55,77 @@ class MultistartResult(NamedTuple):
         return found
 
 
-def multistart(fun: Callable[..., Any], x0s: Any, args: Any = (), **options: Any) -> MultistartResult:
-    """Minimise from each start and pick the best run. It takes the arguments of `minimize_batch`."""
-    runs = minimize_batch(fun, x0s, args, **options)
+def multistart(
+    fun: Callable[..., Any], x0s: Any, args: Any = (), *, confirm: bool | Literal["best"] = True, **options: Any
+) -> MultistartResult:
+    """Minimise from each start and pick the best run. It takes the arguments of `minimize_batch`.
+
+    With ``confirm="best"`` the runs end as ``SETTLED``, and only ``best`` goes on to be confirmed, within what is left
+    of its budget. A plain call does that on NumPy.
+    """
+    confirms_best = isinstance(confirm, str) and confirm == "best"
+    batch = solve_batch(fun, x0s, args, confirm=False if confirms_best else confirm, **options)
     with as_compiled():
-        return MultistartResult(_best(runs), runs)
+        index = _best_index(batch.runs)
+        best = _row(batch.runs, index)
+        return MultistartResult(_confirmed(batch, index, best) if confirms_best else best, batch.runs)
 
 
-def _best(runs: Result) -> Result:
-    """Compile for the rows alone, as ``x`` may also hold functions."""
-    leaves, structure = jax.tree.flatten(runs)
-    rows = {index: leaf for index, leaf in enumerate(leaves) if has_rows(leaf, runs.status)}
-    found = _best_row(rows, -runs.fun if runs.is_maximum else runs.fun, runs.status, runs.violation, runs.feasible)
-    return jax.tree.unflatten(structure, [found.get(index, leaf) for index, leaf in enumerate(leaves)])
+def _best_index(runs: Result) -> Array:
+    xp = namespace((runs.fun, runs.status))
+    values = xp.asarray(runs.fun) * (-1 if runs.is_maximum else 1)
+    is_least = xp.ones_like(values, bool)
+    if runs.violation is not None:
+        violation = xp.where(xp.asarray(runs.feasible), 0, xp.nan_to_num(xp.asarray(runs.violation), nan=np.inf))
+        is_least = violation == xp.min(violation)
+    is_lowest = is_least & (values == xp.min(xp.where(is_least & ~xp.isnan(values), values, np.inf)))
+    status = xp.asarray(runs.status)
+    has_ended = (status == int(Status.CONVERGED)) | (status == int(Status.SETTLED))
+    return xp.argmax(sum(mark.astype(np.int32) for mark in (is_least, is_lowest, is_lowest & has_ended)))
 
 
-@jax.jit
-def _best_row(rows: dict[int, Array], values: Array, status: Array, violation: Any, feasible: Any) -> dict[int, Array]:
-    is_least = jnp.ones_like(values, bool)
-    if violation is not None:
-        violation = jnp.where(feasible, 0, jnp.nan_to_num(violation, nan=jnp.inf))
-        is_least = violation == jnp.min(violation)
-    is_lowest = is_least & (values == jnp.nanmin(jnp.where(is_least, values, jnp.nan)))
-    marks = (is_least, is_lowest, is_lowest & (status == int(Status.CONVERGED)))
-    index = jnp.argmax(sum(mark.astype(jnp.int32) for mark in marks))
-    return {place: each[index] for place, each in rows.items()}
+def _row(runs: Result, index: Array) -> Result:
+    """Pick a run. On the host that compiles nothing."""
+
+    def pick(rows: Any) -> Any:
+        if not has_rows(rows, runs.status):
+            return rows
+        is_plain = namespace((rows, index)) is np and isinstance(rows.dtype, np.dtype)
+        return jax.device_put(np.asarray(rows)[index]) if is_plain else _take(rows, index)
+
+    return jax.tree.map(pick, runs)
+
+
+_take = jax.jit(operator.getitem)
+
+
+def _confirmed(batch: Batch, index: Array, best: Result) -> Result:
+    """Go on from the end of one run to the evidence, if it has settled and has budget left."""
+    jobs, chart, solver = batch.jobs, batch.chart, batch.jobs.solver
+    outcomes = batch.outcomes
+    rows = solver.layout.flatten(outcomes.result.x, batch_dims=1), outcomes.precision.size, outcomes.came_from
+    end, size, origin = jax.lax.stop_gradient(jax.tree.map(lambda each: _take(each, index), rows))
+    left = solver.settings.max_evals - best.num_evals
+    is_due = (best.status == int(Status.SETTLED)) & (left > 0)
+    if not is_traced(is_due) and not is_due:
+        return best
+    solver = confirming(solver, end, size, origin, jnp.where(is_due, left, 1))
+    solver = dataclasses.replace(
+        solver,
+        chart=chart if chart.held is None else dataclasses.replace(chart, held=_take(chart.held, index)),
+        settings=solver.settings._replace(max_steps=solver.settings.max_steps - best.num_steps),
+    )
+    inputs = jobs.objective_of(index), end, jobs.key_of(jnp.int32(len(jobs.starts)))
+    found = run_to_end(solver, *inputs, Monitor(), is_on_host=runs_on_host(None, solver, inputs))
+    found = dataclasses.replace(
+        found,
+        num_evals=best.num_evals + found.num_evals,
+        num_steps=best.num_steps + found.num_steps,
+        aux=batch.aux_of(chart.flatten(found.x), index) if chart.has_aux else None,
+    )
+    if not is_traced(is_due):
+        return found
+    return jax.tree.map(lambda new, old: old if new is old else jnp.where(is_due, new, old), found, best)
 
 
 def sample_starts(key: Array, bounds: Any, num_starts: int, *, log_scale: Any = None) -> Any:

@@ -17,7 +17,7 @@ from qnvar_jax._inputs.loss import Quantile, make_loss
 from qnvar_jax._inputs.outputs import call_each, shapes_like
 from qnvar_jax._inputs.parameters import in_chart, make_chart, searched_start
 from qnvar_jax._inputs.program import Identity
-from qnvar_jax._inputs.settings import make_settings, static_count
+from qnvar_jax._inputs.settings import Goal, make_settings, static_count
 from qnvar_jax._math.arrays import is_traced
 from qnvar_jax._methods.constrained.method import Constrained
 from qnvar_jax._methods.sweep import Sweep
@@ -77,6 +77,7 @@ def make_solver(
     log_scale: Any = None,
     maximize: bool = False,
     has_aux: bool = False,
+    confirm: bool = True,
     **unknown: Any,
 ) -> Solver:
     """Check the options, and return the state machine for starts shaped like ``x0``.
@@ -119,10 +120,14 @@ def make_solver(
         log_scale: Likewise, which are searched in their logarithm. So is their ``scale``, but not their bounds.
         maximize: Whether to find a maximum. Values and slopes in the result keep the objective's sign.
         has_aux: Whether the objective returns ``(value, aux)``. The result then has the ``aux`` of ``x``.
+        confirm: With False, the run ends as ``SETTLED`` where it would begin to seek evidence of a minimum. That
+            compiles sooner and takes fewer evaluations. `multistart` also takes ``"best"``.
         **unknown: Any other name raises ``TypeError``.
     """
     for name in unknown:
         raise TypeError(f"Unknown option {name!r}. {_hint(name)}")
+    if not isinstance(confirm, bool | np.bool_):
+        raise ValueError(f"confirm must be True or False, or in multistart 'best', but got {confirm!r}.")
     method = Sweep() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as Sweep(), but got {method!r}.")
@@ -150,7 +155,9 @@ def make_solver(
     )
     chunk_size = None if chunk_size is None else static_count(chunk_size, "chunk_size")
     history, trace = static_count(history, "history", least=0), static_count(trace, "trace", least=0)
-    settings = settings._replace(loss=make_loss(loss, loss_scale, absolute_sigma, layout.dtype))
+    settings = settings._replace(
+        loss=make_loss(loss, loss_scale, absolute_sigma, layout.dtype), goal=Goal.CONFIRMED if confirm else Goal.SETTLED
+    )
     if loss is not None and not method.can_fit:
         raise ValueError(
             f"A loss needs the slopes of all residuals, which {type(method).__name__} does not keep. Use Sweep."

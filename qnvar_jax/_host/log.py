@@ -30,7 +30,7 @@ from qnvar_jax._inputs.outputs import Shapes
 
 def describe(solver: Solver, x0: np.ndarray) -> dict[str, Any]:
     """Return what tells one problem from another, apart from its functions. Tolerances and budgets do not."""
-    chart, (box, *_, loss, constraints) = solver.chart, solver.settings
+    chart, box, loss, constraints = solver.chart, solver.settings.box, solver.settings.loss, solver.settings.constraints
     box, everywhere = box if chart.edges is None else chart.edges[1], np.ones(solver.layout.size, bool)
     return {
         "variables": chart.layout.names(),

@@ -34,7 +34,7 @@ class SecondDescent:
     def after(cls, first: State, start: Any, paid: int) -> "SecondDescent | None":
         """Return one, unless the run failed, values vary, or f has fallen to 0, which is likely its least."""
         answer, eps = first.answer, np.finfo(start.x.dtype).eps
-        has_settled = first.status in (Status.CONVERGED, Status.STALLED) and not first.search.is_random
+        has_settled = first.status in (Status.CONVERGED, Status.STALLED, Status.SETTLED) and not first.search.is_random
         is_zero = abs(answer.value) <= eps**0.75 * (start.value - answer.value)
         return cls(first, start, paid) if has_settled and answer.value < start.value and not is_zero else None
 

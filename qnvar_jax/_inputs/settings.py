@@ -1,5 +1,6 @@
 """The numeric options of a run: their defaults and their checks."""
 
+import enum
 import numbers
 from typing import Any, NamedTuple
 
@@ -18,8 +19,28 @@ from qnvar_jax._math.losses import Loss
 UNLIMITED = 2**31 - 1
 
 
+@jax.tree_util.register_static
+class Goal(enum.Enum):
+    """Where a run ends. The program differs with it, so it is no leaf."""
+
+    SETTLED = enum.auto()
+    CONFIRMED = enum.auto()
+
+
+class Origin(NamedTuple):
+    """The start of a run with its value, and how many doublings since then have shown the gains of a valley."""
+
+    x: Array
+    value: Array
+    streak: Array
+
+
 class Settings(NamedTuple):
-    """The options that may be traced, flat and in the working dtype. `make_solver` describes them."""
+    """The options of a run, flat and in the working dtype. `make_solver` describes all but the last.
+
+    Attributes:
+        origin: If the run goes on from the end of another, where that one came from.
+    """
 
     box: Box | None
     max_evals: Array
@@ -31,6 +52,13 @@ class Settings(NamedTuple):
     noise: Array
     loss: Loss | None = None
     constraints: Constraints | None = None
+    goal: Goal = Goal.CONFIRMED
+    origin: Origin | None = None
+
+    @property
+    def confirms(self) -> bool:
+        """Whether the run seeks evidence of a minimum where its descent ends."""
+        return self.goal is Goal.CONFIRMED
 
     @property
     def is_smooth_fit(self) -> bool:

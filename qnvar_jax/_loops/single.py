@@ -1,7 +1,6 @@
 """One run, from its start to its end."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 
 import jax
@@ -9,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnvar_jax._core import kernel, rounds
-from qnvar_jax._core.halves import serve
+from qnvar_jax._core.evaluation import evaluate_alone
+from qnvar_jax._core.halves import next_request, record
 from qnvar_jax._core.report import blank_outcome, conclude, report, summarize
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._core.state import Outcome, State, Summary
 from qnvar_jax._inputs.objective import Objective
-from qnvar_jax._math.branching import between_tests, when
+from qnvar_jax._math.branching import between_tests
 
 Watch = Callable[[Solver, State, State], State]  # Sees the state before and after a round, and may stop the run.
 
@@ -57,22 +57,21 @@ def fits_one_kernel(solver: Solver, objective: Objective, key: Array | None) -> 
 
 
 def run_in_one_kernel(solver: Solver, objective: Objective, x0: Array) -> Summary:
-    """Make a run that fits. Probes go singly if together they would not."""
-    together = jax.make_jaxpr(jax.vmap(objective.value))(jnp.diag(x0))
-    chunk_size = None if kernel.is_plain(together.jaxpr) else 1
-    return kernel.as_one_kernel(_run_alone)(dataclasses.replace(solver, chunk_size=chunk_size), objective, x0)
+    """Make a run that fits. Probes go together only where that pays: if the objective has a loop, and they fit."""
+    has_loop = not objective.program.primitives.isdisjoint({"scan", "while"})
+    go_together = has_loop and kernel.is_plain(jax.make_jaxpr(jax.vmap(objective.value))(jnp.diag(x0)).jaxpr)
+    chunk_size = None if go_together else 1
+    return kernel.as_one_kernel(run_alone)(dataclasses.replace(solver, chunk_size=chunk_size), objective, x0)
 
 
-def _run_alone(solver: Solver, objective: Objective, x0: Array) -> Summary:
-    """With no other lane to keep waiting, the trials have a loop of their own."""
-    source = rounds.evaluating(solver, objective, None)
-    trial, probes = (functools.partial(serve, is_probing, solver, source) for is_probing in (False, True))
+def run_alone(solver: Solver, objective: Objective, x0: Array) -> Summary:
+    """The program of that kernel. A ``chunk_size`` of 1 has the probes go singly."""
 
-    def iterate(state: State) -> State:
-        state = jax.lax.while_loop(lambda state: state.wants(is_probing=False), trial, state)
-        return when(state.wants(is_probing=True), probes, state)
+    def serve_half(state: State) -> State:
+        request = next_request(solver, state)
+        return record(None, solver, state, request, evaluate_alone(objective, request, solver.chunk_size == 1))
 
-    return summarize(solver, jax.lax.while_loop(_is_running, iterate, solver.init_flat(x0)))
+    return summarize(solver, jax.lax.while_loop(_is_running, serve_half, solver.init_flat(x0)))
 
 
 def _is_running(state: State) -> Array:

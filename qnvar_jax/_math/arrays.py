@@ -61,7 +61,14 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     """Choose between two pytrees by a scalar, at no cost for the leaves that they share."""
     if is_on_numpy():
         return if_true if condition else if_false
+    if sum(a is not b for a, b in zip(*map(jax.tree.leaves, (if_true, if_false)), strict=True)) > 3:
+        condition = decided(condition)
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def decided(condition: Array) -> Array:
+    """Return the condition. XLA never computes a root twice, so it will not copy all that led here into each use."""
+    return condition if is_on_numpy() or isinstance(condition, bool) else jnp.sqrt(condition.astype(jnp.float32)) > 0
 
 
 def scalar_like(vector: Array, value: Any, dtype: DTypeLike | None = None) -> Array:

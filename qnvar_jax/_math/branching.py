@@ -10,7 +10,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from qnvar_jax._math.arrays import Tree, select
+from qnvar_jax._math.arrays import Tree, decided, select
 from qnvar_jax._math.library import is_on_numpy, xp
 
 ROUNDS_PER_TEST = 8  # A run takes a hundred rounds or more, so few are wasted.
@@ -58,8 +58,7 @@ def when(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
     if is_on_numpy():
         return change(state) if condition else state
     if is_straight():
-        # XLA does not compute a root twice, so it will not copy all earlier decisions into the kernel of each leaf.
-        return select(xp.sqrt(condition.astype(xp.float32)) > 0, change(state), state)
+        return select(decided(condition), change(state), state)
     if is_in_kernel():
         return skip_unless(condition, change, state)
     return skip_unless(condition, lambda old: _own_lanes(condition, change(old), old), state)

@@ -5,14 +5,16 @@ from typing import TYPE_CHECKING, ClassVar
 
 from jax import Array
 
-from qnvar_jax._core.method import Request
+from qnvar_jax._core.method import Point, Request
 from qnvar_jax._inputs.settings import Settings, static_count
 from qnvar_jax._math.active_set import bent_newton_step, pin
 from qnvar_jax._math.factor import row_extent, solve
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model, newton_step
-from qnvar_jax._math.products import add_rounded, matmul
+from qnvar_jax._math.products import add_rounded, matmul, outer
+from qnvar_jax._methods.descent import machine
 from qnvar_jax._methods.descent.method import Descent
+from qnvar_jax._methods.descent.recipe import Given
 from qnvar_jax._methods.descent.state import Phase, Search
 from qnvar_jax._methods.descent.steps import fitting
 from qnvar_jax._methods.shared.sizing import Purpose
@@ -59,6 +61,20 @@ class Dense(Descent):
         if search.fit is not None:
             moves = xp.where(search.is_in(Phase.FIT_SWEEP), xp.diag(fitting.lengths(search, self, settings)), moves)
         return Request(add_rounded(search.base.x[None, :], moves), search.probes.is_wanted)
+
+    def spare_trials(self, search: Search, settings: Settings) -> Request | None:
+        """After a trial that did not end the search, try the next few lengths. In noise the lowest would be luck."""
+        if Phase.LINE not in machine.table_for(search, settings).nodes or search.base.x.size < 3:  # Two save no round.
+            return None
+        line, x, line_search = search.line, search.base.x, self.policy.line_search
+        is_due = search.is_in(Phase.LINE) & (line.tries > 0) & ~search.errors.is_noisy & ~search.is_terraced
+        moves = outer(line_search.ladder(line, x.size), line.end - x)
+        return Request(add_rounded(x[None, :], moves), is_due & (xp.arange(x.size) < line_search.most_rungs))
+
+    def tell_spare(self, search: Search, tried: Point, best: Point, settings: Settings) -> Search:
+        given = Given(self, settings, best, tried)
+        values = xp.where(xp.isnan(tried.value) | (tried.value < search.wall), tried.value, xp.inf)
+        return search._replace(line=self.policy.line_search.after_ladder(search.line, values, given.ground(search)))
 
     def arrange(self, search: Search, settings: Settings) -> Search:
         return pin_to_bounds(search, settings)[0]

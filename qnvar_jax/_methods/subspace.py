@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from qnvar_jax._core.method import Point, Request
+from qnvar_jax._core.method import Point, Request, Told
 from qnvar_jax._inputs.settings import Settings, static_count
 from qnvar_jax._math.active_set import room
 from qnvar_jax._math.arrays import scalar_like, select
@@ -74,13 +74,16 @@ class Subspace(Descent):
         points = xp.where(variables[:, None] == xp.arange(x.size, dtype=xp.int32)[None], moved[None], x[None])
         return Request(points, variables < x.size)
 
-    def tell_probes(self, search: Search, probed: Point, best: Point, settings: Settings) -> Search:
+    def tell(self, search: Search, told: Told, best: Point, settings: Settings) -> Search:
+        """Gather the probes until a sweep is whole. It is never told a trial and probes at once."""
+        if (probed := told.probes) is None:
+            return super().tell(search, told, best, settings)
         done = search.memory.done + probed.value.size
         is_complete = done >= xp.sum(search.probes.is_wanted, dtype=xp.int32)
         values = xp.with_rows(search.memory.values, self._due_variables(search), probed.value)
         search = search._replace(memory=search.memory._replace(values=values, done=xp.where(is_complete, 0, done)))
-        whole = probed._replace(value=values)  # Only a fit reads the points.
-        return when(is_complete, lambda search: Descent.tell_probes(self, search, whole, best, settings), search)
+        whole = Told(probes=probed._replace(value=values))  # Only a fit reads the points.
+        return when(is_complete, lambda search: Descent.tell(self, search, whole, best, settings), search)
 
     def correct(self, search: Search, slope: Array, curvature: Array) -> Search:
         """Make the rank-one updates of g and G along each variable, and remember the last step."""

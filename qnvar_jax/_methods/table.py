@@ -44,30 +44,47 @@ class Table(NamedTuple):
     first_free: int
     common: Collection[int]
 
-    def advance(self, search: Any, given: Any, asking: set[Any], unused: Collection[int] = ()) -> Any:
-        """Serve whichever of the ``asking`` phases the run is in, and go on until it needs values again."""
-        search = search._replace(event=xp.zeros_like(search.event))
+    def without(self, unused: Collection[Any], instead: Mapping[Any, Any] | None = None) -> "Table":
+        """Leave out some phases. An edge to one of them goes to the phase ``instead`` of it, or else is left out."""
+
+        def kept(node: Node) -> Node:
+            edges = (edge._replace(phase=(instead or {}).get(edge.phase, edge.phase)) for edge in node.edges)
+            return Node(node.step, *(edge for edge in edges if edge.phase not in unused))
+
+        return self._replace(nodes={phase: kept(node) for phase, node in self.nodes.items() if phase not in unused})
+
+    def advance(self, search: Any, asking: Mapping[Any, Any], is_told: Array | bool = True) -> Any:
+        """Serve whichever of the ``asking`` phases the run is in, and go on until it needs values again.
+
+        Each of those comes with what its step is given. A phase that needs no value takes that of the first.
+        """
+        search, shared = search._replace(event=xp.where(is_told, 0, search.event)), next(iter(asking.values()))
+
+        def visit(phase: int, search: Any) -> Any:
+            return _visit(self.nodes[phase], asking.get(phase, shared), search)
+
         if not is_on_numpy():
-            return self._pass_down(search, given, asking, unused)
-        is_due = int(search.phase) in asking
+            return self._pass_down(search, visit, asking.keys(), is_told)
+        is_due = is_told and int(search.phase) in asking
         while is_due:
-            search = _visit(self.nodes[int(search.phase)], given, search)
+            search = visit(int(search.phase), search)
             is_due = search.phase >= int(self.first_free)
         return search
 
-    def _pass_down(self, search: Any, given: Any, asking: set[Any], unused: Collection[int]) -> Any:
+    def _pass_down(self, search: Any, visit: Callable[..., Any], asking: Collection[Any], is_told: Array | bool) -> Any:
         """Traced code cannot look a phase up, so it holds a branch for each that may be due."""
-        served = search.phase
+        served = xp.where(is_told, search.phase, -1)
 
         def is_due(search: Any, phase: int) -> Array:
             return (served if phase in asking else search.phase) == int(phase)
 
-        def visit_each(phases: list[int], search: Any) -> Any:
+        def visit_each(phases: list[Any], search: Any) -> Any:
             for phase in phases:
-                search = when(is_due(search, phase), functools.partial(_visit, self.nodes[phase], given), search)
+                named = jax.named_scope(phase.name)(functools.partial(visit, phase))  # As profiles show it.
+                search = when(is_due(search, phase), named, search)
             return search
 
-        for is_common, group in itertools.groupby(self.reachable(asking, unused), self.common.__contains__):
+        for is_common, group in itertools.groupby(self.reachable(asking), self.common.__contains__):
             phases = list(group)
             if is_common or len(phases) == 1:
                 search = visit_each(phases, search)
@@ -76,12 +93,12 @@ class Table(NamedTuple):
                 search = skip_unless(is_any_due, functools.partial(visit_each, phases), search)
         return search
 
-    def reachable(self, asking: set[Any], unused: Collection[int] = ()) -> list[int]:
+    def reachable(self, asking: Collection[Any]) -> list[int]:
         """List the phases that one half round can pass through, in the order of the table."""
-        found = asking.difference(unused)
+        found = set(asking)
         for phase, node in self.nodes.items():
             if phase in found:
-                found |= {edge.phase for edge in node.edges if edge.phase >= self.first_free}.difference(unused)
+                found |= {edge.phase for edge in node.edges if edge.phase >= self.first_free}
         return [phase for phase in self.nodes if phase in found]
 
 

@@ -21,7 +21,7 @@ def distance(x, centre):
 
 
 def solve(centres):
-    return qnvar.minimize_batch(distance, np.ones_like(CENTRES), (centres,), args_axes=0)
+    return qnvar.minimize_batch(distance, np.ones_like(centres), (centres,), args_axes=0)
 
 
 @pytest.fixture(autouse=True)
@@ -41,10 +41,11 @@ def test_threads_and_blocks_give_the_same_rows(monkeypatch):
     np.testing.assert_array_equal(threaded.status, traced.status)
 
 
-def test_a_second_call_lowers_nothing_and_reads_its_own_arguments(monkeypatch):
+def test_a_second_call_of_any_size_lowers_nothing_and_reads_its_own_arguments(monkeypatch):
     solve(CENTRES)
     monkeypatch.setattr(threads, "_spell", None)
-    np.testing.assert_allclose(solve(CENTRES + 1).x, CENTRES + 1, atol=1e-8)
+    for centres in (CENTRES + 1, CENTRES[:5], np.tile(CENTRES, (120, 1))):
+        np.testing.assert_allclose(solve(centres).x, centres, atol=1e-8)
 
 
 @pytest.mark.parametrize("fun", [distance, lambda x, centre: distance(jnp.sort(x), centre)], ids=["in_turn", "lanes"])

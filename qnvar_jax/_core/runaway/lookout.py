@@ -70,13 +70,16 @@ class Lookout(NamedTuple):
     @classmethod
     def begin(cls, x: Array, settings: Settings) -> "Lookout":
         count, start = scalar_like(x, 0, xp.int32), Point(x, scalar_like(x, xp.nan))
+        origin = (
+            start if settings.origin is None else Point(0 * x + settings.origin.x, 0 * x[0] + settings.origin.value)
+        )
         return cls(
-            start=start,
-            reach=first_size(x),
-            milestone=start,
+            start=origin,
+            reach=first_size(x) if settings.origin is None else xp.maximum(first_size(origin.x), xp.abs(x)),
+            milestone=origin,
             earlier=x,
             rates=(scalar_like(x, 0), scalar_like(x, 0)),
-            streak=count,
+            streak=count if settings.origin is None else count + settings.origin.streak,
             since=count,
             home=unknown_point(x, xp.nan, settings),
             deadline=count,
@@ -102,7 +105,9 @@ class Lookout(NamedTuple):
 
         def tested(status: Array) -> Array:  # A measured parabola needs no test.
             has_settled = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
-            is_doubtful = has_settled & (search.event != int(Event.PARABOLA)) & xp.any(self.suspects(search, settings))
+            is_doubtful = settings.confirms and (
+                has_settled & (search.event != int(Event.PARABOLA)) & xp.any(self.suspects(search, settings))
+            )
             return xp.where(is_doubtful | self.is_away, int(Status.RUNNING), status)
 
         status = when(search.status != int(Status.RUNNING), tested, search.status)
@@ -121,6 +126,8 @@ class Lookout(NamedTuple):
     def trial(self, search: Any, settings: Settings) -> Array:
         """Return the next point of the test of an ended method."""
         x, start = search.estimate.x, self.start.x
+        if not settings.confirms:
+            return x
         is_moved = xp.where(self.test == PULL_BACK, self.runaway != 0, self.tested(self.suspects(search, settings)))
         share = xp.where(self.is_pushed(settings), 3, scalar_like(x, 1 / 8))
         point = xp.where(is_moved, xp.where(self.test == PULL_BACK, start, start + share * (x - start)), x)

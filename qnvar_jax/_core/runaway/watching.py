@@ -18,7 +18,8 @@ from qnvar_jax._core.runaway.lookout import (
 )
 from qnvar_jax._core.status import Status
 from qnvar_jax._inputs.settings import Settings
-from qnvar_jax._math.arrays import first_size, select
+from qnvar_jax._math.arrays import decided, first_size, select
+from qnvar_jax._math.branching import when
 from qnvar_jax._math.library import xp
 
 LEVEL = 0.3  # f is levelling off once a doubling gains less than this share of it.
@@ -26,18 +27,36 @@ CREEP = 1e-6  # A smooth fit that gains less than this share of f over a long sp
 
 
 def advance(
-    lookout: Lookout, was_running: Array, search: Any, told: Any, best: Any, num_evals: Array, settings: Settings
+    lookout: Lookout,
+    is_due: Array,
+    was_running: Array,
+    search: Any,
+    told: Any,
+    best: Any,
+    num_evals: Array,
+    settings: Settings,
 ) -> tuple[Lookout, Order]:
     """Take a trial point: the method's own if that was running, and otherwise a test of its end."""
-    if_none = xp.isnan(lookout.start.value) & (xp.abs(best.value) < xp.inf)
-    lookout = lookout._replace(start=Point(lookout.start.x, xp.where(if_none, best.value, lookout.start.value)))
-    lookout = lookout._replace(milestone=select(if_none, lookout.start, lookout.milestone))
-    at_home = select(
-        was_running,
-        at_milestone(at_deadline(lookout, search, best, num_evals, settings), search, best, num_evals, settings),
-        after_test(lookout, search, told, best, num_evals, settings),
-    )
-    return select(lookout.is_away, while_away(lookout, search, best, num_evals, settings), at_home)
+
+    # The method's state stays out of these branches, which would otherwise copy it in every round.
+    def watched(old: tuple[Lookout, Order]) -> tuple[Lookout, Order]:
+        (lookout, order), start = old, old[0].start
+        is_first = xp.isnan(start.value) & (xp.abs(order.best.value) < xp.inf)
+        start = Point(start.x, xp.where(is_first, order.best.value, start.value))
+        lookout = lookout._replace(start=start, milestone=select(is_first, start, lookout.milestone))
+        lookout = at_deadline(lookout, search, order.best, num_evals, settings)
+        return at_milestone(lookout, search, order.best, num_evals, settings)
+
+    def tested(old: tuple[Lookout, Order]) -> tuple[Lookout, Order]:
+        return after_test(old[0], search, told, old[1].best, num_evals, settings)
+
+    def away(old: tuple[Lookout, Order]) -> tuple[Lookout, Order]:
+        return while_away(old[0], search, old[1].best, num_evals, settings)
+
+    is_home = is_due & ~lookout.is_away
+    looked = when(is_home & was_running, watched, (lookout, Order(is_due & False, best.x, best)))
+    looked = when(is_home & ~was_running, tested, looked) if settings.confirms else looked
+    return when(is_due & lookout.is_away, away, looked)
 
 
 def at_deadline(lookout: Lookout, search: Any, best: Any, num_evals: Array, settings: Settings) -> Lookout:
@@ -65,6 +84,7 @@ def at_milestone(
     is_shrinking = rate < 0.97 * xp.maximum(*lookout.rates)
     is_known = lookout.has_crossed & (lookout.streak >= LEAST_STREAK)  # Then one uneven gain does not undo it.
     doubted = xp.maximum(lookout.streak // 2, LEAST_STREAK * is_known.astype(xp.int32))
+    is_clear, is_shrinking = decided(is_clear), decided(is_shrinking)
     streak = xp.where(is_clear, xp.where(is_shrinking, lookout.streak + 1, doubted), lookout.streak)
     is_growing = (xp.abs(x) > xp.abs(last.x) * xp.max(growth) ** 0.25) & (xp.abs(x) > 3 * first_size(lookout.start.x))
     # Variables that f ignores may drift while others make it fall. That is no time spent in a valley.

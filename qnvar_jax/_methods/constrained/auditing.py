@@ -16,7 +16,7 @@ from qnvar_jax._math.scatter import scatter
 from qnvar_jax._methods.constrained.given import Given
 from qnvar_jax._methods.constrained.polling import begin_poll
 from qnvar_jax._methods.constrained.state import Search
-from qnvar_jax._methods.shared.evidence import Tolerance, coarsest_gap
+from qnvar_jax._methods.shared.evidence import Tolerance, coarsest_gap, rough_gap
 from qnvar_jax._methods.shared.sizing import Purpose
 from qnvar_jax._methods.table import Facts
 
@@ -53,23 +53,43 @@ def review(search: Search, given: Given) -> tuple[Search, Facts]:
         support=xp.where(is_balanced, policy.balanced_support, xp.zeros_like(level)),
     )
     reviewed = search._replace(audit=select(is_lower, anchored, missed), setbacks=search.setbacks + is_refuted)
-    back = given.fresh_progress(given.at(reviewed.with_audit(is_open=xp.bool_(False)), best))
-    back = back._replace(is_restoring=xp.bool_(False), age=-xp.ones_like(search.age))
-
-    must_restore = is_outside & (search.setbacks < policy.most_setbacks // 2)
-    slack = xp.where(search.is_own, 0, 0.99 * given.ctol)
-    may_widen = search.is_restoring & (best.violation > 0) & xp.any(slack > search.slack)
-    widened = given.fresh_progress(search._replace(slack=xp.where(may_widen, slack, search.slack)))
     is_exhausted = (missed.misses >= judge.most_misses) | ~audit.is_open
-    return select(must_restore | may_widen, widened, select(is_beaten, back, reviewed)), {
-        "must_restore": must_restore,
-        "may_widen": may_widen,
-        "is_hopeless": (reviewed.setbacks > policy.most_setbacks) | (is_outside & ~has_feasible),
-        "is_beaten": is_beaten,
+    onward, facts = _onward(search, reviewed, given, best, is_outside, is_beaten)
+    return onward, facts | {
         "is_lower": is_lower,
         "is_infeasible": is_exhausted & (weighed.support > 0) & (best.violation > 0),
         "is_supported": has_feasible & audit.is_open & judge.is_supported(weighed),
         "is_exhausted": is_exhausted,
+    }
+
+
+def settle(search: Search, given: Given) -> tuple[Search, Facts]:
+    """End an unconfirmed run, unless its descent lies outside the constraints or above the best point."""
+    best = select(search.errors.is_random, search.estimate, given.best)
+    has_feasible = (best.violation == 0) & (best.value < xp.inf)
+    _, level, is_outside = _end(search, given, best, has_feasible)
+    margin = xp.maximum(rough_gap(best.value), 3 * given.policy.judge.agreement * search.error)
+    is_beaten = has_feasible & (best.value < level - margin) & (~search.errors.is_random | (level == xp.inf))
+    reviewed = search._replace(setbacks=search.setbacks + is_beaten.astype(xp.int32))
+    return _onward(search, reviewed, given, best, is_outside, is_beaten)
+
+
+def _onward(
+    search: Search, reviewed: Search, given: Given, best: Any, is_outside: Array, is_beaten: Array
+) -> tuple[Search, Facts]:
+    """Prepare a new descent if one is due: to restore, within widened limits, or from the best point."""
+    most_setbacks, has_feasible = given.policy.most_setbacks, (best.violation == 0) & (best.value < xp.inf)
+    back = given.fresh_progress(given.at(reviewed.with_audit(is_open=xp.bool_(False)), best))
+    back = back._replace(is_restoring=xp.bool_(False), age=-xp.ones_like(search.age))
+    must_restore = is_outside & (search.setbacks < most_setbacks // 2)
+    slack = xp.where(search.is_own, 0, 0.99 * given.ctol)
+    may_widen = search.is_restoring & (best.violation > 0) & xp.any(slack > search.slack)
+    widened = given.fresh_progress(search._replace(slack=xp.where(may_widen, slack, search.slack)))
+    return select(must_restore | may_widen, widened, select(is_beaten, back, reviewed)), {
+        "must_restore": must_restore,
+        "may_widen": may_widen,
+        "is_hopeless": (reviewed.setbacks > most_setbacks) | (is_outside & ~has_feasible),
+        "is_beaten": is_beaten,
     }
 
 

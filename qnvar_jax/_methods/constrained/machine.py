@@ -116,5 +116,17 @@ NODES = {
 }
 
 TABLE = Table(NODES, Phase.REAIM, common=())
+# Without evidence, the end of a descent is only held against the constraints and the best point.
+_SETTLE = Node(
+    auditing.settle,
+    Edge("must_restore", Phase.SWITCH),
+    Edge("may_widen", Phase.ARRANGE),
+    Edge("is_hopeless", Phase.STALLED, Event.UNCONFIRMED),
+    Edge("is_beaten", Phase.ARRANGE, Event.LOWER_POINT),
+    Edge(None, Phase.SETTLED, Event.SETTLED),
+)
+UNCONFIRMED = TABLE._replace(nodes=NODES | {Phase.REVIEW: _SETTLE}).without(
+    {Phase.COMPARE, Phase.AUDIT, Phase.WEIGH, Phase.SCATTER, Phase.RANK, Phase.KICK}, {Phase.COMPARE: Phase.REVIEW}
+)
 TRIAL_PHASES = {phase for phase in NODES if phase < Phase.AHEAD}
 PROBE_PHASES = {phase for phase in NODES if Phase.AHEAD <= phase < Phase.REAIM}

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from qnvar_jax._core.method import Method, Point, Request, unknown_point
+from qnvar_jax._core.method import Method, Point, Request, Told, unknown_point
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import scalar_like, select
 from qnvar_jax._math.branching import when
@@ -68,7 +68,7 @@ class Constrained(Method):
             first_size=size,
             centre=zeros,
             is_calibrated=no,
-            first_value=unknown.value,
+            first_value=unknown.value if settings.origin is None else zero + settings.origin.value,
             began_outside=no,
             wall=nowhere.value,
             slack=each,
@@ -108,17 +108,17 @@ class Constrained(Method):
     def trial(self, search: Search, settings: Settings) -> Array:
         return Given(self.policy, settings, search.base, None).inside(search, search.trial[None])[0]
 
-    def tell_trial(self, search: Search, trial: Any, best: Any, settings: Settings) -> Search:
-        return machine.TABLE.advance(search, self._given(search, trial, best, settings), machine.TRIAL_PHASES)
-
     def probes(self, search: Search, settings: Settings) -> Request:
         sweeps = search.sweeps
         request = Request(xp.where(search.is_in(Phase.BEHIND), sweeps.behind, sweeps.ahead), sweeps.is_wanted)
         is_polling, given = search.phase >= int(Phase.POLL_AHEAD), Given(self.policy, settings, search.base, None)
         return when(is_polling, lambda _: polling.request(search, given), request)
 
-    def tell_probes(self, search: Search, probed: Any, best: Any, settings: Settings) -> Search:
-        return machine.TABLE.advance(search, self._given(search, probed, best, settings), machine.PROBE_PHASES)
+    def tell(self, search: Search, told: Told, best: Any, settings: Settings) -> Search:
+        asking = {}
+        for phases, points in ((machine.TRIAL_PHASES, told.trial), (machine.PROBE_PHASES, told.probes)):
+            asking |= {} if points is None else dict.fromkeys(phases, self._given(search, points, best, settings))
+        return (machine.TABLE if settings.confirms else machine.UNCONFIRMED).advance(search, asking, told.is_new)
 
     def derivatives(self, model: Model, move: Array) -> tuple[Array, Array]:
         return model.gradient, matmul(model.factor, model.factor.T)

@@ -29,6 +29,7 @@ class Phase(enum.IntEnum):
     NONFINITE_START = Status.NONFINITE_START
     UNBOUNDED = Status.UNBOUNDED
     INFEASIBLE = Status.INFEASIBLE
+    SETTLED = Status.SETTLED
     # Those that ask for one point.
     START = 16
     GAUGE = enum.auto()

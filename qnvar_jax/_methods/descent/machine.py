@@ -1,7 +1,9 @@
 """The whole algorithm: what each phase does, and which phase follows on which of its facts."""
 
+import functools
+
 from qnvar_jax._core.trace import Event
-from qnvar_jax._methods.descent.recipe import Given
+from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._methods.descent.state import Phase, Search
 from qnvar_jax._methods.descent.steps import auditing, descending, fitting, gauging, rays, scaling, surveying
 from qnvar_jax._methods.table import Edge, Node, Table
@@ -160,10 +162,23 @@ _EVERY_ITERATION = {Phase.LINE, Phase.MOVE, Phase.ARRANGE, Phase.AHEAD, Phase.CO
 _SURVEYING = {Phase.ASSESS, Phase.PAIRS, Phase.WHITEN, Phase.DECIDE}
 _FITTING = {phase for phase in Phase if phase.name.startswith("FIT_")} | {Phase.HAND_OVER}
 _RANKING = {Phase.SCATTER, Phase.RANK}
+_KICKING = {Phase.EXAMINE, Phase.AUDIT, Phase.POLL, Phase.KICK, Phase.COMPARE, Phase.REVIEW}
+_CONFIRMING = _SURVEYING | _RANKING | _KICKING | {Phase.FIT_END, Phase.HAND_OVER}
+_GAUGING = {Phase.REPEAT, Phase.CLOSE_UP, Phase.GAUGE, Phase.LEARN_ERROR, Phase.RESUME, Phase.CATCH_UP}
+_SCALAR_DESCENT = _GAUGING | {Phase.LINE, Phase.MOVE, Phase.SNAP, Phase.ARRANGE, Phase.CORRECT, Phase.AIM}
+_WAYS_TO_CONFIRM = (Phase.EXAMINE, Phase.FIT_END, Phase.HAND_OVER)
 
 
-def advance(search: Search, given: Given, asking: set[Phase]) -> Search:
-    """Serve whichever of the ``asking`` phases the run is in, and go on until it needs values again."""
-    unused = (_SURVEYING if search.survey is None else set()) | (_RANKING if search.ranking is None else set())
-    unused |= _FITTING if search.fit is None else set()
-    return Table(TABLE, Phase.MOVE, _EVERY_ITERATION).advance(search, given, asking, unused)
+def table_for(search: Search, settings: Settings) -> Table:
+    """Return the part of the table that a run can use."""
+    return _table(search.survey is not None, search.ranking is not None, search.fit is not None, settings.confirms)
+
+
+@functools.cache
+def _table(surveys: bool, ranks: bool, fits: bool, confirms: bool) -> Table:
+    parts = (_SURVEYING, surveys), (_RANKING, ranks), (_FITTING, fits), (_CONFIRMING, confirms)
+    unused = {
+        phase for part, is_used in (*parts, (_SCALAR_DESCENT, confirms or not fits)) if not is_used for phase in part
+    }
+    instead = {} if confirms else dict.fromkeys(_WAYS_TO_CONFIRM if fits else _WAYS_TO_CONFIRM[:1], Phase.SETTLED)
+    return Table(TABLE, Phase.MOVE, _EVERY_ITERATION).without(unused, instead)

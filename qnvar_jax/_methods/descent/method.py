@@ -1,11 +1,10 @@
 """The descent as a method of the state machine."""
 
 import dataclasses
-from typing import Any
 
 from jax import Array
 
-from qnvar_jax._core.method import Method, Point, Primer, unknown_point
+from qnvar_jax._core.method import Method, Point, Primer, Told, unknown_point
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import scalar_like, select
 from qnvar_jax._math.box import displace
@@ -22,7 +21,7 @@ from qnvar_jax._methods.descent.parts.survey import Survey
 from qnvar_jax._methods.descent.recipe import Given, Recipe
 from qnvar_jax._methods.descent.state import Phase, Ray, Search
 from qnvar_jax._methods.descent.steps import fitting, gauging
-from qnvar_jax._methods.shared.evidence import Audit
+from qnvar_jax._methods.shared.evidence import Audit, Tolerance
 from qnvar_jax._methods.shared.line_search import Line
 from qnvar_jax._methods.shared.probing import Probes, balanced_radius
 from qnvar_jax._methods.shared.ranking import Ranking
@@ -60,11 +59,12 @@ class Descent(Recipe, Method):
             ray=Ray(zeros, count, no),
             progress=Progress.begin(x, unknown.value),
             errors=Errors.none(x, settings.noise),
+            tolerance=Tolerance.none(x),
             gauge=Gauge.ready(x),
             sizing=Sizing.begin(Purpose.DESCENT, Window(zero, zero, zero), zeros),
-            survey=Survey.none(x) if self.surveys(x.size) else None,
+            survey=Survey.none(x) if self.surveys(x.size) and settings.confirms else None,
             audit=Audit.none(unknown, model),
-            ranking=Ranking.begin(x, count, zero) if self.is_dense else None,
+            ranking=Ranking.begin(x, count, zero) if self.is_dense and settings.confirms else None,
             fit=None if settings.loss is None else Fit.begin(scales.size, settings.loss.layout.size),
         )
 
@@ -120,12 +120,14 @@ class Descent(Recipe, Method):
         on_line = search.line.trial(search.base)
         return when(~search.is_in(Phase.LINE), lambda _: self._other_trial(search, settings), on_line)
 
-    def tell_trial(self, search: Search, trial: Point, best: Point, settings: Settings) -> Search:
-        return machine.advance(search, Given(self, settings, best, trial), machine.TRIAL_PHASES)
-
-    def tell_probes(self, search: Search, probed: Any, best: Point, settings: Settings) -> Search:
-        search = search if search.fit is None else fitting.with_secants(search, probed)
-        return machine.advance(search, Given(self, settings, best, probed), machine.PROBE_PHASES)
+    def tell(self, search: Search, told: Told, best: Point, settings: Settings) -> Search:
+        asking = {}
+        for phases, points in ((machine.TRIAL_PHASES, told.trial), (machine.PROBE_PHASES, told.probes)):
+            asking |= {} if points is None else dict.fromkeys(phases, Given(self, settings, best, points))
+        if search.fit is not None and told.probes is not None and settings.confirms:
+            is_swept = told.is_new & (search.is_in(Phase.AHEAD) | search.is_in(Phase.BEHIND))
+            search = when(is_swept, lambda search: fitting.with_secants(search, told.probes), search)
+        return machine.table_for(search, settings).advance(search, asking, told.is_new)
 
     def probe_lengths(self, search: Search, settings: Settings) -> Array:
         """Return the signed length along each column of the probes that are due."""
@@ -137,8 +139,10 @@ class Descent(Recipe, Method):
         if search.ranking is not None:
             drawn = times(search.model.factor, search.ranking.draw(search.is_free))
             move = xp.where(search.is_in(Phase.RANK), drawn, move)
-        beside = displace(x, gauging.nudge(search, self, settings.box), settings.box)
-        point = xp.where(search.is_in(Phase.GAUGE) | search.is_in(Phase.CLOSE_UP), beside, add_rounded(x, move))
+        point = add_rounded(x, move)
+        if Phase.GAUGE in machine.table_for(search, settings).nodes:
+            beside = displace(x, gauging.nudge(search, self, settings.box), settings.box)
+            point = xp.where(search.is_in(Phase.GAUGE) | search.is_in(Phase.CLOSE_UP), beside, point)
         if search.fit is None:
             return point
         point = xp.where(search.is_in(Phase.FIT_CHECK), displace(x, fitting.nudge(search), settings.box), point)

@@ -14,7 +14,7 @@ from qnvar_jax._math.model import Model
 from qnvar_jax._math.products import dot
 from qnvar_jax._methods.descent.policy import Policy
 from qnvar_jax._methods.descent.state import Search
-from qnvar_jax._methods.shared.evidence import Tolerance
+from qnvar_jax._methods.shared.line_search import Ground
 from qnvar_jax._methods.shared.probing import Offsets
 
 
@@ -90,10 +90,17 @@ class Given(NamedTuple):
         """Return the change in f at each probe, which is infinite on a wall."""
         return xp.where(self.told.value < search.wall, self.told.value - search.base.value, xp.inf)
 
-    def tolerance(self, search: Search) -> Tolerance:
-        """Return the tolerance at the base."""
-        extent = row_extent(search.model.factor)
-        return self.policy.resolution.tolerance(search.base, search.error, extent, search.scales, self.settings)
+    def ground(self, search: Search) -> Ground:
+        """Return what the line search is told of its surroundings."""
+        allowance, progress = self.policy.gauger.allowance * search.errors.noise, search.progress
+        return Ground(search.base, search.error, allowance, progress.record, progress.pace)
+
+    def with_tolerance(self, search: Search) -> Search:
+        """Work out the tolerance at the base."""
+        resolution, extent = self.policy.resolution, row_extent(search.model.factor)
+        return search._replace(
+            tolerance=resolution.tolerance(search.base, search.error, extent, search.scales, self.settings)
+        )
 
     def is_beaten(self, search: Search, margin: Array | float) -> Array:
         """Return whether some point was lower than the base by a margin. Where values vary, that means nothing."""

@@ -15,7 +15,7 @@ from qnvar_jax._methods.descent.parts.fit import Fit
 from qnvar_jax._methods.descent.parts.noise import Errors, Gauge
 from qnvar_jax._methods.descent.parts.progress import Progress
 from qnvar_jax._methods.descent.parts.survey import Survey
-from qnvar_jax._methods.shared.evidence import Audit, coarsest_gap
+from qnvar_jax._methods.shared.evidence import Audit, Tolerance, coarsest_gap
 from qnvar_jax._methods.shared.line_search import Line
 from qnvar_jax._methods.shared.probing import Probes, shows_curvature
 from qnvar_jax._methods.shared.ranking import Ranking
@@ -31,6 +31,7 @@ class Phase(enum.IntEnum):
     STALLED = Status.STALLED
     NONFINITE_START = Status.NONFINITE_START
     UNBOUNDED = Status.UNBOUNDED
+    SETTLED = Status.SETTLED
     # Those that ask for one point.
     START = 16
     REPEAT = enum.auto()
@@ -99,8 +100,9 @@ class Search(NamedTuple):
         is_calibrated: Whether the factor has the units of f.
         is_aimed: Whether ``line`` is ready and not yet begun.
         wall: The lowest value that is known to mark a wall. Values from there up count as infinite.
-        survey: None if the method makes none for this many variables.
-        ranking: None if the factor is diagonal.
+        tolerance: That at the base, as of the last step that was aimed or the last gauge.
+        survey: None if the run confirms nothing, or the method makes no survey of this many variables.
+        ranking: None if the run confirms nothing, or the factor is diagonal.
         fit: None without a loss.
     """
 
@@ -121,6 +123,7 @@ class Search(NamedTuple):
     ray: Ray
     progress: Progress
     errors: Errors
+    tolerance: Tolerance
     gauge: Gauge
     sizing: Sizing
     survey: Survey | None

@@ -33,6 +33,11 @@ class Tolerance(NamedTuple):
     is_zero: Array
     is_nearly_zero: Array
 
+    @classmethod
+    def none(cls, x: Array) -> "Tolerance":
+        zero, no = scalar_like(x, 0), scalar_like(x, False, bool)
+        return cls(asked=zero, error=zero, coarsest=zero, is_zero=no, is_nearly_zero=no)
+
     def allowing(self, errors: float, is_pinned: Array | bool = False) -> Array:
         """Return the gap allowed, with this many errors to spare."""
         spare = errors * self.error
@@ -70,8 +75,7 @@ class Audit(NamedTuple):
     def none(cls, anchor: Point, model: Any) -> "Audit":
         x = anchor.x
         zero, count, no = scalar_like(x, 0), scalar_like(x, 0, xp.int32), scalar_like(x, False, bool)
-        tolerance = Tolerance(zero, zero, zero, no, no)
-        return cls(no, no, anchor, model, tolerance, xp.zeros_like(x), zero, count, count, zero)
+        return cls(no, no, anchor, model, Tolerance.none(x), xp.zeros_like(x), zero, count, count, zero)
 
     def with_support(self, gain: Array) -> "Audit":
         """Add what one more kick says for the anchor. One that says nothing cancels those before it."""

@@ -82,6 +82,7 @@ class LineSearch:
         near_error: Within this many errors of the minimum, probes are nearly as long as steps.
         max_tries: Enough to shorten or lengthen a step by 1e15.
         grid: If not 0, lengths are rounded to so many in an octave, so that they can be foreseen.
+        most_rungs: Where spare places are free, so many lengths are tried at once.
     """
 
     first_reach: float = 0.5
@@ -92,6 +93,7 @@ class LineSearch:
     near_error: float = 1e5
     max_tries: int = 12
     grid: int = 0
+    most_rungs: int = 6
 
     def first_length(self, share_of_size: Array, noisy_failures: Array) -> Array:
         """Return the first length for a step that moves some variable by this share of its size."""
@@ -102,7 +104,7 @@ class LineSearch:
         """Take a trial's value. Return the next line, and whether the search is over and ends at its ``lowest``."""
         rise, linear_fall = point.value - ground.base.value, line.length * line.linear_fall
         ratio = -rise / linear_fall
-        is_taken = self._takes(line, point, ground, ratio)
+        is_taken = self._takes(line, point.value, ground, ratio)
         low, high = xp.where(is_taken, line.length, line.low), xp.where(is_taken, line.high, line.length)
 
         is_lost_in_error = ~(linear_fall > 4 * ground.error) & (is_taken | (ground.allowance == 0))
@@ -116,16 +118,45 @@ class LineSearch:
         advanced = line._replace(length=length, lowest=lowest, low=low, high=high, rise=rise, tries=line.tries + 1)
         return advanced, is_over
 
-    def _takes(self, line: Line, point: Point, ground: Ground, ratio: Array) -> Array:
+    def ladder(self, line: Line, count: int) -> Array:
+        """Return the next length and those that may follow it: shorter, longer, or across the bracket."""
+        rung = xp.arange(count, dtype=line.length.dtype)
+        across = line.low + (line.high - line.low) * (rung + 1) / (min(count, self.most_rungs) + 1)
+        return xp.where(
+            line.low == 0, line.length / 3**rung, xp.where(line.high == xp.inf, line.length * 2**rung, across)
+        )
+
+    def after_ladder(self, line: Line, values: Array, ground: Ground) -> Line:
+        """Take the values on the ladder, NaN for none, and choose the next length. The search goes on from a trial.
+
+        That is the first rung at which the search would end, or else the lowest that it would take.
+        """
+        lengths, is_tried = self.ladder(line, values.size), ~xp.isnan(values)
+        ratios = (ground.base.value - values) / (lengths * line.linear_fall)
+        is_taken = self._takes(line._replace(length=lengths), values, ground, ratios)
+        is_good = is_taken & (ratios < self.almost_linear)
+        best = xp.where(xp.any(is_good), xp.argmax(is_good), xp.argmin(xp.where(is_taken, values, xp.inf)))
+        chosen = xp.where(xp.any(is_taken), lengths[best], 0)
+        too_long = xp.where(is_tried & (lengths > chosen) & ~xp.any(is_good), lengths, xp.inf)
+        high, is_closer = xp.minimum(xp.min(too_long), line.high), xp.min(too_long) < line.high
+        climbed = line._replace(
+            length=xp.where(chosen > 0, chosen, line.low + (high - line.low) / 3),
+            high=high,
+            rise=xp.where(is_closer, values[xp.argmin(too_long)] - ground.base.value, line.rise),
+            tries=line.tries + 2,
+        )
+        return select(xp.any(is_tried), climbed, line)
+
+    def _takes(self, line: Line, value: Array, ground: Ground, ratio: Array) -> Array:
         """A trial is taken if it is lower, or for the sake of getting the next probes off a ridge."""
         has_no_step, is_exact, base = line.low == 0, ground.allowance == 0, ground.base.value
-        is_lower = point.value < line.lowest.value + xp.where(has_no_step, ground.allowance, 0)
+        is_lower = value < line.lowest.value + xp.where(has_no_step, ground.allowance, 0)
         # If f rises in proportion to the length, the base is on a ridge. A step over it shows the other side.
-        is_proportional = (line.high < xp.inf) & ((point.value - base) * line.high > 0.3 * line.rise * line.length)
-        is_over_ridge = has_no_step & is_proportional & (point.value - ground.record < self.uphill * ground.pace)
+        is_proportional = (line.high < xp.inf) & ((value - base) * line.high > 0.3 * line.rise * line.length)
+        is_over_ridge = has_no_step & is_proportional & (value - ground.record < self.uphill * ground.pace)
         # Near the errors in f, give up half the fall to get well past a ridge.
         is_fine = (line.length * line.linear_fall < self.near_error * ground.error) & ~has_no_step
-        is_far_side = is_fine & (ratio < self.almost_linear) & (2 * point.value < line.lowest.value + base)
+        is_far_side = is_fine & (ratio < self.almost_linear) & (2 * value < line.lowest.value + base)
         return is_lower | (is_exact & (is_over_ridge | is_far_side))
 
 

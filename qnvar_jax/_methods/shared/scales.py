@@ -47,10 +47,11 @@ class Scales(NamedTuple):
         """Take the user's scale, else ``|x|``, else 1; never more than the box is wide."""
         size = unless_given(first_size(x), settings.scale, settings)
         zero = scalar_like(x, 0)
+        height = zero if settings.origin is None else zero + xp.nan_to_num(settings.origin.value, posinf=0, neginf=0)
         if settings.box is None:
-            return cls(size, zero, zero, zero, None)
+            return cls(size=size, span=zero, snap_level=zero, height=height, is_fixed=None)
         size = xp.minimum(size, settings.box.upper - settings.box.lower)
-        return cls(size, zero, zero, zero, size == 0)
+        return cls(size=size, span=zero, snap_level=zero, height=height, is_fixed=size == 0)
 
     def with_span(self, span: Array) -> "Scales":
         """Take a measured span, and the snap level that follows from it."""

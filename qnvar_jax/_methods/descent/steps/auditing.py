@@ -22,13 +22,12 @@ from qnvar_jax._methods.table import Facts
 def audit(search: Search, given: Given) -> tuple[Search, Facts]:
     """Make the base the anchor, unless there is one, and begin to size a kick from it."""
     judge, calibrator, old = given.policy.judge, given.policy.calibrator, search.audit
-    tolerance = given.tolerance(search)
     is_walled = ~xp.all(search.probes.has_both) | given.policy.patience.is_walled(search.progress)
     fresh = old._replace(
         is_open=xp.bool_(True),
         anchor=_lowest(search, given),
         model=search.model,
-        tolerance=tolerance,
+        tolerance=search.tolerance,
         misses=xp.int32(0),
     )
     opened = select(old.is_open, old, judge.beside_wall(fresh, is_walled))

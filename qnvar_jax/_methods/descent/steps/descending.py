@@ -7,7 +7,7 @@ from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import dot, norm
 from qnvar_jax._methods.descent.recipe import Given
 from qnvar_jax._methods.descent.state import Search
-from qnvar_jax._methods.shared.line_search import Ground, Line
+from qnvar_jax._methods.shared.line_search import Line
 from qnvar_jax._methods.shared.probing import balanced_radius, read_ahead, read_behind
 from qnvar_jax._methods.shared.sizing import Purpose
 from qnvar_jax._methods.table import Facts
@@ -48,7 +48,7 @@ def aim(search: Search, given: Given) -> tuple[Search, Facts]:
     step, end = given.method.aim(search, given.settings)
     share = search.scales.share(x, end)
     length = given.policy.line_search.first_length(share, xp.where(is_noisy, progress.failures, 0))
-    aimed = search._replace(
+    aimed = given.with_tolerance(search)._replace(
         line=Line.along(search.base, step, end, -dot(search.model.gradient, step), length),
         is_aimed=xp.bool_(True),
         num_steps=search.num_steps + progress.has_moved.astype(xp.int32),
@@ -67,7 +67,7 @@ def aim(search: Search, given: Given) -> tuple[Search, Facts]:
 
 def is_spent(search: Search, given: Given) -> Array:
     """Return whether the aimed step promises nothing more. At a kink it promises too little, hence the tenth."""
-    tolerance, audit, errors, judge = given.tolerance(search), search.audit, search.errors, given.policy.judge
+    tolerance, audit, errors, judge = search.tolerance, search.audit, search.errors, given.policy.judge
     # Steps can average random noise away.
     from_error = xp.where(errors.is_noisy, xp.minimum(tolerance.error, tolerance.coarsest), tolerance.error)
     least = xp.maximum(0.1 * tolerance.asked, xp.where(errors.is_random, 0, from_error))
@@ -81,10 +81,8 @@ def is_spent(search: Search, given: Given) -> Array:
 
 def search_line(search: Search, given: Given) -> tuple[Search, Facts]:
     """Take a trial along the step."""
-    policy, line, progress, errors, base = given.policy, search.line, search.progress, search.errors, search.base
-    point = given.point(search)
-    ground = Ground(base, search.error, policy.gauger.allowance * errors.noise, progress.record, progress.pace)
-    advanced, is_over = policy.line_search.advance(line, point, ground)
+    policy, line, errors, base, point = given.policy, search.line, search.errors, search.base, given.point(search)
+    advanced, is_over = policy.line_search.advance(line, point, given.ground(search))
     bump, expected = line.bump(point.value - base.value), line.length * line.linear_fall
     share = search.scales.share(base.x, point.x)
     searched = search._replace(

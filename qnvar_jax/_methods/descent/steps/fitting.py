@@ -33,7 +33,7 @@ def repeat(search: Search, given: Given) -> tuple[Search, Facts]:
     roughness = norm(given.told.residuals - base.residuals) / (2**0.5 * norm(base.residuals))
     roughness = xp.where(is_random(roughness, xp.finfo(roughness.dtype).eps), xp.minimum(roughness, 1), 0)
     repeated, _ = gauging.repeat(search, given)
-    scales = search.scales._replace(height=base.value)
+    scales = search.scales._replace(height=xp.maximum(search.scales.height, base.value))
     return repeated._replace(fit=fit._replace(roughness=roughness), scales=scales), {}
 
 
@@ -58,7 +58,8 @@ def sweep(search: Search, given: Given) -> tuple[Search, Facts]:
         record=xp.minimum(fit.record, base.value),
         is_bent=xp.zeros_like(fit.is_bent),
     )
-    is_idle = (swept.idle > fitter.limit(fitter.most_idle, fit)) | (swept.sweeps > fitter.most_sweeps)
+    is_idle = swept.idle > fitter.limit(fitter.most_idle, fit)
+    is_idle |= (swept.sweeps > fitter.most_sweeps) & given.settings.confirms  # Otherwise nothing would take over.
     return search._replace(fit=swept, origin=base.x), {"is_idle": is_idle}
 
 
@@ -218,7 +219,7 @@ def _settle(search: Search, given: Given) -> tuple[Search, Facts]:
         fit=fit._replace(is_leading=xp.bool_(False)),
     )
     # Along a direction that the residuals ignore, the survey's first probes must stay within the sizes.
-    rise = given.policy.surveyor.above_tolerance * given.tolerance(settled).allowing(5, is_pinned=True)
+    rise = given.policy.surveyor.above_tolerance * given.with_tolerance(settled).tolerance.allowing(5, is_pinned=True)
     stiffness = xp.maximum(2 * rise * column_extent(search.model.factor, scales.wide(base.x)) ** 2, 1)
     model = update_hessian(search.model, stiffness)
     is_seen = xp.all(~search.is_free | (fit.sensitivity > 0)) & (fit.roughness == 0) & (span < xp.inf)

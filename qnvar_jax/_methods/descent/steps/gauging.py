@@ -83,6 +83,7 @@ def learn_error(search: Search, given: Given) -> tuple[Search, Facts]:
 
 def resume(search: Search, given: Given) -> tuple[Search, Facts]:
     """Go on to whatever the gauge interrupted, unless the descent has settled."""
+    search = given.with_tolerance(search)
     is_settled = search.progress.is_stuck | (search.is_aimed & is_spent(search, given))
     return select(search.errors.is_noisy & ~search.is_aimed, with_radius(search, given), search), {
         "is_back_from_kick": is_settled & search.audit.is_open,

@@ -28,7 +28,7 @@ def examine(search: Search, given: Given) -> tuple[Search, Facts]:
     )
     if search.survey is None:
         return search, {"can_survey": False}
-    surveyor, tolerance = given.policy.surveyor, given.tolerance(search)
+    surveyor, tolerance = given.policy.surveyor, search.tolerance
     survey = surveyor.begin(search.survey, search.base.value, tolerance.asked, tolerance.error)
     is_clear = ~search.is_random | (tolerance.error <= tolerance.allowing(1))
     can_survey = is_clear & ~is_walled & (survey.surveys <= surveyor.most_surveys)
@@ -66,7 +66,7 @@ def assess(search: Search, given: Given) -> tuple[Search, Facts]:
     is_walled = ~xp.all(probes.has_both | ~search.is_free)
     is_refuted = (survey.passes > 0) & given.is_beaten(search, survey.rise)
     is_rough = is_walled | sizing.is_kinked | xp.all(is_flat | ~search.is_free)
-    is_rough |= ~given.policy.surveyor.has_patience(_survey(search), given.tolerance(search).is_nearly_zero)
+    is_rough |= ~given.policy.surveyor.has_patience(_survey(search), search.tolerance.is_nearly_zero)
     is_ready = is_verified | is_refuted
     wanted = xp.where(is_ready | ~xp.any(survey.is_partner), search.is_free, survey.is_partner)
     measured = measured._replace(
@@ -107,7 +107,7 @@ def whiten(search: Search, given: Given) -> tuple[Search, Facts]:
 
 def decide(search: Search, given: Given) -> tuple[Search, Facts]:
     """Weigh what the measured model promises, and any probe that was lower."""
-    survey, judge, tolerance = _survey(search), given.policy.judge, given.tolerance(search)
+    survey, judge, tolerance = _survey(search), given.policy.judge, search.tolerance
     uncertainty = xp.sqrt(2 * tolerance.error) * row_extent(search.model.factor)
     gap = tolerance.allowing(3, given.policy.resolution.is_pinned(uncertainty, search.scales.narrow(search.base.x)))
     promise = search.line.linear_fall / 2
