@@ -9,6 +9,7 @@ BENCHMARKS = {
     "reliability": "How often the reported status is right",
     "fits": "Fits of residuals, against least-squares solvers",
     "constraints": "Constrained problems, against COBYLA, COBYQA and SLSQP",
+    "noise": "Random simulations, against CMA-ES, Py-BOBYQA and PyBADS",
     "startup": "The wait for one answer in a new process",
     "throughput": "Starts solved per second in a batch",
     "scaling": "Time and memory as the starts and the variables grow",

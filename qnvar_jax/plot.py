@@ -2,7 +2,9 @@
 
 import functools
 import itertools
+import os
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,8 +12,10 @@ import numpy as np
 
 from qnvar_jax._core.result import Result
 from qnvar_jax._frontends.multistart import MultistartResult
+from qnvar_jax._host.log_format import parse, read_log
 from qnvar_jax._inputs.data import Readings
 from qnvar_jax._inputs.layout import Layout
+from qnvar_jax._inputs.naming import has_columns
 from qnvar_jax._inputs.signature import callers_of_fit
 from qnvar_jax._inputs.xdata import as_dates, as_numbers, forms_of, is_array_like, without_mask
 
@@ -24,30 +28,27 @@ except ImportError as error:
 __all__ = ["convergence", "fit", "minima"]
 
 
-def convergence(
-    runs: Result | MultistartResult | Mapping[str, Result], *, minimum: float | None = None, axes: Axes | None = None
-) -> Axes:
-    """Plot the best value against the evaluations used. The runs need the ``history`` option.
+def convergence(runs: Any, *, minimum: float | None = None, axes: Axes | None = None) -> Axes:
+    """Plot the best value against the evaluations used. Of a log, each value is drawn as a dot too.
 
     Args:
-        runs: One result, a batch of them, or a mapping from labels to either.
+        runs: A result or a batch with the ``history`` option; the path of a log, or its table from `read_log`, which
+            is taken as minimised; or a mapping from labels to any of those.
         minimum: If given, plot the gap above this value.
         axes: Where to draw; by default a new figure.
 
     Returns:
         The axes, whose scale is logarithmic unless a value is negative.
     """
-    runs = runs.runs if isinstance(runs, MultistartResult) else runs
-    labelled = dict(runs) if isinstance(runs, Mapping) else {"": runs}
-    histories = {label: result.history for label, result in labelled.items() if result.history is not None}
-    if len(histories) < len(labelled):
-        raise ValueError("convergence needs a recorded history. Run again with, say, history=200.")
+    labelled = dict(runs) if isinstance(runs, Mapping) and not _is_table(runs) else {"": runs}
+    curves = {label: _progress(each) for label, each in labelled.items()}
     axes, is_positive = axes or _new_axes(), True
-    for index, (label, history) in enumerate(histories.items()):
-        counts, values = (np.reshape(rows, (-1, rows.shape[-1])) for rows in (history.num_evals, history.fun))
-        values = values if minimum is None else np.maximum(values - minimum, 0)
+    for index, (label, (counts, values, dots)) in enumerate(curves.items()):
+        values, dots = (each if minimum is None else np.maximum(each - minimum, 0) for each in (values, dots))
         style = {"color": f"C{index}", "alpha": max(len(values) ** -0.5, 0.05), "drawstyle": "steps-post"}
         axes.plot(counts.T, values.T, **style)[0].set_label(label)
+        if dots.size:
+            axes.plot(counts[0], dots, ".", color=f"C{index}", alpha=0.3, markersize=3)
         is_positive = is_positive and not np.any(values < 0) and bool(np.any(values > 0))
     axes.set(xlabel="Evaluations", ylabel="Best value" if minimum is None else "Gap to the minimum")
     if is_positive:
@@ -159,6 +160,34 @@ def minima(
     axes.set(xlabel=labels[0], ylabel=labels[1])
     axes.legend()
     return axes
+
+
+def _is_table(runs: Any) -> bool:
+    return (
+        has_columns(runs)
+        and "value" in runs
+        and not isinstance(runs["value"], Result | MultistartResult | str | os.PathLike)
+    )
+
+
+def _progress(runs: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the counts of evaluations and the best values, with a row for each run; and all values of a log."""
+    is_maximum = False
+    if isinstance(runs, str | os.PathLike):
+        path = Path(runs).expanduser()
+        runs, is_maximum = read_log(path), (parse(path.read_bytes(), path).problem or {}).get("maximize", False)
+    if _is_table(runs):
+        values = np.where(np.isfinite(runs["value"]), runs["value"], np.nan)
+        return (
+            np.arange(1, values.size + 1)[None],
+            (np.fmax if is_maximum else np.fmin).accumulate(values)[None],
+            values,
+        )
+    history = (runs.runs if isinstance(runs, MultistartResult) else runs).history
+    if history is None:
+        raise ValueError("convergence needs a recorded history, or a log. Run again with, say, history=200.")
+    counts, values = (np.reshape(rows, (-1, rows.shape[-1])) for rows in (history.num_evals, history.fun))
+    return counts, values, np.zeros(0)
 
 
 def _curve(

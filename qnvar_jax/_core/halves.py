@@ -43,6 +43,7 @@ class Setup:
     trace: int = dataclasses.field(default=0, metadata={"static": True})
     branchless: bool = dataclasses.field(default=False, metadata={"static": True})
     called: Identity | None = dataclasses.field(default=None, metadata={"static": True})
+    keeps_incumbent: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def functions(self) -> list[Constraint]:
@@ -80,7 +81,8 @@ def first_state(setup: Setup, x0: Array) -> State:
     first_row = History(x, best.value, count) if setup.history else None
     history = jax.tree.map(lambda leaf: xp.repeat(leaf[None], setup.history, axis=0), first_row)
     trace = empty_trace(x, setup.trace) if setup.trace else None
-    return State(search, best, count, status, history, trace, Lookout.begin(x, setup.settings))
+    lookout, incumbent = Lookout.begin(x, setup.settings), best if setup.keeps_incumbent else None
+    return State(search, best, count, status, history, trace, lookout, incumbent)
 
 
 def admit(setup: Setup, x0: Array) -> tuple[Array, Array]:
@@ -169,6 +171,10 @@ def record(is_probing: bool | None, setup: Setup, state: State, request: Request
     best = rejudged(best, search, setup.settings)
     num_evals = state.num_evals + xp.sum(request.wanted, dtype=xp.int32)
     told = state._replace(search=search, best=best, num_evals=num_evals)
+    if state.incumbent is not None:
+        told = told._replace(
+            incumbent=when(search.is_random, functools.partial(better, search.estimate), state.incumbent)
+        )
     if not is_probing:
         told = _with_lookout(setup, state.search, points, told)
     told = told._replace(status=status_of(setup, told))

@@ -45,6 +45,13 @@ def unknown_point(x: Array, value: float, settings: Settings) -> Any:
     return FitPoint(x, scalar_like(x, value), xp.repeat(scalar_like(x, xp.nan)[None], settings.loss.layout.size))
 
 
+class Mean(NamedTuple):
+    """An estimate of the mean of f at a point, and its standard error."""
+
+    value: Array
+    stderr: Array
+
+
 class Secants(NamedTuple):
     """Moves near the answer of a fit, a row each; the changes in the residuals over them; and the error in those."""
 
@@ -113,7 +120,8 @@ class Method(abc.ABC):
     Its state is a pytree of arrays with the attributes ``is_probing`` (which of the two it wants), ``status``,
     ``num_steps``, ``estimate`` (its own best `Point`), ``estimated_model`` (the model there, and where its gradient
     holds), ``precision``, ``error``, ``audit``,
-    ``secants``, ``is_random`` (whether values at one point vary) and ``row`` (its last event).
+    ``secants``, ``is_random`` (whether values at one point vary), ``mean`` (a `Mean` if they do)
+    and ``row`` (its last event).
     Under constraints it also has ``multipliers``, and ``allowance``: how far each output may miss its limits.
     The state machine keeps the box, the budget and the best point, and turns NaN into +inf.
     """
@@ -128,6 +136,10 @@ class Method(abc.ABC):
     def num_probes(self, size: int) -> int:
         """Return how many rows a set of probes has."""
         return size
+
+    def extra_elements(self, size: int) -> int:
+        """Return how many numbers its work holds beyond a few matrices."""
+        return 0
 
     @abc.abstractmethod
     def init(self, x: Array, settings: Settings) -> Any:
@@ -154,7 +166,7 @@ class Method(abc.ABC):
         """Learn from the points that it asked for. ``best`` is the lowest point evaluated, these included."""
 
     def spare_trials(self, search: Any, settings: Settings) -> Request | None:
-        """Return points that would speed up a run of trials, in as many rows as the probes; None if it never has any."""
+        """Return points that would speed up a run of trials, in as many rows as the probes; None if it has none."""
         return None
 
     def tell_spare(self, search: Any, tried: Point, best: Point, settings: Settings) -> Any:

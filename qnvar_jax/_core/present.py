@@ -28,6 +28,7 @@ def present(chart: Chart, result: Result, convert: Callable[[Result], Result] | 
         result = dataclasses.replace(
             result,
             fun=-result.fun,
+            fun_mean=None if result.fun_mean is None else -result.fun_mean,
             grad=jax.tree.map(operator.neg, result.grad),
             trace=result.trace and result.trace._replace(fun=-result.trace.fun),
             multipliers=None if result.multipliers is None else 0 - result.multipliers,

@@ -6,13 +6,14 @@ import numpy as np
 from jax import Array
 
 from qnvar_jax._core.halves import Setup, first_state
-from qnvar_jax._core.method import FitPoint
+from qnvar_jax._core.method import FitPoint, Mean
 from qnvar_jax._core.names import constraint_names
 from qnvar_jax._core.packing import unpacked
 from qnvar_jax._core.result import History, Result
 from qnvar_jax._core.state import Outcome, State, Summary
 from qnvar_jax._core.status import Status
 from qnvar_jax._inputs.settings import Origin
+from qnvar_jax._math.arrays import select
 from qnvar_jax._math.box import Box, active_bounds
 from qnvar_jax._math.covariance import unit_covariance
 from qnvar_jax._math.library import Jitted, xp
@@ -32,7 +33,8 @@ def summarize(setup: Setup, state: State) -> Summary:
             num_evals=xp.where(is_past, history.num_evals, state.num_evals),
         )
     model, origin = state.search.estimated_model
-    is_free = setup.settings.constraints is None
+    is_free, is_random = setup.settings.constraints is None, state.search.is_random
+    is_estimate = is_random & xp.all(point.x == state.search.estimate.x)
     return Summary(
         answer=point,
         model=model,
@@ -47,7 +49,9 @@ def summarize(setup: Setup, state: State) -> Summary:
         trace=state.trace,
         multipliers=None if is_free else state.search.multipliers,
         runaway=state.lookout.runaway,
-        is_random=state.search.is_random,
+        is_random=is_random,
+        noise=xp.where(is_random, state.search.error, 0),
+        mean=select(is_estimate, state.search.mean, Mean(point.value, xp.where(is_random, state.search.error, 0))),
         allowance=None if is_free else state.search.allowance,
     )
 
@@ -69,6 +73,9 @@ def report(setup: Setup, summary: Summary) -> Outcome:
         trace=summary.trace,
         runaway=setup.layout.unflatten(_runaway(summary)),
         is_random=summary.is_random,
+        noise=summary.noise,
+        fun_mean=summary.mean.value,
+        fun_stderr=summary.mean.stderr,
     )
     result = result if setup.settings.loss is None else _with_fit(setup, summary, result)
     result = result if setup.settings.constraints is None else _with_constraints(setup, summary, result)

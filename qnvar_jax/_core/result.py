@@ -75,6 +75,9 @@ class Result:
         runaway: Like ``x``: +1 or -1 for each variable that runs off that way if the status is ``DIVERGED``, else 0.
             With ``log_scale``, -1 means that it tends to 0.
         is_random: Whether values at one point were seen to vary, so that ``x`` is an estimate.
+        noise: The standard deviation of one value near ``x``, or 0 if values repeat exactly.
+        fun_mean: An estimate of the mean of f at ``x``. It is ``fun`` if values repeat, or if none were averaged.
+        fun_stderr: The standard error of that estimate, or 0 if values repeat.
         slack: Like ``multipliers``: how far each entry lies inside its nearer limit. It is 0 for one that is active,
             and negative for one that is broken by more than its tolerance.
         constraint_names: For each constraint, the name of each entry: its key, or else its place.
@@ -105,6 +108,9 @@ class Result:
     is_maximum: bool = dataclasses.field(default=False, metadata={"static": True})
     runaway: Any = dataclasses.field(default=None, kw_only=True)
     is_random: Array | None = dataclasses.field(default=None, kw_only=True)
+    noise: Array | None = dataclasses.field(default=None, kw_only=True)
+    fun_mean: Array | None = dataclasses.field(default=None, kw_only=True)
+    fun_stderr: Array | None = dataclasses.field(default=None, kw_only=True)
     slack: Array | None = dataclasses.field(default=None, kw_only=True)
     rank: Array | None = dataclasses.field(default=None, kw_only=True)
     constraint_names: tuple[tuple[str, ...], ...] | None = dataclasses.field(
@@ -168,6 +174,8 @@ class Result:
             columns += list(self._flat(self.stderr).reshape(-1, len(names)).T)
             names = [*names, *(f"{name}_stderr" for name in names)]
         fields = {name: getattr(self, name) for name in ("fun", "violation", "success", "num_evals", "num_steps")}
+        if np.any(self.is_random):
+            fields |= {name: getattr(self, name) for name in ("fun_mean", "fun_stderr", "noise")}
         fields["status"] = np.array([status.name for status in Status])[np.asarray(self.status)]
         fields = {name: np.broadcast_to(each, shape).ravel() for name, each in fields.items() if each is not None}
         table = dict(zip(distinct([*names, *fields]), [*columns, *fields.values()], strict=True))
@@ -218,7 +226,9 @@ class Result:
         values, errors, sides, slopes = map(self._flat, (self.x, self.stderr, self.active_bounds, self.grad))
         names, status = self._shown_names()[:MOST_ROWS], Status(int(self.status)).name
         width = max(map(len, names))
-        lines = [f"{status}: loss {float(self.fun):.6g} after {self.num_evals} evaluations{self._standing()}"]
+        lines = [
+            f"{status}: loss {float(self.fun):.6g}{self._spread()} after {self.num_evals} evaluations{self._standing()}"
+        ]
         lines.append(f"{'':{width}} {'value':>15} {'stderr':>13}")
         for name, value, *marks in zip(names, values, errors, sides, slopes, self._ends(), strict=False):
             lines.append(f"{name:{width}} {value:15.8g} {_mark(*marks):>13}")
@@ -237,9 +247,15 @@ class Result:
         x = str(point if self.labels is None else dict(point)).replace("'", "").replace('"', "")
         x = x if len(x) < 120 else x[:116] + " ..."
         return (
-            f"Result(status={Status(int(self.status)).name}, fun={np.asarray(self.fun):.6g}, x={x}{self._standing()}, "
-            f"num_evals={self.num_evals}, num_steps={self.num_steps})"
+            f"Result(status={Status(int(self.status)).name}, fun={np.asarray(self.fun):.6g}{self._spread()}, "
+            f"x={x}{self._standing()}, num_evals={self.num_evals}, num_steps={self.num_steps})"
         )
+
+    def _spread(self) -> str:
+        """Say what is known of the mean of a single run, if its values vary."""
+        if not self.is_random or self.noise is None:
+            return ""
+        return f", fun_mean={self.fun_mean:.6g}, fun_stderr={self.fun_stderr:.2g}, noise={self.noise:.2g}"
 
     def _standing(self) -> str:
         """Say whether a single run meets its constraints, and name those that are active or broken."""

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from qnvar_jax._core.method import Point, Precision, Secants
+from qnvar_jax._core.method import Mean, Point, Precision, Secants
 from qnvar_jax._core.points import better
 from qnvar_jax._core.result import History, Result
 from qnvar_jax._core.status import Status
@@ -13,9 +13,15 @@ from qnvar_jax._inputs.settings import Origin
 from qnvar_jax._math.arrays import is_finite, select
 from qnvar_jax._math.model import Model
 
+CLEARLY_WORSE = 4  # Errors above the incumbent. As the lowest of many, that is itself lucky by two or so.
+
 
 class State(NamedTuple):
-    """Everything that a run carries: a pytree of arrays whose shapes and dtypes never change."""
+    """Everything that a run carries: a pytree of arrays whose shapes and dtypes never change.
+
+    Attributes:
+        incumbent: Where values vary and no regression averages them, the method's lowest estimate so far.
+    """
 
     search: Any
     best: Any
@@ -24,6 +30,7 @@ class State(NamedTuple):
     history: History | None
     trace: Trace | None = None
     lookout: Any = None
+    incumbent: Any = None
 
     @property
     def is_running(self) -> Array:
@@ -41,6 +48,9 @@ class State(NamedTuple):
         estimate = self.search.estimate
         wins_tie = (estimate.value == self.best.value) & is_finite(estimate.value)  # The evidence was gathered there.
         own = select(self.search.is_random | wins_tie, estimate, self.best)
+        if self.incumbent is not None:
+            is_refuted = self.search.is_random & (own.value > self.incumbent.value + CLEARLY_WORSE * self.search.error)
+            own = select(is_refuted, better(self.incumbent, own), own)
         return select(self.lookout.is_away, better(own, self.lookout.home), own)
 
     def wants(self, is_probing: Array | bool) -> Array:
@@ -72,6 +82,8 @@ class Summary(NamedTuple):
     multipliers: Array | None
     runaway: Array
     is_random: Array
+    noise: Array
+    mean: Mean
     allowance: Array | None
 
 

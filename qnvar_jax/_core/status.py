@@ -33,7 +33,7 @@ def explain(code: int, is_maximum: bool, is_float32: bool, is_random: bool, has_
     if status == Status.INFEASIBLE and not has_evaluated:
         return "No point was found that meets the bounds and the linear constraints. Check that they can all hold."
     if is_random:
-        return f"{_STALLED_IN_NOISE if status == Status.STALLED else message} {_ESTIMATE}"
+        return f"{_IN_NOISE.get(status, message)} {_ESTIMATE}"
     if status == Status.STALLED:
         return f"{message} x is the best point found." + " The run was in float32, so try float64." * is_float32
     if status in (Status.STOPPED, Status.RUNNING):
@@ -70,8 +70,14 @@ _OF_MAXIMA = {
     status: _MESSAGES[status].replace("minimum", "maximum").replace("falls", "rises").replace("falling", "rising")
     for status in (Status.CONVERGED, Status.STALLED, Status.UNBOUNDED, Status.DIVERGED, Status.SETTLED)
 }
-_STALLED_IN_NOISE = (
-    "Noise hides any further progress. To get closer, average more draws in each evaluation, or use the same random "
-    "numbers in all. To end sooner, set fatol above the noise."
-)
-_ESTIMATE = "Values at one point vary, so x is the method's estimate, and fun is one noisy value there."
+_IN_NOISE = {
+    Status.CONVERGED: (
+        "With confidence, the mean of f at x is within fatol of a local optimum, or without that within a tenth of the "
+        "noise. To get closer, set a smaller fatol."
+    ),
+    Status.STALLED: (
+        "Noise hides any further progress. To get closer, average more draws in each evaluation, or use the same "
+        "random numbers in all. To end sooner, set fatol above the noise."
+    ),
+}
+_ESTIMATE = "Values at one point vary, so x is the method's estimate, and fun is one noisy value there. See fun_mean."

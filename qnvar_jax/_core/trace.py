@@ -41,6 +41,10 @@ class Event(enum.IntEnum):
     OPENING = enum.auto()
     RESTARTED = enum.auto()
     LEVELLED_OFF = enum.auto()
+    AVERAGING = enum.auto()
+    REGRESSED = enum.auto()
+    SMALL_GAP = enum.auto()
+    NO_FIT = enum.auto()
 
     @property
     def message(self) -> str:
@@ -66,6 +70,10 @@ _MESSAGES = {
     Event.HANDED_OVER: "the slopes of the residuals lead no further, so going on with the loss alone",
     Event.RESTORING: "setting f aside, to lower the violation of the constraints",
     Event.RESTARTED: "variables are running off, so beginning anew: elsewhere, or back at the best point",
+    Event.AVERAGING: "random noise swamps the steps, so going on with a regression over all values",
+    Event.REGRESSED: "fitted the regression; the promise is the most that may be left of the gap",
+    Event.SMALL_GAP: "CONVERGED: with confidence, the gap in the mean of f is within the tolerance",
+    Event.NO_FIT: "STALLED: the values at the regression's minimisers keep refuting it",
     Event.FEASIBLE: "found a point that meets the constraints",
     Event.NO_WAY_IN: "INFEASIBLE: no kick led to a lower violation",
     Event.PARABOLA: "CONVERGED: the measured model promises no more than the tolerance",

@@ -31,6 +31,7 @@ from qnvar_jax._inputs.settings import static_count
 from qnvar_jax._loops.dispatch import solve_all
 from qnvar_jax._loops.jobs import Jobs
 from qnvar_jax._math.arrays import is_eager, is_in_shard_map, varying_like
+from qnvar_jax._methods.surface.method import for_random_values
 
 _bar_for = functools.lru_cache(BatchBar)  # The compiled loop is cached on its bar.
 
@@ -127,6 +128,7 @@ def _solve(
     first = call._replace(arrays=list(map(_first_entry, call.arrays, axes)))
     objective, x0 = trace_at(first, layout, _first_entry(starts, 0), key, solver)
     solver = with_shapes(solver, objective.program.shapes)
+    solver = solver if key is None else for_random_values(solver)
     closed_over = objective.leaves[: len(objective.leaves) - len(axes)]
     objective = dataclasses.replace(objective, leaves=[*closed_over, *varying_like(call.arrays, x0)])
     jobs = Jobs(solver, objective, varying_like(starts, x0), key, (*[None] * len(closed_over), *axes), block_size)

@@ -9,7 +9,7 @@ from typing import Any
 from qnvar_jax._core.result import Result
 from qnvar_jax._frontends.ask_tell import AskTell
 from qnvar_jax._host.readings import Evaluation
-from qnvar_jax._host.workers import InCallersSettings, evaluate
+from qnvar_jax._host.workers import InCallersSettings, evaluate, evaluate_together, exception_types
 from qnvar_jax._inputs.outputs import as_arguments, check_callable
 from qnvar_jax._inputs.settings import static_count
 
@@ -17,7 +17,14 @@ Map = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
 
 
 def minimize_blackbox(
-    fun: Callable[..., Any], x0: Any, args: Any = (), *, workers: int | Executor | None = None, **options: Any
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    workers: int | Executor | None = None,
+    catch: Any = None,
+    vectorized: bool = False,
+    **options: Any,
 ) -> Result:
     """Find a local minimum of any Python function: NumPy code, a subprocess or an experiment.
 
@@ -32,6 +39,9 @@ def minimize_blackbox(
         workers: Where the points of a round are evaluated: a number of threads, or any ``concurrent.futures``
             executor, which is left open. By default they are evaluated in turn, in the calling thread. Workers
             get that thread's settings of JAX, such as the 64-bit mode.
+        catch: An exception type, or a tuple of them. A call that raises one counts as NaN, and a log keeps its message.
+        vectorized: Whether ``fun`` takes all points of a round in one call, along a leading axis of each leaf, and
+            returns a row for each. Set ``points_per_round`` to get more at a time.
         **options: Those of `AskTell`, such as ``log``, ``points_per_round`` and ``max_time``.
 
     Returns:
@@ -43,6 +53,9 @@ def minimize_blackbox(
             "For a Dask client, pass client.get_executor(pure=False)."
         )
     check_callable(fun)
+    catch = exception_types(catch)
+    if vectorized and workers is not None:
+        raise ValueError("With vectorized, a round is a single call, so workers would have nothing to share.")
     try:
         run = AskTell(x0, **options)
     except KeyboardInterrupt as interrupt:  # It has a result if it came in the callback, as a log was reopened.
@@ -50,18 +63,28 @@ def minimize_blackbox(
             raise
         return interrupt.partial_result
     with contextlib.suppress(KeyboardInterrupt):
-        drive(run, fun, args, workers)
+        drive(run, fun, args, workers, catch, vectorized)
     return run.result
 
 
-def drive(run: AskTell, fun: Callable[..., Any], args: Any, workers: int | Executor | Map | None) -> None:
+def drive(
+    run: AskTell,
+    fun: Callable[..., Any],
+    args: Any,
+    workers: int | Executor | Map | None,
+    catch: Any = (),
+    vectorized: bool = False,
+) -> None:
     """Evaluate what ``run`` asks for until it ends. An exception stops it, and leaves with the result attached."""
-    call: Callable[[Any], Evaluation] = functools.partial(evaluate, fun, as_arguments(args), run._functions)
+    bound = fun, as_arguments(args), run._functions, catch
+    call: Callable[[Any], Evaluation] = functools.partial(evaluate, *bound)
     call, threads = call if workers is None else InCallersSettings(call), None
 
     def serve_round() -> None:
         nonlocal workers, threads
         check_callable(fun)
+        if vectorized:
+            return run.tell(evaluate_together(*bound, run.ask()))
         if not (workers is None or isinstance(workers, Executor) or callable(workers)):
             workers = threads = ThreadPoolExecutor(static_count(workers, "workers"))
         if isinstance(workers, Executor):

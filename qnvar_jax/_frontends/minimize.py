@@ -29,6 +29,7 @@ from qnvar_jax._host.session import Session
 from qnvar_jax._inputs.objective import Objective, aux_at, trace_at
 from qnvar_jax._loops.single import solve
 from qnvar_jax._math.arrays import is_eager
+from qnvar_jax._methods.surface.method import for_random_values
 from qnvar_jax._methods.sweep import Sweep
 
 LONG_LOOP = 50  # About so many plain calls take as long as compiling the solver would.
@@ -120,7 +121,10 @@ def run_to_end(
 
 def _on_host(solver: Solver, objective: Objective, x0: Array, key: Array | None, monitor: Monitor) -> Result:
     """Run without an opening, so that the steps are those of the compiled loop."""
-    evaluate, session = CompiledObjective(solver, objective, key), Session(solver, x0, Pace(None, False), [], None)
+    evaluate, session = (
+        CompiledObjective(solver, objective, key),
+        Session(solver, x0, Pace(None, False, key is not None), [], None),
+    )
     loop = _LoopWithJaxResults(session, monitor)
 
     def serve_round() -> None:
@@ -150,6 +154,7 @@ class _LoopWithJaxResults(HostLoop):
 
 
 def _compiled(solver: Solver, objective: Objective, x0: Array, key: Array | None, monitor: Monitor) -> Result:
+    solver = solver if key is None else for_random_values(solver)
     run = functools.partial(_solve, solver, objective, x0, key, monitor)
     with as_compiled():
         outcome = monitor.wait_for(run) if monitor.is_active and is_eager((solver, objective, x0, key)) else run()

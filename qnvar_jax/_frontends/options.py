@@ -36,11 +36,12 @@ _OTHER_SPELLINGS = {
     "n_jobs": "workers",
 }
 _OF_ASK_TELL = ("log", "points_per_round", "evaluated", "max_time", "opening")
-HOST_OPTIONS = (*_OF_ASK_TELL, "workers")
+HOST_OPTIONS = (*_OF_ASK_TELL, "workers", "catch")
 # The options that only some front ends have, by where they belong.
 _OWN_OPTIONS = {
     "minimize_blackbox, AskTell, scipy_method and curve_fit, whose loop is on the host": _OF_ASK_TELL,
-    "minimize_blackbox, scipy_method and curve_fit": ("workers",),
+    "minimize_blackbox, scipy_method and curve_fit": ("workers", "catch"),
+    "minimize_blackbox": ("vectorized",),
     "minimize and curve_fit, with a function that JAX can trace": ("compiled",),
     "minimize and the batches, with a function that JAX can trace": ("key",),
     "minimize, minimize_blackbox and the batches": ("args",),

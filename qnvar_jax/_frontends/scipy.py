@@ -14,6 +14,7 @@ from qnvar_jax._core.result import Result
 from qnvar_jax._frontends.ask_tell import AskTell
 from qnvar_jax._frontends.blackbox import Map, drive
 from qnvar_jax._frontends.options import make_solver
+from qnvar_jax._host.workers import exception_types
 from qnvar_jax._inputs.bounds import Bounds
 from qnvar_jax._inputs.naming import is_numbering, is_pandas, warn_of_position
 
@@ -39,6 +40,7 @@ def scipy_method(
     f_target: float | None = None,
     disp: bool = False,
     workers: int | Executor | Map | None = None,
+    catch: Any = None,
     **options: Any,
 ) -> "OptimizeResult":
     """Pass this as ``method`` to ``scipy.optimize.minimize``; the arguments after ``tol`` go in its ``options``.
@@ -59,6 +61,7 @@ def scipy_method(
         f_target: End with success, and the status ``STOPPED``, after a step to a feasible value as good as this.
         disp: Whether to print the outcome.
         workers: As in `minimize_blackbox`; or -1 for a thread on each core, or a function like ``map``.
+        catch: As in `minimize_blackbox`.
         **options: Those of `AskTell`. COBYLA's ``catol`` and COBYQA's ``feasibility_tol`` set
             ``ctol``. Others, such as ``jac``, are ignored, with a warning if they look like a misspelling.
 
@@ -76,8 +79,9 @@ def scipy_method(
     }
     translated |= {"constraints": constraints, "ctol": options.get("catol", options.get("feasibility_tol"))}
     relay = None if callback is None and f_target is None else _Relay(callback, f_target)
+    catch = exception_types(catch)
     run = AskTell(x0, bounds=_read_bounds(bounds, np.size(x0)), callback=relay, **translated | _known(options))
-    drive(run, fun, args, os.cpu_count() if workers == -1 else workers)
+    drive(run, fun, args, os.cpu_count() if workers == -1 else workers, catch)
     outcome = _to_scipy(run.result)
     if relay is not None and relay.has_stopped:
         outcome.update(status=_STOPPED_BY_CALLBACK, success=False, message="`callback` raised `StopIteration`.")
@@ -147,7 +151,8 @@ def _known(options: dict[str, Any]) -> dict[str, Any]:
 def _to_scipy(result: Result) -> "OptimizeResult":
     from scipy.optimize import OptimizeResult
 
-    names = ("hess_inv", "history", "trace", "residuals", "covariance", "stderr", "multipliers", "aux")
+    names: tuple[str, ...] = ("hess_inv", "history", "trace", "residuals", "covariance", "stderr", "multipliers", "aux")
+    names += ("noise", "fun_mean", "fun_stderr") * bool(result.is_random)
     optional = {name: getattr(result, name) for name in names} | {"maxcv": result.violation}
     return OptimizeResult(
         x=result.x,

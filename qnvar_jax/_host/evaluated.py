@@ -60,6 +60,7 @@ def _point(chart: Chart, row: Any) -> Any:
         return chart.flatten(row)
     layout, keys, names = chart.layout, set(row.keys()), chart.layout.names()
     outputs = [key for key in keys if isinstance(key, str) and _OUTPUT.fullmatch(key)]
+    outputs += ["error"] * ("error" in keys and isinstance(row["error"], str))
     spellings: list[Any] = [distinct(names, outputs), names]
     if not jax.tree_util.treedef_is_leaf(layout.structure):
         if not keys >= set(spellings[0]):  # Then its keys are those of the start, and an entry may be an array.

@@ -17,10 +17,17 @@ MOST_OPENED = 50  # Variables. A step of the opening costs O(n^3).
 
 
 class Pace(NamedTuple):
-    """The most points in a round, if the user has said, and whether a run may begin with an opening."""
+    """How a run may spend its evaluations.
+
+    Attributes:
+        most_points: In a round, if the user has said.
+        may_open: Whether it may begin with an opening.
+        may_retry: Whether a call that has failed may succeed another time.
+    """
 
     most_points: int | None
     may_open: bool
+    may_retry: bool = True
 
 
 class Lead:

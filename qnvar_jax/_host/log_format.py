@@ -22,13 +22,14 @@ _MOST_LEVELS = 100  # Of nesting. A much deeper aux could be written, and then b
 
 
 class Entry(NamedTuple):
-    """One evaluation, in the user's variables and sign. One that failed has only a value."""
+    """One evaluation, in the user's variables and sign. One that failed has only a value, and any error's message."""
 
     x: np.ndarray
     value: float
     residuals: np.ndarray | None = None
     constraints: np.ndarray | None = None
     aux: Any = None
+    error: str | None = None
 
 
 class Contents(NamedTuple):
@@ -129,7 +130,8 @@ def read_log(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
     """Return an evaluation log as a table: a dict of columns, with a row for each evaluation. It may be in use.
 
     The columns are each variable, ``value``, and any ``residuals[i]`` and ``constraints[i]``, which are NaN where an
-    evaluation failed. A variable whose name is taken, such as ``value``, gets a trailing underscore.
+    evaluation failed. If ``catch`` has caught any exception, ``error`` holds their messages.
+    A variable whose name is taken, such as ``value``, gets a trailing underscore.
     ``pandas.DataFrame`` takes the table as it is, and so does the option ``evaluated``.
     """
     path = Path(path).expanduser()
@@ -140,6 +142,8 @@ def read_log(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
         blank = np.full(max((len(row) for row in rows if row is not None), default=0), np.nan)
         columns = np.transpose([blank if row is None else row for row in rows])
         outputs |= {f"{field}[{index}]": column for index, column in enumerate(columns)}
+    if any(entry.error is not None for entry in entries):
+        outputs["error"] = np.array([str(entry.error or "") for entry in entries])
     names = [] if problem is None else distinct(problem["variables"], outputs)
     points = np.reshape([entry.x for entry in entries], (len(entries), len(names)))
     return dict(zip(names, points.T, strict=True)) | outputs
@@ -192,7 +196,8 @@ def _with_record(contents: Contents, record: Any) -> Contents:
     sizes = [sum(map(np.size, jax.tree.leaves(part))) for part in contents.outputs] if is_whole else [0, 0]
     parts = (_numbers(record.get(field, []), size) for field, size in zip(Entry._fields[2:4], sizes, strict=True))
     x, value = _numbers(record["x"], len(contents.problem["variables"])), _number(record["value"])
-    contents.entries.append(Entry(x, value, *(part if part.size else None for part in parts), record.get("aux")))  # type: ignore[call-arg]
+    residuals, constraints = (part if part.size else None for part in parts)
+    contents.entries.append(Entry(x, value, residuals, constraints, record.get("aux"), record.get("error")))
     return contents
 
 

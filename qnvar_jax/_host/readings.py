@@ -14,10 +14,11 @@ from qnvar_jax._math.library import on_numpy
 
 
 class Evaluation(NamedTuple):
-    """What the objective returned at a point, and what the constraints' own functions did."""
+    """What the objective returned at a point, and what the constraints' own functions did; or why it failed."""
 
     returned: Any
     called: list[Any]
+    error: str | None = None
 
 
 class Reading(NamedTuple):
@@ -25,11 +26,14 @@ class Reading(NamedTuple):
 
     outputs: Any
     aux: Any = None
+    error: str | None = None
 
 
 def read(solver: Solver, evaluation: Evaluation) -> tuple[Reading, Shapes | None]:
     """Check an evaluation and make it flat. Numbers that are not finite, in the place of arrays, mean a failure."""
-    reader, (returned, called) = solver.reader, evaluation
+    reader, (returned, called, error) = solver.reader, evaluation
+    if error is not None:
+        return Reading(np.nan, error=error), None
     returned, aux = (returned, None) if _is_failure(returned) else reader.without_aux(returned)
     returned, called = (
         (returned, called) if isinstance(returned, float) and not called else jax.device_get((returned, called))
@@ -46,7 +50,7 @@ def to_entry(solver: Solver, shapes: Shapes | None, x: np.ndarray, reading: Read
     """Return a reading in the user's sign, with its value, residuals and constraints apart."""
     outputs, sign, loss = reading.outputs, solver.chart.sign, solver.settings.loss
     if np.ndim(outputs) == 0 or shapes is None:
-        return Entry(x, sign * float(outputs), aux=reading.aux)
+        return Entry(x, sign * float(outputs), aux=reading.aux, error=reading.error)
     own, others = outputs[: shapes.num_objective], outputs[shapes.num_objective :]
     value = sign * float(own[0] if loss is None else on_numpy(loss.__call__)(own))
     return Entry(x, value, None if loss is None else own, others if others.size else None, reading.aux)

@@ -15,11 +15,17 @@ from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
 from qnvar_jax._host import transitions
 from qnvar_jax._host.lead import Lead, Pace
+from qnvar_jax._host.retries import Retries
 from qnvar_jax._host.second_descent import SecondDescent
 from qnvar_jax._host.speculation import likely_points
 from qnvar_jax._inputs.settings import UNLIMITED
 from qnvar_jax._math.library import on_numpy
+from qnvar_jax._methods.dense import Dense
 from qnvar_jax._methods.descent.method import Descent
+from qnvar_jax._methods.surface.design import ROWS
+from qnvar_jax._methods.surface.method import Averaging, can_average
+from qnvar_jax._methods.surface.state import Surface
+from qnvar_jax._methods.surface.steps import is_swamped, take_over
 
 Known = Sequence[tuple[np.ndarray, Any]]  # Points, each with its flat outputs.
 
@@ -47,7 +53,10 @@ class Run:
         method, self._looks_ahead = solver.method, self._shape == () and (pace.most_points or 0) > 1
         method = method.foreseeable() if self._looks_ahead and isinstance(method, Descent) else method
         settings = solver.settings._replace(max_evals=_count(UNLIMITED))
-        self.solver, self.paid = dataclasses.replace(solver, method=method, settings=settings), paid
+        solver = dataclasses.replace(solver, method=method, settings=settings)
+        self.solver, self.paid = dataclasses.replace(solver, keeps_incumbent=not can_average(solver)), paid
+        self._retries = Retries() if pace.may_retry else None
+        self._recent = collections.deque(known, ROWS * (start.size + 1)) if can_average(solver) else None
         self._known = {point.tobytes(): outputs for point, outputs in known}
         self._rivals = [pair for pair in known if self._is_allowed(pair[0])]
         self._lowest: Any = Point(start, start.dtype.type(np.nan))
@@ -98,6 +107,10 @@ class Run:
         points, told = self.points, self.told
         self._lowest = self._lowest_with(points, told)
         for index, point in enumerate(points):
+            if self._retries and self._retries.wants_again(point.tobytes(), bool(np.isnan(told[index]).all())):
+                continue
+            if self._recent is not None:
+                self._recent.append((point, told[index]))
             if index < len(self._asked):
                 self._got[self._asked[index]] = told[index]
             else:
@@ -175,12 +188,33 @@ class Run:
         keeps_own_best = self._shape or self._is_blind or self._state.lookout.is_away or self._second is not None
         state = self._before() if keeps_own_best else self._before()._replace(best=self._lowest)
         self._go_to(*transitions.exchange(self.solver, state, self._request, self._answered(self._got)[1]))
+        if self._recent is not None and self._state.search.is_random:
+            self._average_if_swamped(self._recent)
         if self._second is not None:
             self._judge_second(self._second)
         elif self._opened is not None and not self._state.is_running:
             self._second, self._opened = SecondDescent.after(self._state, self._opened, self.paid), None
             if self._second is not None:
                 self._need(self._second.way)
+
+    def _average_if_swamped(self, recent: Known) -> None:
+        """Hand over to the response surface, with every value so far. Until then a run pays nothing for it."""
+        state, method, start = self._state, self.solver.method, self._state.search.base.x
+        if (
+            self._second is not None
+            or state.lookout.is_away
+            or not state.is_running
+            or not is_swamped(state.search, self._lowest.value)
+        ):
+            return
+        assert isinstance(method, Dense)
+        points, values = (np.array(each, start.dtype) for each in zip(*recent, strict=True))
+        surface = Surface.empty(start)
+        search = state.search._replace(surface=surface._replace(design=surface.design.with_known(points, values)))
+        self.solver = dataclasses.replace(self.solver, method=Averaging(method, self._pace.most_points or start.size))
+        self._recent, self._opened, self._looks_ahead, self._is_blind = None, None, False, False
+        self._known, self._spare = {}, {}  # From here on, a point is asked for again to get another value.
+        self._go_to(transitions.noted(state._replace(search=take_over(search, self.solver.settings))))
 
     def _tell_way(self, second: SecondDescent) -> None:
         """End the run if f is convex along the straight way from the start, and otherwise begin the second descent."""

@@ -56,6 +56,9 @@ def primed(solver: Solver, before: State, best: Any, num_evals: Any, primer: Pri
 def ended(state: State, status: Status) -> State:
     """End a run from outside. A trace shows it if the budget was the cause."""
     state = state._replace(status=xp.int32(status))
-    if state.trace is None or status != Status.MAX_EVALS:
-        return state
-    return state._replace(trace=append_row(state.trace, last_row(state)))
+    return noted(state) if status == Status.MAX_EVALS else state
+
+
+def noted(state: State) -> State:
+    """Add the last event to any trace."""
+    return state if state.trace is None else state._replace(trace=append_row(state.trace, last_row(state)))

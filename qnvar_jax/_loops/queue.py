@@ -44,7 +44,7 @@ class Plan:
         if jobs.block_size is None and fits_one_kernel(jobs.solver, jobs.objective, jobs.key):
             return cls(True, math.ceil(count / math.ceil(count / (SHORT_KERNEL_BLOCK if is_watched else KERNEL_BLOCK))))
         size = jobs.solver.layout.size
-        elements = size * max(min(size, 512), jobs.solver.num_outputs // 4)
+        elements = size * max(min(size, 512), jobs.solver.num_outputs // 4) + jobs.solver.method.extra_elements(size)
         fitting = min(128, 2**10 // size, 2**17 // elements) if has_shared_branches() else min(2**14, 2**24 // elements)
         return cls(False, min(jobs.block_size or max(1, fitting), count))
 
@@ -123,6 +123,7 @@ def cut_short(jobs: Jobs, queue: Any, outcomes: Outcome) -> Outcome:
         result,
         x=jobs.solver.layout.unflatten(x),
         fun=xp.where(is_blank, np.nan, result.fun),
+        fun_mean=xp.where(is_blank, np.nan, result.fun_mean),
         status=xp.where(is_running, int(Status.STOPPED), result.status),
     )
     return outcomes._replace(result=stopped)

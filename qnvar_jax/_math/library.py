@@ -26,6 +26,7 @@ JAX: dict[str, Any] = vars(jnp) | {
     "cho_solve": jax.scipy.linalg.cho_solve,
     "eigh": jnp.linalg.eigh,
     "gmres": functools.partial(jax.scipy.sparse.linalg.gmres, solve_method="incremental"),
+    "inverse": jnp.linalg.inv,
     "map": jax.lax.map,
     "rsqrt": jax.lax.rsqrt,
     "scan": jax.lax.scan,

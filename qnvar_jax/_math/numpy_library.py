@@ -109,6 +109,13 @@ def _cho_factor(matrix: Any, lower: bool) -> Any:
         return np.nan * matrix, lower
 
 
+def _inverse(matrix: Any) -> Any:
+    try:
+        return np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return np.nan * matrix
+
+
 def _gmres(matrix: Any, target: Any, tol: float, **options: Any) -> Any:
     from scipy.sparse.linalg import gmres  # It is slow to import, and seldom wanted.
 
@@ -132,6 +139,7 @@ NUMPY: dict[str, Any] = vars(np) | {
     "finfo": functools.cache(np.finfo),
     "full_like": _full_like,
     "gmres": _gmres,
+    "inverse": _inverse,
     "map": lambda function, rows: _scan(lambda _, row: (None, function(row)), None, rows)[1],
     "matmul": lambda left, right, precision: left @ right,
     "max": _reduction(np.maximum),

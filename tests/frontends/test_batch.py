@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import qnvar_jax as qnvar
-from qnvar_jax._frontends.multistart import _best
+from qnvar_jax._frontends.multistart import _best_index
 
 STARTS = np.random.default_rng(0).uniform(-5, 5, (37, 2))
 
@@ -86,4 +86,4 @@ def test_best_run_is_a_converged_one_if_values_tie():
     runs = qnvar.minimize_batch(himmelblau, STARTS, block_size=8)
     fun, status = np.ones(37), np.full(37, int(qnvar.Status.STALLED))
     fun[[0, 5, 9]], status[[0, 2, 9]] = [np.nan, -1, -1], int(qnvar.Status.CONVERGED)
-    np.testing.assert_array_equal(_best(dataclasses.replace(runs, fun=fun, status=status)).x, runs.x[9])
+    assert _best_index(dataclasses.replace(runs, fun=fun, status=status)) == 9

@@ -21,7 +21,7 @@ def distance(x, centre):
 
 
 def solve(centres):
-    return qnvar.minimize_batch(distance, np.ones_like(centres), (centres,), args_axes=0)
+    return qnvar.minimize_batch(distance, np.ones(centres.shape), (centres,), args_axes=0)
 
 
 @pytest.fixture(autouse=True)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from qnvar_jax._core.method import ConstrainedPoint, Point, Precision, Secants
+from qnvar_jax._core.method import ConstrainedPoint, Mean, Point, Precision, Secants
 from qnvar_jax._core.status import Status
 from qnvar_jax._math.arrays import select
 from qnvar_jax._math.factor import row_extent
@@ -318,6 +318,11 @@ class Search(NamedTuple):
     @property
     def is_random(self) -> Array:
         return self.errors.is_random & (self.estimate.violation == 0)
+
+    @property
+    def mean(self) -> Mean:
+        """The estimate of the mean of f at the estimate, where values vary. Its error is that of the Lagrangian."""
+        return Mean(self.estimate.value, self.error)
 
     @property
     def settled(self) -> Local:

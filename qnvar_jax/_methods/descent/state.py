@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from qnvar_jax._core.method import Point, Precision, Secants
+from qnvar_jax._core.method import Mean, Point, Precision, Secants
 from qnvar_jax._core.status import Status
 from qnvar_jax._math.arrays import select
 from qnvar_jax._math.factor import row_extent
@@ -48,6 +48,7 @@ class Phase(enum.IntEnum):
     BEHIND = enum.auto()
     PAIRS = enum.auto()
     FIT_SWEEP = enum.auto()
+    SURFACE = enum.auto()  # The table has no part in this one: the response surface has taken over.
     # Those that need no value, and so are passed through at once.
     MOVE = enum.auto()
     SNAP = enum.auto()
@@ -104,6 +105,7 @@ class Search(NamedTuple):
         survey: None if the run confirms nothing, or the method makes no survey of this many variables.
         ranking: None if the run confirms nothing, or the factor is diagonal.
         fit: None without a loss.
+        surface: The state of the response surface, if values may vary and it suits the problem.
     """
 
     phase: Array
@@ -130,6 +132,7 @@ class Search(NamedTuple):
     audit: Audit
     ranking: Ranking | None
     fit: Fit | None
+    surface: Any = None
 
     def is_in(self, phase: Phase) -> Array:
         return self.phase == int(phase)
@@ -167,6 +170,12 @@ class Search(NamedTuple):
     def error(self) -> Array:
         """The error in a value near the base."""
         return self.errors.at(self.base.value)
+
+    @property
+    def mean(self) -> Mean:
+        """The estimate of the mean of f at the estimate, where values vary."""
+        single = Mean(self.estimate.value, self.errors.noise)
+        return single if self.surface is None else select(self.surface.is_leading, self.surface.mean, single)
 
     @property
     def is_terraced(self) -> Array:

@@ -20,7 +20,7 @@ ONE = jnp.ones(1)
 
 def test_one_pass_down_the_table_never_leaves_a_run_in_a_phase_that_asks_for_nothing():
     order = list(machine.TABLE)
-    assert set(order) == {phase for phase in Phase if phase >= Phase.START}
+    assert set(order) == {phase for phase in Phase if phase >= Phase.START} - {Phase.SURFACE}
     for phase, node in machine.TABLE.items():
         assert node.edges[-1].fact is None
         assert all(order.index(edge.phase) > order.index(phase) for edge in node.edges if edge.phase >= Phase.MOVE)

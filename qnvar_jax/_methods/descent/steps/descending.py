@@ -113,7 +113,8 @@ def move(search: Search, given: Given) -> tuple[Search, Facts]:
     has_escaped = search.scales.growth(line.lowest.x) * xp.finfo(new.dtype).eps ** 2.5 > 1
     return moved, {
         "is_unbounded": has_escaped & (new < -search.scales.span),
-        "wants_repeat": wants_gauge & search.is_random,
+        # Whole counts can repeat by chance, so noise that has passed for fixed gets a second look.
+        "wants_repeat": (wants_gauge & search.is_random) | (is_noisy & ~errors.is_ripple & (failures == 4)),
         "wants_gauge": wants_gauge,
         "nears_origin": is_tiny & xp.any(search.scales.to_origin(line.lowest.x) != 0),
     }
