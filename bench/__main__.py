@@ -8,6 +8,7 @@ BENCHMARKS = {
     "safeguards": "What each safeguard of the default method gains",
     "reliability": "How often the reported status is right",
     "fits": "Fits of residuals, against least-squares solvers",
+    "intervals": "Profiles and the bootstrap, against lmfit and SciPy",
     "constraints": "Constrained problems, against COBYLA, COBYQA and SLSQP",
     "noise": "Random simulations, against CMA-ES, Py-BOBYQA and PyBADS",
     "startup": "The wait for one answer in a new process",

@@ -8,7 +8,11 @@ from qnvar_jax._core.trace import Event, Trace
 from qnvar_jax._frontends.ask_tell import AskTell
 from qnvar_jax._frontends.batch import minimize_batch
 from qnvar_jax._frontends.blackbox import minimize_blackbox
-from qnvar_jax._frontends.curve_fit import CurveFit, curve_fit
+from qnvar_jax._frontends.curve_fit import curve_fit
+from qnvar_jax._frontends.fitted_curve import CurveFit
+from qnvar_jax._frontends.intervals.bootstrap import bootstrap
+from qnvar_jax._frontends.intervals.profile import profile
+from qnvar_jax._frontends.intervals.record import End, Intervals
 from qnvar_jax._frontends.minimize import minimize
 from qnvar_jax._frontends.multistart import MultistartResult, multistart, sample_starts
 from qnvar_jax._frontends.optax import OptaxState, as_optax
@@ -30,9 +34,11 @@ __all__ = [
     "Bounds",
     "Constraint",
     "CurveFit",
+    "End",
     "Event",
     "FullModel",
     "History",
+    "Intervals",
     "LinearConstraint",
     "Model",
     "MultistartResult",
@@ -47,6 +53,7 @@ __all__ = [
     "Sweep",
     "Trace",
     "as_optax",
+    "bootstrap",
     "curve_fit",
     "make_solver",
     "minimize",
@@ -54,6 +61,7 @@ __all__ = [
     "minimize_blackbox",
     "multistart",
     "newton_step",
+    "profile",
     "read_log",
     "sample_starts",
     "scipy_method",

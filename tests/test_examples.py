@@ -66,3 +66,8 @@ def test_external_program_is_resumed_and_tuned():
     result, calls, error = load("external_program")["main"](quick=True)
     assert result.success and result.fun < 17.0034 and error < 0.02
     assert calls <= result.num_evals + 6
+
+
+def test_oxygen_demand_has_the_published_intervals():
+    np.testing.assert_allclose(load("oxygen_demand")["main"]().intervals.upper, [38.456, 1.8082], rtol=1e-4)
+    assert Path("oxygen_demand.png").exists()

@@ -38,7 +38,9 @@ def present(chart: Chart, result: Result, convert: Callable[[Result], Result] | 
     result, labels = result if convert is None else convert(result), labelled_names(chart.layout)
     history = result.history and result.history._replace(x=chart.restore(result.history.x))
     is_log = None if chart.is_log is None else tuple(chart.widen(np.array(chart.is_log), False).tolist())  # type: ignore[arg-type]
-    return dataclasses.replace(result, x=chart.restore(result.x), history=history, labels=labels, is_log=is_log)
+    is_fixed = None if chart.free is None else tuple(place not in chart.free for place in range(chart.layout.size))
+    facts: dict[str, Any] = {"labels": labels, "is_log": is_log, "is_fixed": is_fixed, "order": chart.order}
+    return dataclasses.replace(result, x=chart.restore(result.x), history=history, **facts)
 
 
 def present_history(chart: Chart, history: History | None) -> History | None:

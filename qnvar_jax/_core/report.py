@@ -142,6 +142,7 @@ def _with_fit(setup: Setup, summary: Summary, result: Result) -> Result:
     runs_off = _runaway(summary) != 0
     covariance = xp.where(runs_off[:, None] | runs_off[None, :], xp.inf, covariance)
     stderr = setup.layout.unflatten(xp.sqrt(xp.diagonal(covariance)))
+    result = dataclasses.replace(result, num_residuals=xp.full_like(summary.num_evals, residuals.size))
     return dataclasses.replace(result, residuals=loss.layout.unflatten(residuals), covariance=covariance, stderr=stderr)
 
 

@@ -4,19 +4,21 @@ import collections
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jax import Array
 
+from qnvar_jax._core.fit_report import as_html, as_text
 from qnvar_jax._core.names import distinct
 from qnvar_jax._core.status import Status, explain
 from qnvar_jax._core.trace import Trace
 from qnvar_jax._inputs.layout import Layout
-from qnvar_jax._math.arrays import is_traced
+from qnvar_jax._inputs.order import Order
+from qnvar_jax._math.arrays import is_traced, namespace
 
-MOST_ROWS = 30  # Of a printed fit.
 MOST_NAMES = 6  # Of the constraints in one line.
 
 
@@ -82,9 +84,12 @@ class Result:
             and negative for one that is broken by more than its tolerance.
         constraint_names: For each constraint, the name of each entry: its key, or else its place.
         rank: With a smooth ``loss``, that of the residuals' Jacobian: how many combinations of the parameters the data
-            determine. The degrees of freedom are the number of residuals less this.
+            determine. The covariance is scaled with the number of residuals less this.
+        num_residuals: With a ``loss``, how many count. A complex one counts twice.
         labels: If the start held a pandas Series, the name of each entry of the flattened ``x``.
         is_log: If any entry of the flattened ``x`` was searched in its logarithm, whether each was.
+        is_fixed: If any entry of the flattened ``x`` was ``fixed``, whether each was.
+        order: That in which the start gave its keys, for `params` and the report.
     """
 
     x: Any
@@ -113,11 +118,14 @@ class Result:
     fun_stderr: Array | None = dataclasses.field(default=None, kw_only=True)
     slack: Array | None = dataclasses.field(default=None, kw_only=True)
     rank: Array | None = dataclasses.field(default=None, kw_only=True)
+    num_residuals: Array | None = dataclasses.field(default=None, kw_only=True)
     constraint_names: tuple[tuple[str, ...], ...] | None = dataclasses.field(
         default=None, kw_only=True, metadata={"static": True}
     )
     labels: tuple[str, ...] | None = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
     is_log: tuple[bool, ...] | None = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
+    is_fixed: tuple[bool, ...] | None = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
+    order: Order = dataclasses.field(default=Order(), kw_only=True, metadata={"static": True})
 
     @property
     def success(self) -> Array:
@@ -188,9 +196,9 @@ class Result:
     def _flat(self, tree: Any) -> np.ndarray:
         """Join the leaves of a field that is like ``x``, without any that the start only carries."""
         leaves, shape = jax.tree.leaves(self._without_carried(tree)), np.shape(self.status)
-        return np.concatenate(
-            [np.reshape(leaf, (*shape, math.prod(np.shape(leaf)[len(shape) :]))) for leaf in leaves], -1
-        )
+        xp = namespace(leaves) if is_traced(leaves) else np
+        rows = [xp.reshape(leaf, (*shape, math.prod(np.shape(leaf)[len(shape) :]))) for leaf in leaves]
+        return xp.concatenate(rows, -1)
 
     def _without_carried(self, tree: Any) -> Any:
         if self.active_bounds is None:
@@ -219,20 +227,75 @@ class Result:
     def _entry_names(self) -> list[str]:
         return [name for names in self.constraint_names or () for name in names]
 
+    @property
+    def dof(self) -> Array | None:
+        """With a ``loss``, the degrees of freedom: the residuals that count, less the parameters that are not fixed."""
+        return None if self.num_residuals is None else self.num_residuals - self._num_varied
+
+    @property
+    def reduced_chi2(self) -> Array | None:
+        """With a ``loss``, the sum of the squared residuals over `dof`, or over 1 if that is less."""
+        return self._statistic(lambda xp, chi2, count: chi2 / xp.maximum(count - self._num_varied, 1))
+
+    @property
+    def aic(self) -> Array | None:
+        """With a ``loss``, Akaike's criterion ``m log(chi2 / m) + 2 p``, for m residuals and p free parameters."""
+        return self._statistic(lambda xp, chi2, count: count * xp.log(chi2 / count) + 2 * self._num_varied)
+
+    @property
+    def bic(self) -> Array | None:
+        """With a ``loss``, Schwarz's criterion ``m log(chi2 / m) + p log(m)``."""
+        return self._statistic(lambda xp, chi2, count: count * xp.log(chi2 / count) + xp.log(count) * self._num_varied)
+
+    @property
+    def correlation(self) -> Array | None:
+        """With a ``loss``, the `covariance` scaled to a unit diagonal. It is NaN for a parameter without an error."""
+        if self.covariance is None:
+            return None
+        xp = namespace(self.covariance)
+        errors = xp.sqrt(xp.diagonal(xp.asarray(self.covariance), axis1=-2, axis2=-1))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return xp.asarray(self.covariance) / errors[..., :, None] / errors[..., None, :]
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """Each entry of ``x`` by its name, in the order in which the start gave them."""
+        return self._by_name(self.x)
+
+    @property
+    def errors(self) -> dict[str, Any] | None:
+        """With a ``loss``, the standard errors by name, as in `params`."""
+        return None if self.stderr is None else self._by_name(self.stderr)
+
+    @property
+    def _num_varied(self) -> int:
+        return len(self._names()) - sum(self.is_fixed or ())
+
+    def _statistic(self, formula: Callable[..., Any]) -> Any:
+        """Apply a formula to the sum of the squared residuals and their number."""
+        if self.num_residuals is None:
+            return None
+        xp, runs = namespace((self.residuals, self.num_residuals)), np.shape(self.status)
+        leaves = (xp.reshape(xp.abs(xp.asarray(leaf)) ** 2, (*runs, -1)) for leaf in jax.tree.leaves(self.residuals))
+        chi2: Any = sum(leaf.sum(axis=-1) for leaf in leaves)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return formula(xp, chi2, xp.asarray(self.num_residuals).astype(chi2.dtype))
+
+    def _by_name(self, tree: Any) -> dict[str, Any]:
+        names, flat = self._shown_names(), self._flat(tree)
+        return {names[place]: flat[..., place][()] for place in self.order.places(self._names())}
+
     def __str__(self) -> str:
-        """Show a single fit as a table."""
-        if self.stderr is None or not self._is_readable or np.ndim(self.status) > 0:
-            return repr(self)
-        values, errors, sides, slopes = map(self._flat, (self.x, self.stderr, self.active_bounds, self.grad))
-        names, status = self._shown_names()[:MOST_ROWS], Status(int(self.status)).name
-        width = max(map(len, names))
-        lines = [
-            f"{status}: loss {float(self.fun):.6g}{self._spread()} after {self.num_evals} evaluations{self._standing()}"
-        ]
-        lines.append(f"{'':{width}} {'value':>15} {'stderr':>13}")
-        for name, value, *marks in zip(names, values, errors, sides, slopes, self._ends(), strict=False):
-            lines.append(f"{name:{width}} {value:15.8g} {_mark(*marks):>13}")
-        return "\n".join(lines + ["..."] * (len(values) > MOST_ROWS))
+        """Show a single fit as its report."""
+        return as_text(self) if self._has_report else repr(self)
+
+    def _repr_html_(self) -> str | None:
+        """Show it as a table in a notebook."""
+        return as_html(self) if self._has_report else None
+
+    @property
+    def _has_report(self) -> bool:
+        return self.stderr is not None and self._is_readable and np.ndim(self.status) == 0
 
     def __repr__(self) -> str:
         if not self._is_readable:
@@ -312,16 +375,3 @@ def _feasibility(is_feasible: bool, slack: np.ndarray, names: list[str], has_eva
     if np.any(slack < 0):
         return f" x is infeasible: {names[np.nanargmin(slack)]} is off by {-np.nanmin(slack):.3g}."
     return " x is infeasible." if has_evaluated else ""
-
-
-def _mark(error: float, side: int, slope: float, end: str) -> str:
-    """Return a standard error as a table shows it."""
-    if end:
-        return f"runs to {end}"
-    if side:
-        return "on a bound"
-    if error == 0 and np.isnan(slope):
-        return "fixed"
-    if np.isfinite(error):
-        return f"{error:.4g}"
-    return "-" if np.isnan(error) else "undetermined"

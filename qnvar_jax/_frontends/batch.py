@@ -30,7 +30,7 @@ from qnvar_jax._inputs.parameters import searched_start
 from qnvar_jax._inputs.settings import static_count
 from qnvar_jax._loops.dispatch import solve_all
 from qnvar_jax._loops.jobs import Jobs
-from qnvar_jax._math.arrays import is_eager, is_in_shard_map, varying_like
+from qnvar_jax._math.arrays import is_eager, is_in_shard_map, namespace, varying_like
 from qnvar_jax._methods.surface.method import for_random_values
 
 _bar_for = functools.lru_cache(BatchBar)  # The compiled loop is cached on its bar.
@@ -117,10 +117,34 @@ def _solve(
     progress: bool,
     options: dict[str, Any],
 ) -> Batch:
+    jobs, chart, own_axes = make_jobs(fun, x0s, args, args_axes, key, block_size, options)
+    solver, objective, starts = jobs.solver, jobs.objective, jobs.starts
+    bar = _bar_for(len(starts)) if progress else None
+    with as_compiled():
+        outcomes = solve_all(jobs, mesh, bar)
+        runs = with_derivatives(outcomes, solver, objective, jobs.starts, key, jobs.axes)
+        runs = present(chart, runs, convert=jax.device_put if isinstance(runs.status, np.ndarray) else None)
+    aux_of = functools.partial(_aux_of, fun, chart, args, own_axes, key)
+    if chart.has_aux:
+        aux = jax.vmap(aux_of)(chart.flatten(runs.x, batch_dims=1), jnp.arange(len(starts)))
+        runs = dataclasses.replace(runs, aux=aux)
+    return Batch(runs, outcomes, jobs, chart, aux_of)
+
+
+def make_jobs(
+    fun: Callable[..., Any],
+    x0s: Any,
+    args: Any,
+    args_axes: Any,
+    key: Array | None,
+    block_size: int | None,
+    options: dict[str, Any],
+) -> tuple[Jobs, Chart, tuple[int | None, ...]]:
+    """Trace the objective. Also return the chart with each start's fixed parameters, and the axes of ``args``."""
     solver, flat = _solver_and_starts(x0s, options)
     starts, call = searched_start(solver.chart, flat), bind(solver, fun, args)
     chart = solver.chart if solver.chart.held is None else dataclasses.replace(solver.chart, held=flat)
-    axes = own_axes = _array_axes(as_arguments(args), args_axes, len(starts))
+    axes = own_axes = array_axes(as_arguments(args), args_axes, len(starts))
     if chart.held is not None:
         call.arrays[-len(axes) - 1], axes = flat, (0, *axes)
     axes, layout = (None,) * (len(call.arrays) - len(axes)) + axes, solver.layout
@@ -132,16 +156,7 @@ def _solve(
     closed_over = objective.leaves[: len(objective.leaves) - len(axes)]
     objective = dataclasses.replace(objective, leaves=[*closed_over, *varying_like(call.arrays, x0)])
     jobs = Jobs(solver, objective, varying_like(starts, x0), key, (*[None] * len(closed_over), *axes), block_size)
-    bar = _bar_for(len(starts)) if progress else None
-    with as_compiled():
-        outcomes = solve_all(jobs, mesh, bar)
-        runs = with_derivatives(outcomes, solver, objective, jobs.starts, key, jobs.axes)
-        runs = present(chart, runs, convert=jax.device_put if isinstance(runs.status, np.ndarray) else None)
-    aux_of = functools.partial(_aux_of, fun, chart, args, own_axes, key)
-    if chart.has_aux:
-        aux = jax.vmap(aux_of)(chart.flatten(runs.x, batch_dims=1), jnp.arange(len(starts)))
-        runs = dataclasses.replace(runs, aux=aux)
-    return Batch(runs, outcomes, jobs, chart, aux_of)
+    return jobs, chart, own_axes
 
 
 def _solver_and_starts(x0s: Any, options: dict[str, Any]) -> tuple[Solver, Array]:
@@ -173,12 +188,18 @@ def _solver_and_starts(x0s: Any, options: dict[str, Any]) -> tuple[Solver, Array
 def _aux_of(
     fun: Callable[..., Any], chart: Chart, args: Any, axes: Any, key: Array | None, x: Array, index: Array
 ) -> Any:
-    leaves, structure = jax.tree.flatten(as_arguments(args))
-    places = (place for place, leaf in enumerate(leaves) if is_numeric(leaf))
-    for place, axis in zip(list(places), axes, strict=True):
-        leaves[place] = leaves[place] if axis is None else jnp.take(leaves[place], index, axis, mode="clip")
     own_key = None if key is None else jax.random.fold_in(key, index)
-    return aux_at(fun, chart.unflatten(x), jax.tree.unflatten(structure, leaves), own_key)
+    return aux_at(fun, chart.unflatten(x), own_arguments(args, axes, index), own_key)
+
+
+def own_arguments(args: Any, axes: tuple[int | None, ...], index: Any) -> tuple[Any, ...]:
+    """Return the arguments of one run, given their `array_axes`."""
+    leaves, structure = jax.tree.flatten(as_arguments(args))
+    for place, axis in zip([place for place, leaf in enumerate(leaves) if is_numeric(leaf)], axes, strict=True):
+        if axis is not None:
+            xp = namespace((leaves[place], index))
+            leaves[place] = xp.take(xp.asarray(leaves[place]), index, axis, mode="clip")
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _first_entry(array: Any, axis: int | None) -> Any:
@@ -190,7 +211,7 @@ def _first_entry(array: Any, axis: int | None) -> Any:
     return jax.ShapeDtypeStruct(shape, kind.dtype, weak_type=kind.weak_type)
 
 
-def _array_axes(args: tuple[Any, ...], args_axes: Any, count: int) -> tuple[int | None, ...]:
+def array_axes(args: tuple[Any, ...], args_axes: Any, count: int) -> tuple[int | None, ...]:
     """Return the mapped axis of each array and number in ``args``."""
     try:
         prefix = tuple(args_axes) if isinstance(args_axes, list) else args_axes

@@ -1,7 +1,7 @@
 """Fitting a model to data, in the form that SciPy's ``curve_fit`` takes."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
@@ -12,6 +12,8 @@ from qnvar_jax._core.result import Result
 from qnvar_jax._frontends.batch import minimize_batch
 from qnvar_jax._frontends.blackbox import minimize_blackbox
 from qnvar_jax._frontends.curve import Problem, find_problem
+from qnvar_jax._frontends.fitted_curve import CurveFit, r_squared
+from qnvar_jax._frontends.intervals.of_fits import Request, with_intervals
 from qnvar_jax._frontends.minimize import minimize
 from qnvar_jax._frontends.options import HOST_OPTIONS
 from qnvar_jax._frontends.scipy_fit import full_output_of, our_options
@@ -20,32 +22,11 @@ from qnvar_jax._inputs.chart import Chart
 from qnvar_jax._inputs.data import Data, Readings
 from qnvar_jax._inputs.loss import Quantile
 from qnvar_jax._inputs.naming import in_order_of, is_pandas, paired_rows
+from qnvar_jax._inputs.order import Order
 from qnvar_jax._inputs.parameters import make_chart
 from qnvar_jax._inputs.signature import Parameters, read_parameters
 from qnvar_jax._inputs.xdata import as_arrays
 from qnvar_jax._math.arrays import is_eager, is_traced, namespace
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class CurveFit(Result):
-    """The `Result` of `curve_fit`. It prints as a table, and unpacks as SciPy's pair: ``x, covariance = fit``.
-
-    Attributes:
-        names: Those of the parameters in the model's signature, or ``None`` if ``x`` is a dict.
-    """
-
-    names: tuple[str, ...] | None = dataclasses.field(default=None, metadata={"static": True})
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.x, self.covariance))
-
-    def __getitem__(self, index: Any) -> Any:
-        """Return some fits of a batch. For a single fit, index SciPy's pair."""
-        return tuple(self)[index] if np.ndim(self.status) == 0 else super().__getitem__(index)
-
-    def _names(self) -> list[str]:
-        return list(self.names or super()._names())
 
 
 def curve_fit(
@@ -65,6 +46,11 @@ def curve_fit(
     loss: str | Quantile | Callable[[Any], Any] = "squares",
     xdata_axis: int | None = None,
     model: Callable[..., Any] | None = None,
+    intervals: Literal["profile", "bootstrap"] | None = None,
+    level: float | None = None,
+    joint: tuple[Any, Any] | None = None,
+    num_samples: int | None = None,
+    seed: int | None = None,
     **options: Any,
 ) -> Any:
     """Fit ``f(xdata, *params)`` to ``ydata``. It takes the arguments of SciPy's ``curve_fit``.
@@ -96,6 +82,12 @@ def curve_fit(
         loss: As in `make_solver` or in SciPy.
         xdata_axis: The axis of ``xdata`` that runs over the data sets, if each has its own.
         model: Another name for ``f``.
+        intervals: Find confidence intervals too, as `profile` or `bootstrap` does. The bootstrap also gives a fit with
+            a kinked loss its errors.
+        level: Their probability; by default that of one standard deviation.
+        joint: As in `profile`.
+        num_samples: As in `bootstrap`.
+        seed: As in `bootstrap`.
         **options: Those of `minimize`, `minimize_batch` or `minimize_blackbox`, whichever the fit needs. ``fixed``,
             ``log_scale``, ``scale``, ``evaluated`` and a `LinearConstraint` may name the parameters. Of SciPy's,
             ``maxfev`` and ``max_nfev`` set ``max_evals``, ``f_scale`` sets ``loss_scale``, and those that tune its
@@ -115,6 +107,7 @@ def curve_fit(
         if loss != "squares":
             raise TypeError("loss is given twice: by name, and in the place of absolute_sigma.")
         loss, absolute_sigma = absolute_sigma, False
+    request = Request.of(intervals, level=level, joint=joint, num_samples=num_samples, seed=seed)
     options, reshape = our_options(options, method, loss)
     if (type(bounds) in (tuple, list) or getattr(bounds, "ndim", 0) > 0) and not is_pandas(bounds) and len(bounds) == 2:
         bounds = Bounds(*bounds)
@@ -126,8 +119,8 @@ def curve_fit(
         readings = Readings.of(xdata, ydata, sigma, nan_policy, check_finite, xdata_axis, is_float32)
         parameters = read_parameters(model, p0, bounds, is_one_set=readings.y.ndim < 2 and xdata_axis is None)
         options = parameters.in_order(options | {"bounds": bounds, "absolute_sigma": bool(absolute_sigma)})
-        result, problem = _fit(parameters, readings, options, reshape)
-        fit = CurveFit(**vars(result), names=parameters.names)
+        fit, problem = _fit(parameters, readings, options, reshape, request)
+        fit = dataclasses.replace(fit, order=Order.of(p0)) if parameters.names is None else fit
         fit = jax.device_get(fit) if is_plain_call and not is_traced(fit) else fit
         if not full_output:
             return fit
@@ -136,8 +129,12 @@ def curve_fit(
 
 
 def _fit(
-    parameters: Parameters, readings: Readings, options: dict[str, Any], reshape: Callable[[Any], Any] | None
-) -> tuple[Result, Problem]:
+    parameters: Parameters,
+    readings: Readings,
+    options: dict[str, Any],
+    reshape: Callable[[Any], Any] | None,
+    request: Request | None,
+) -> tuple[CurveFit, Problem]:
     """Return the result, with a residual for each reading, and the problem that it solves."""
     options = {name: value for name, value in options.items() if value is not None or name not in HOST_OPTIONS}
     on_host = reshape is not None or any(name in options for name in HOST_OPTIONS)
@@ -148,15 +145,18 @@ def _fit(
             f"p0 must be one start or have a row for each data set, but has shape {parameters.starts.shape}."
         )
     if count is not None and not problem.is_traceable:
-        return _each_on_host(parameters, problem, options), problem
-    result = _solve(parameters, problem, options)
-    if reshape is not None:
-        residuals = dataclasses.replace(problem.curve, reshape=None)(result.x, problem.data)
-        result = dataclasses.replace(result, residuals=residuals)
-    if problem.data.is_kept is not None and result.rank is not None and not options["absolute_sigma"]:
+        return _each_on_host(parameters, problem, options, request), problem
+    is_weighted = problem.data.sigma is not None or problem.data.whitening is not None
+    facts = {"names": parameters.names, "is_weighted": is_weighted, "absolute_sigma": options["absolute_sigma"]}
+    fit = CurveFit(**vars(_solve(parameters, problem, options)), **facts)
+    if problem.data.is_kept is not None:
         chart = make_chart(parameters.first, options.get("fixed"), None, False, False)
-        result = _for_fewer_readings(result, problem.data, chart)
-    return dataclasses.replace(result, residuals=_for_each_reading(result.residuals, problem)), problem
+        fit = _for_fewer_readings(fit, problem.data, chart)
+    fit = fit if request is None else with_intervals(fit, problem, request, options)
+    if reshape is not None:
+        fit = dataclasses.replace(fit, residuals=dataclasses.replace(problem.curve, reshape=None)(fit.x, problem.data))
+    share = r_squared(fit.residuals, problem.data, np.ndim(fit.status))
+    return dataclasses.replace(fit, residuals=_for_each_reading(fit.residuals, problem), r_squared=share), problem
 
 
 def _solve(parameters: Parameters, problem: Problem, options: dict[str, Any]) -> Result:
@@ -176,7 +176,9 @@ def _solve(parameters: Parameters, problem: Problem, options: dict[str, Any]) ->
     return minimize_batch(curve, starts, (data,), args_axes=(problem.axes,), **options)
 
 
-def _each_on_host(parameters: Parameters, problem: Problem, options: dict[str, Any]) -> Result:
+def _each_on_host(
+    parameters: Parameters, problem: Problem, options: dict[str, Any], request: Request | None
+) -> CurveFit:
     """Fit the data sets in turn, each as if it were alone."""
     readings, count = problem.readings, len(problem.data.y)
     for name in ("log", "evaluated"):
@@ -186,7 +188,7 @@ def _each_on_host(parameters: Parameters, problem: Problem, options: dict[str, A
                 f"Fit each by a call of its own, with its own {name}."
             )
 
-    def fit_one(index: int) -> Result:
+    def fit_one(index: int) -> CurveFit:
         xdata, sigma = readings.xdata, readings.sigma
         if readings.x_axis is not None:
             xdata = jax.tree.map(lambda leaf: leaf.take(index, readings.x_axis), as_arrays(xdata))
@@ -195,7 +197,7 @@ def _each_on_host(parameters: Parameters, problem: Problem, options: dict[str, A
             readings, xdata=xdata, y=readings.y[index], sigma=sigma, x_axis=None, is_in_batch=True
         )
         starts = parameters.starts[index] if parameters.has_rows else parameters.starts
-        return _fit(parameters._replace(starts=starts), own, options, problem.curve.reshape)[0]
+        return _fit(parameters._replace(starts=starts), own, options, problem.curve.reshape, request)[0]
 
     return jax.tree.map(lambda *rows: np.stack(rows), *map(fit_one, range(count)))
 
@@ -223,12 +225,15 @@ def _as_returned(residuals: Any, problem: Problem) -> Any:
     return residuals if problem.curve.reshape is None else problem.curve.reshape(residuals)
 
 
-def _for_fewer_readings(result: Result, data: Data, chart: Chart) -> Result:
-    """Multiply the covariance by ``(total - rank) / (kept - rank)``, as the residuals held at 0 were counted."""
+def _for_fewer_readings(result: CurveFit, data: Data, chart: Chart) -> CurveFit:
+    """Count the readings that are kept, and so multiply the covariance by ``(total - rank) / (kept - rank)``."""
     xp, parts = namespace((result.covariance, data.is_kept)), 2 if data.y.dtype.kind == "c" else 1
     covariance, axes = xp.asarray(result.covariance), tuple(range(np.ndim(result.status), data.is_kept.ndim))
-    rank = xp.asarray(result.rank).astype(covariance.dtype)
-    kept, total = (parts * xp.sum(each, axes, dtype=rank.dtype) for each in (data.is_kept, xp.ones_like(data.is_kept)))
+    counts = [parts * xp.sum(each, axes, dtype=np.int32) for each in (data.is_kept, xp.ones_like(data.is_kept))]
+    result = dataclasses.replace(result, num_residuals=xp.broadcast_to(counts[0], np.shape(result.status)))
+    if result.rank is None or result.absolute_sigma:
+        return result
+    rank, kept, total = (xp.asarray(each).astype(covariance.dtype) for each in (result.rank, *counts))
     with np.errstate(divide="ignore", invalid="ignore"):
         gain = ((total - rank) / xp.maximum(kept - rank, 0))[..., None, None]
         scaled = xp.where(gain < np.inf, covariance * gain, np.inf)

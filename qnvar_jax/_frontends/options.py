@@ -47,7 +47,7 @@ _OWN_OPTIONS = {
     "minimize, minimize_blackbox and the batches": ("args",),
     "the front ends, and not to a bare Solver": ("callback", "progress"),
     "minimize_batch and multistart": ("args_axes", "mesh", "block_size"),
-    "curve_fit": ("p0", "sigma", "check_finite", "jac", "full_output", "nan_policy", "xdata_axis"),
+    "curve_fit": ("p0", "sigma", "check_finite", "jac", "full_output", "nan_policy", "xdata_axis", "intervals"),
 }
 
 

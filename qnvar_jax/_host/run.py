@@ -22,11 +22,13 @@ from qnvar_jax._inputs.settings import UNLIMITED
 from qnvar_jax._math.library import on_numpy
 from qnvar_jax._methods.dense import Dense
 from qnvar_jax._methods.descent.method import Descent
+from qnvar_jax._methods.shared.evidence import is_random
 from qnvar_jax._methods.surface.design import ROWS
 from qnvar_jax._methods.surface.method import Averaging, can_average
 from qnvar_jax._methods.surface.state import Surface
 from qnvar_jax._methods.surface.steps import is_swamped, take_over
 
+RECHECKS = 2  # Of the best point, before a run ends as stalled.
 Known = Sequence[tuple[np.ndarray, Any]]  # Points, each with its flat outputs.
 
 
@@ -64,6 +66,7 @@ class Run:
         self._is_blind = False  # While it calibrates after a retreat, the descent would leap to the lowest point.
         self._opened: Any = None  # The start of an opening, with its value, until the run that follows it has ended.
         self._second: SecondDescent | None = None
+        self._may_recheck, self._is_rechecking = pace.may_retry, False
         self._begin(start)
         self._advance()
 
@@ -154,17 +157,21 @@ class Run:
                 break
             if self._rivals:
                 self._choose_start()
+            elif self._is_rechecking:
+                self._tell_recheck()
             elif self._lead is not None:
                 self._tell_lead(self._lead)
             elif self._second is not None and not self._second.is_descending:
                 self._tell_way(self._second)
             else:
                 self._tell_method()
+            self._recheck_if_stalled()
         self._asked = [index for index in range(len(self._needed)) if index not in self._got][: self._pace.most_points]
         points = self._needed[self._asked]
         if len(points) and self.paid >= self._budget:
             return self._close(Status.MAX_EVALS)
-        if self._looks_ahead and self._lead is None and self._second is None and not self._rivals and len(points):
+        is_descending = self._lead is None and self._second is None and not self._rivals and not self._is_rechecking
+        if self._looks_ahead and is_descending and len(points):
             count = (self._pace.most_points or 0) - len(points)
             known = collections.ChainMap(self._spare, self._known)
             points = np.vstack([points, *likely_points(self.solver, self._state, self._request, known, count)])
@@ -188,8 +195,10 @@ class Run:
         keeps_own_best = self._shape or self._is_blind or self._state.lookout.is_away or self._second is not None
         state = self._before() if keeps_own_best else self._before()._replace(best=self._lowest)
         self._go_to(*transitions.exchange(self.solver, state, self._request, self._answered(self._got)[1]))
-        if self._recent is not None and self._state.search.is_random:
-            self._average_if_swamped(self._recent)
+        state = self._state
+        may_average = state.search.is_random and state.is_running and self._second is None and not state.lookout.is_away
+        if may_average and self._recent is not None and is_swamped(state.search, self._lowest.value):
+            self._average(state, self._recent)
         if self._second is not None:
             self._judge_second(self._second)
         elif self._opened is not None and not self._state.is_running:
@@ -197,16 +206,26 @@ class Run:
             if self._second is not None:
                 self._need(self._second.way)
 
-    def _average_if_swamped(self, recent: Known) -> None:
+    def _recheck_if_stalled(self) -> None:
+        has_stalled = self._state.status == Status.STALLED and not self._state.search.is_random
+        if has_stalled and self._may_recheck and self._recent is not None and self._second is None:
+            self._may_recheck, self._is_rechecking = False, True
+            self._need(np.tile(self._lowest.x, (RECHECKS, 1)))
+
+    def _tell_recheck(self) -> None:
+        """Whole counts can repeat by chance. If the best of a stalled run does not, its values are random after all."""
+        values, search = np.array(list(self._got.values())), self._state.search
+        noise, self._is_rechecking = np.mean(np.abs(values - self._lowest.value)), False
+        if self._recent is None or not (noise < np.inf and is_random(noise, np.spacing(abs(self._lowest.value)))):
+            return self._go_to(self._state)
+        fresh = first_state(self.solver, self._lowest.x).search
+        errors = fresh.errors._replace(is_random=np.True_, noise=noise)
+        search = fresh._replace(base=self._lowest._replace(value=values[0]), errors=errors, num_steps=search.num_steps)
+        self._average(self._state._replace(search=search, status=_count(Status.RUNNING)), self._recent)
+
+    def _average(self, state: State, recent: Known) -> None:
         """Hand over to the response surface, with every value so far. Until then a run pays nothing for it."""
-        state, method, start = self._state, self.solver.method, self._state.search.base.x
-        if (
-            self._second is not None
-            or state.lookout.is_away
-            or not state.is_running
-            or not is_swamped(state.search, self._lowest.value)
-        ):
-            return
+        method, start = self.solver.method, state.search.base.x
         assert isinstance(method, Dense)
         points, values = (np.array(each, start.dtype) for each in zip(*recent, strict=True))
         surface = Surface.empty(start)

@@ -9,6 +9,7 @@ from jax import Array
 
 from qnvar_jax._inputs.carried import Carried
 from qnvar_jax._inputs.layout import Layout
+from qnvar_jax._inputs.order import Order
 from qnvar_jax._math.arrays import is_traced, namespace
 from qnvar_jax._math.box import Box
 
@@ -27,6 +28,7 @@ class Chart:
         has_aux: Whether the objective returns a pair, of which the second part is only passed on.
         held: The start, which holds the fixed parameters.
         edges: Where there are logarithms, the bounds of the variables in z and in x.
+        order: That in which the start gave its keys.
     """
 
     layout: Layout = dataclasses.field(metadata={"static": True})
@@ -37,6 +39,7 @@ class Chart:
     has_aux: bool = dataclasses.field(default=False, metadata={"static": True})
     held: Array | None = None
     edges: tuple[Box, Box] | None = None
+    order: Order = dataclasses.field(default=Order(), metadata={"static": True})
 
     @property
     def is_identity(self) -> bool:

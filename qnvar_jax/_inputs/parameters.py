@@ -10,6 +10,7 @@ from qnvar_jax._inputs.carried import Carried
 from qnvar_jax._inputs.chart import Chart
 from qnvar_jax._inputs.layout import Layout
 from qnvar_jax._inputs.naming import keys_to_flags
+from qnvar_jax._inputs.order import Order
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import is_traced, namespace
 from qnvar_jax._math.box import Box
@@ -36,6 +37,7 @@ def make_chart(x0: Any, fixed: Any, log_scale: Any, maximize: bool, has_aux: boo
         -1 if maximize else 1,
         bool(has_aux),
         held,
+        order=Order.of(x0),
     )
 
 

@@ -117,7 +117,7 @@ def test_variables_are_shown_by_their_labels():
     table = qnvar.minimize_blackbox(bowl, start.to_frame(), max_evals=1)
     assert "x=[[1.] [2.]]" in repr(table)
     assert f"x={{rate: {fit.x[0]}, height: 2.0}}" in repr(fit)
-    assert str(fit).splitlines()[-1].split() == ["height", "2", "fixed"]
+    assert ["height", "2", "fixed"] in [line.split() for line in str(fit).splitlines()]
     diverged = dataclasses.replace(fit, status=np.int32(Status.DIVERGED), runaway=np.array([-1, 0]))
     assert diverged.message.endswith("Running off: rate to -inf.")
 
@@ -136,7 +136,7 @@ def test_a_parameter_that_runs_off_has_an_infinite_error(residuals, log_scale, e
     fit = qnvar.minimize_blackbox(lambda p: np.r_[residuals(p), p["c"] - np.arange(3)], start, **options)
     assert fit.status == Status.DIVERGED and fit.message.endswith(f"Running off: k to {end}.")
     assert fit.stderr["k"] == np.inf and np.isposinf(fit.covariance[2, 1:]).all() and 0 < fit.stderr["c"] < np.inf
-    assert str(fit).endswith(f"runs to {end}")
+    assert f"runs to {end}\n" in str(fit)
 
 
 def test_a_table_keeps_every_column_and_the_numbers_of_its_runs():

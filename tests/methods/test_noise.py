@@ -68,6 +68,25 @@ def test_fatol_sets_the_gap_even_beyond_the_memory():
     assert np.hypot(1, result.x - 1) - 1 < 0.003
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_whole_counts_are_found_to_be_random(seed):
+    random = np.random.default_rng(seed)
+
+    def chance(x):
+        return 0.8 * np.exp(-np.sum((x - 1) ** 2) / 4)
+
+    result = qnvar.minimize_blackbox(
+        lambda x: -random.binomial(10, chance(x)), [2.0, 2.5], bounds=(-3, 5), max_evals=700
+    )
+    assert result.is_random
+    assert chance(result.x) > 0.76
+
+
+def test_the_tip_of_a_cone_is_found_to_within_the_noise():
+    result = qnvar.minimize_blackbox(noisy(lambda x: np.abs(x - 1) @ [1, 3], 0.2), [4.0, 3], max_evals=1500)
+    assert np.abs(result.x - 1) @ [1, 3] < 0.12
+
+
 def test_a_maximum_keeps_its_sign():
     result = qnvar.minimize_blackbox(noisy(lambda x: -bowl(x)), [4.0, 4], maximize=True)
     assert result.fun_mean == pytest.approx(-5, abs=0.3)

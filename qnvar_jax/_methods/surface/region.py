@@ -45,7 +45,7 @@ class Gap(NamedTuple):
     """How far the mean of f at the end of a step lies above the minimum: as expected, and with confidence at most.
 
     Attributes:
-        is_biased: Whether the skew adds more to that than the noise does, so that a smaller region would do better.
+        is_biased: Whether f is so skewed or so pointed that a smaller region would do better.
     """
 
     expected: Array
@@ -77,7 +77,7 @@ def step_of(fit: Regression, x: Array, shape: Array, stride: Array, box: Box | N
 def gap_after(fit: Regression, step: Step) -> Gap:
     """Sum ``(slope^2 + its variance) / (2 curvature)`` over the free axes, each curvature less its doubt.
 
-    Along a flat axis, the gap is the most that f may fall by within the region.
+    Along a flat axis, the gap is the most that f may fall by within half the region.
     """
     size, hessian = step.z.size, hessian_of(fit.coefficients, step.z.size)
     curvatures, axes = _free_axes(hessian, step.free)
@@ -88,14 +88,18 @@ def gap_after(fit: Regression, step: Step) -> Gap:
     bias = skews * xp.minimum(BIAS * norm(skews) / _typical_curvature(fit, step.free), 1)
     variances = _slope_variances(fit, free_axes) + errors**2 * dot(step.z, step.z) * xp.sum(free_axes**2, axis=0)
     least = (
-        xp.maximum(curvatures - DOUBT * errors, xp.sqrt(variances + slopes**2 + bias**2) / 2)
-        + xp.finfo(slopes.dtype).tiny
+        xp.maximum(curvatures - DOUBT * errors, xp.sqrt(variances + slopes**2 + bias**2)) + xp.finfo(slopes.dtype).tiny
     )
     known, doubtful, biased = (squares / (2 * least) for squares in (slopes**2, variances, bias**2))
     concave = xp.maximum(-curvatures - 2 * errors, 0) / 2
     expected = xp.sum(known + doubtful + biased + concave)
     spread = xp.sqrt(xp.sum(2 * doubtful**2 + 4 * known * doubtful))  # That of a sum of scaled chi-squares.
-    return Gap(expected, expected + 2 * spread, dot(bias, bias) > BALANCE * xp.sum(variances))
+    most, typical, flare = expected + 2 * spread, _typical_curvature(fit, step.free), 2 * size + 1
+    # A flare that is clearly negative shows a cone. There the gap grows as the distance, and not as its square.
+    sharpness = xp.clip(-4 * (fit.coefficients[flare] + xp.sqrt(fit.covariance[flare, flare])) / typical, 0, 1)
+    at_tip = sharpness * xp.sqrt(most * typical) / 2
+    is_coarse = (at_tip > most) & (typical > 3 * fit.widths.noise)
+    return Gap(expected, most + at_tip, (dot(bias, bias) > BALANCE * xp.sum(variances)) | is_coarse)
 
 
 def reshaped(
@@ -122,7 +126,7 @@ def reshaped(
     wanted = xp.maximum(xp.maximum(typical, xp.where(xp.trace(walls) > 0, 0, xp.mean(curvatures))), least / scale**2)
     growth = xp.clip(scale * (wanted / curvatures) ** 0.3, 0.5, xp.where(scale < 0.8, 1.2 * scale, 1.4 * scale))
     skew = matmul(step.free, fit.coefficients[skew_terms(size)])
-    change = _stretch(skew, xp.where(gap.is_biased, 0.8, xp.ones_like(noise)))
+    change = _stretch(skew, xp.where(gap.is_biased & (norm(skew) > 0), 0.8, xp.ones_like(noise)))
     change = matmul(change, _stretch(path, xp.where(reach > 0.9, 1 + PATH_GAIN * xp.clip(norm(path) - 0.3, 0, 1), 1)))
     turned = matmul(shape, matmul(change, axes))
     growth = xp.minimum(growth, 1 / column_extent(turned, widest))

@@ -90,9 +90,12 @@ def _judge_centre(search: Search, settings: Settings) -> Search:
     margin = 2.5 * xp.sqrt(surface.noise**2 / 2 + surface.mean.stderr**2)
     is_taken = has_values & (is_base | (xp.mean(values) < surface.mean.value + margin))
     is_pair = has_values & (is_taken | (xp.min(values) < surface.mean.value + margin))
+    # Where the noise falls with f, the older pairs soon mean nothing.
+    is_quiet = (values[0] != values[1]) & (xp.abs(values[0] - values[1]) < surface.noise / 30)
+    memory = xp.where(is_quiet, 0.1, xp.full_like(margin, 0.8))
     judged = surface._replace(
         repeat_squares=xp.where(
-            is_pair, 0.8 * surface.repeat_squares + (values[0] - values[1]) ** 2 / 2, surface.repeat_squares
+            is_pair, memory * surface.repeat_squares + (values[0] - values[1]) ** 2 / 2, surface.repeat_squares
         ),
         repeat_count=xp.where(is_pair, 0.8 * surface.repeat_count + 1, surface.repeat_count),
         mean=select(is_taken, surface.promised, surface.mean),
@@ -100,7 +103,7 @@ def _judge_centre(search: Search, settings: Settings) -> Search:
         stride=xp.where(is_taken, xp.minimum(1.5 * surface.stride, LONGEST_STRIDE), surface.stride / 2),
         refusals=xp.where(is_taken, 0, surface.refusals + 1),
     )
-    has_ended, has_stalled = is_taken & surface.is_last, judged.refusals >= MOST_REFUSALS
+    has_ended, has_stalled = is_taken & surface.is_last & ~is_quiet, judged.refusals >= MOST_REFUSALS
     ended = int(Phase.CONVERGED if settings.confirms else Phase.SETTLED)
     return search._replace(
         phase=xp.where(has_ended, ended, xp.where(has_stalled, int(Phase.STALLED), search.phase)),

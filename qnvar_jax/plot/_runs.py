@@ -1,31 +1,17 @@
-"""Pictures of results. They need matplotlib, which the ``plot`` extra installs."""
+"""Pictures of how runs went, and of where they ended."""
 
-import functools
-import itertools
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from qnvar_jax._core.result import Result
 from qnvar_jax._frontends.multistart import MultistartResult
 from qnvar_jax._host.log_format import parse, read_log
-from qnvar_jax._inputs.data import Readings
-from qnvar_jax._inputs.layout import Layout
 from qnvar_jax._inputs.naming import has_columns
-from qnvar_jax._inputs.signature import callers_of_fit
-from qnvar_jax._inputs.xdata import as_dates, as_numbers, forms_of, is_array_like, without_mask
-
-try:
-    from matplotlib import pyplot
-    from matplotlib.axes import Axes
-except ImportError as error:
-    raise ImportError('qnvar_jax.plot needs matplotlib. From the checkout, run: pip install ".[plot]"') from error
-
-__all__ = ["convergence", "fit", "minima"]
+from qnvar_jax.plot._figures import Axes, new_axes
 
 
 def convergence(runs: Any, *, minimum: float | None = None, axes: Axes | None = None) -> Axes:
@@ -42,7 +28,7 @@ def convergence(runs: Any, *, minimum: float | None = None, axes: Axes | None = 
     """
     labelled = dict(runs) if isinstance(runs, Mapping) and not _is_table(runs) else {"": runs}
     curves = {label: _progress(each) for label, each in labelled.items()}
-    axes, is_positive = axes or _new_axes(), True
+    axes, is_positive = axes or new_axes(), True
     for index, (label, (counts, values, dots)) in enumerate(curves.items()):
         values, dots = (each if minimum is None else np.maximum(each - minimum, 0) for each in (values, dots))
         style = {"color": f"C{index}", "alpha": max(len(values) ** -0.5, 0.05), "drawstyle": "steps-post"}
@@ -56,64 +42,6 @@ def convergence(runs: Any, *, minimum: float | None = None, axes: Axes | None = 
     if any(labelled):
         axes.legend(frameon=False)
     return axes
-
-
-def fit(
-    result: Result,
-    model: Callable[..., Any],
-    xdata: Any,
-    ydata: Any,
-    sigma: Any = None,
-    *,
-    deviations: float = 2,
-    axes: tuple[Axes, Axes] | None = None,
-) -> tuple[Axes, Axes]:
-    """Draw the data, the fitted curve with its band of uncertainty, and the residuals below.
-
-    Args:
-        result: One fit from `curve_fit`. The next four are as they were given to it.
-        model: The function that was fitted.
-        xdata: A vector of numbers or dates. If the model needs it as it is, the curve is drawn through these alone.
-        ydata: The readings.
-        sigma: Their errors, which are drawn as bars.
-        deviations: Half the width of the band, in standard errors. A fit without finite errors gets no band.
-        axes: Where to draw the two panels; by default a new figure.
-
-    Returns:
-        The two axes.
-    """
-    readings = Readings.of(xdata, ydata, sigma, None, None, None, False)
-    x, y, sigma = (np.asarray(without_mask(each)) for each in (as_numbers(xdata), readings.y, readings.sigma))
-    is_real = not (np.iscomplexobj(x) or np.iscomplexobj(y))
-    if result.covariance is None or np.ndim(result.status) > 0 or x.ndim != 1 or x.shape != y.shape or not is_real:
-        raise ValueError("plot.fit draws one fit from curve_fit, with real vectors of one length as xdata and ydata.")
-    centre, sides = result._flat(result.x), result._flat(result.active_bounds)
-    dates, order = as_dates(xdata), np.argsort(x)[: np.sum(~np.isnan(x))]
-    grid, curve = _curve(result, model, xdata, x, order, has_grid=dates is None or is_array_like(xdata))
-    bars = None if readings.sigma is None else np.sqrt(np.diag(sigma)) if sigma.ndim == 2 else sigma
-    is_left_out = np.isnan(x + y + (0 if bars is None else bars))
-    if dates is not None:
-        grid = np.interp(grid, x[order], dates[order].astype(float)).astype(dates.dtype)
-        x = np.where(np.isnan(x), np.datetime64("NaT", "us"), dates)
-
-    if axes is None:
-        axes = pyplot.subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
-    top, bottom = axes
-    top.errorbar(x, y, bars, fmt=".", color="0.3", label="Data")
-    top.plot(grid, fitted := curve(centre), color="C0", label="Fit")
-    covariance = np.where((sides[:, None] != 0) | (sides[None, :] != 0), 0, result.covariance)
-    if np.isfinite(covariance).all():
-        steps = 1e-2 * np.sqrt(np.diag(covariance))
-        slopes = np.array(
-            [(curve(centre + move) - curve(centre - move)) / (2 * (move.sum() or 1)) for move in np.diag(steps)]
-        )
-        width = deviations * np.sqrt(np.maximum(np.einsum("ik,ij,jk->k", slopes, covariance, slopes), 0))
-        top.fill_between(grid, fitted - width, fitted + width, alpha=0.3, label=f"{deviations:g} standard errors")
-    bottom.axhline(0, color="C0")
-    bottom.plot(x, np.where(is_left_out, np.nan, result.residuals), ".", color="0.3")
-    bottom.set(ylabel="Residual" if bars is None else "Residual / sigma")
-    top.legend()
-    return top, bottom
 
 
 def minima(
@@ -142,7 +70,7 @@ def minima(
     def position(points: np.ndarray, values: np.ndarray) -> Any:
         return (points[:, 0], values) if size == 1 else points[:, list(variables)].T
 
-    axes, is_lost = axes or _new_axes(), ~np.asarray(found.runs.success)
+    axes, is_lost = axes or new_axes(), ~np.asarray(found.runs.success)
     if is_lost.any():
         across, up = position(points[is_lost], values[is_lost])
         axes.scatter(across, up, marker="x", color="0.6", s=12, label="Not converged")
@@ -188,33 +116,3 @@ def _progress(runs: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         raise ValueError("convergence needs a recorded history, or a log. Run again with, say, history=200.")
     counts, values = (np.reshape(rows, (-1, rows.shape[-1])) for rows in (history.num_evals, history.fun))
     return counts, values, np.zeros(0)
-
-
-def _curve(
-    result: Result, model: Callable[..., Any], xdata: Any, x: np.ndarray, order: np.ndarray, has_grid: bool
-) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-    """Return rising values of x, and the model there as a function of the flat parameters.
-
-    They are a fine grid if the model takes one, and else those of the data, in the form that the fit gave them.
-    """
-    grid = np.linspace(x[order[0]], x[order[-1]], 300)
-    views = [(grid, grid, slice(None))] * has_grid + [(form, x, order) for form in forms_of(xdata, False, False)]
-
-    def curve(caller: Any, form: Any, shape: tuple[int, ...], rows: Any, point: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(True):
-            return np.broadcast_to(without_mask(caller(Layout.of(result.x).unflatten(point), form)), shape)[rows]
-
-    callers, errors = callers_of_fit(model, result.x, getattr(result, "names", None)), []
-    for caller, (form, numbers, rows) in itertools.product(callers, views):
-        found = functools.partial(curve, caller, form, numbers.shape, rows)
-        try:
-            found(result._flat(result.x))
-        except Exception as error:
-            errors.append(error)
-        else:
-            return numbers[rows], found
-    raise errors[0]
-
-
-def _new_axes() -> Axes:
-    return pyplot.figure(layout="constrained").add_subplot()

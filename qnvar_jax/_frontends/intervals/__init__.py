@@ -1,0 +1,1 @@
+"""Confidence intervals from many small refits: profiles of the likelihood, and the bootstrap."""

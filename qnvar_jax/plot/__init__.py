@@ -1,0 +1,7 @@
+"""Pictures of results. They need matplotlib, which the ``plot`` extra installs."""
+
+from qnvar_jax.plot._fits import fit
+from qnvar_jax.plot._intervals import profiles, region
+from qnvar_jax.plot._runs import convergence, minima
+
+__all__ = ["convergence", "fit", "minima", "profiles", "region"]
