@@ -11,6 +11,7 @@ BENCHMARKS = {
     "intervals": "Profiles and the bootstrap, against lmfit and SciPy",
     "constraints": "Constrained problems, against COBYLA, COBYQA and SLSQP",
     "noise": "Random simulations, against CMA-ES, Py-BOBYQA and PyBADS",
+    "search": "Global minima and whole numbers, against SciPy, CMA-ES and NOMAD",
     "startup": "The wait for one answer in a new process",
     "throughput": "Starts solved per second in a batch",
     "scaling": "Time and memory as the starts and the variables grow",

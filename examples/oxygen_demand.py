@@ -1,7 +1,7 @@
 """Intervals that are far from symmetric: the oxygen demand of a sample of stream water, from six readings.
 
 The data are Marske's (1967), as given by Bates and Watts in Nonlinear Regression Analysis and Its Applications (1988).
-The readings have not yet levelled off, so they put a firm floor under the final demand and only a loose ceiling over it.
+The readings have not yet levelled off, so they put a firm floor under the final demand, but only a loose ceiling.
 """
 
 import numpy as np

@@ -1,5 +1,6 @@
 """Derivative-free minimisation in JAX."""
 
+from qnvar_jax._core.descents import Descents, Minimum
 from qnvar_jax._core.result import History, Result
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._core.state import State
@@ -14,6 +15,7 @@ from qnvar_jax._frontends.intervals.bootstrap import bootstrap
 from qnvar_jax._frontends.intervals.profile import profile
 from qnvar_jax._frontends.intervals.record import End, Intervals
 from qnvar_jax._frontends.minimize import minimize
+from qnvar_jax._frontends.minimize_global import minimize_global
 from qnvar_jax._frontends.multistart import MultistartResult, multistart, sample_starts
 from qnvar_jax._frontends.optax import OptaxState, as_optax
 from qnvar_jax._frontends.options import make_solver
@@ -34,12 +36,14 @@ __all__ = [
     "Bounds",
     "Constraint",
     "CurveFit",
+    "Descents",
     "End",
     "Event",
     "FullModel",
     "History",
     "Intervals",
     "LinearConstraint",
+    "Minimum",
     "Model",
     "MultistartResult",
     "OptaxState",
@@ -59,6 +63,7 @@ __all__ = [
     "minimize",
     "minimize_batch",
     "minimize_blackbox",
+    "minimize_global",
     "multistart",
     "newton_step",
     "profile",

@@ -4,7 +4,7 @@ import ast
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "qnvar_jax"
-LAYERS = ["_math", "_inputs", "_core", "_loops", "_methods", "_host", "_derivatives", "_frontends"]
+LAYERS = ["_math", "_inputs", "_core", "_loops", "_methods", "_host", "_searches", "_derivatives", "_frontends"]
 
 
 def test_each_layer_imports_only_from_those_before_it():

@@ -60,7 +60,11 @@ def _report(result: Any) -> _Report:
     rows = [[column[place] for column in columns] for place in order[:MOST_ROWS]]
     rows += [["...", *[""] * (len(header) - 1)]] * (len(order) > MOST_ROWS)
     notes = [*_statistics(result), *_correlations(result, names, order), *_warnings(names, order, marks)]
-    return _Report(title + result._standing(), [header, *rows], notes + (intervals._warnings() if intervals else []))
+    return _Report(
+        title + result._standing() + result._hits(),
+        [header, *rows],
+        notes + (intervals._warnings() if intervals else []),
+    )
 
 
 def _mark(error: float, side: int, slope: float, end: str) -> str:
@@ -81,7 +85,8 @@ def _statistics(result: Any) -> list[str]:
         return []
     share = getattr(result, "r_squared", None)
     return [
-        f"{result.num_residuals} residuals, {result.dof} degrees of freedom, reduced chi-square {result.reduced_chi2:.6g}",
+        f"{result.num_residuals} residuals, {result.dof} degrees of freedom, "
+        f"reduced chi-square {result.reduced_chi2:.6g}",
         f"AIC {result.aic:.6g}, BIC {result.bic:.6g}" + ("" if share is None else f", R-squared {share:.6g}"),
     ]
 

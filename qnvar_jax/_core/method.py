@@ -121,7 +121,7 @@ class Method(abc.ABC):
     ``num_steps``, ``estimate`` (its own best `Point`), ``estimated_model`` (the model there, and where its gradient
     holds), ``precision``, ``error``, ``audit``,
     ``secants``, ``is_random`` (whether values at one point vary), ``mean`` (a `Mean` if they do)
-    and ``row`` (its last event).
+    ``row`` (its last event), and for an outer search ``is_confirming``, ``is_in_doubt`` and ``is_noisy``.
     Under constraints it also has ``multipliers``, and ``allowance``: how far each output may miss its limits.
     The state machine keeps the box, the budget and the best point, and turns NaN into +inf.
     """

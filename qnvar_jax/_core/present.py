@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from qnvar_jax._core.descents import Descents
 from qnvar_jax._core.names import labelled_names
 from qnvar_jax._core.result import History, Result
 from qnvar_jax._inputs.chart import Chart
@@ -28,6 +29,7 @@ def present(chart: Chart, result: Result, convert: Callable[[Result], Result] | 
         result = dataclasses.replace(
             result,
             fun=-result.fun,
+            descents=result.descents and result.descents._replace(fun=-result.descents.fun),
             fun_mean=None if result.fun_mean is None else -result.fun_mean,
             grad=jax.tree.map(operator.neg, result.grad),
             trace=result.trace and result.trace._replace(fun=-result.trace.fun),
@@ -77,12 +79,20 @@ def _in_parameters(chart: Chart, result: Result) -> Result:
         result,
         x=unflatten(chart.decode(result.x)),
         grad=unflatten(chart.widen(result.grad / stretch, np.nan)),
+        scale=None if result.scale is None else unflatten(chart.widen(result.scale * stretch, 0)),
+        descents=result.descents and _descents_in_parameters(chart, result.descents),
         hess_inv=matrix(result.hess_inv),
         active_bounds=unflatten(chart.widen(result.active_bounds, 0)),
         runaway=unflatten(chart.widen(result.runaway, 0)),
         covariance=matrix(result.covariance),
         stderr=None if result.stderr is None else unflatten(chart.widen(stretched(result.stderr, stretch), 0)),
     )
+
+
+def _descents_in_parameters(chart: Chart, descents: Descents) -> Descents:
+    each_row = chart if chart.held is None else dataclasses.replace(chart, held=chart.held[..., None, :])
+    reach = chart.widen(descents.reach * chart.stretch(descents.x), 0)
+    return descents._replace(x=each_row.decode(descents.x), reach=reach)
 
 
 _compiled_in_parameters = jax.jit(_in_parameters)

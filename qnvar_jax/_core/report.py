@@ -12,7 +12,7 @@ from qnvar_jax._core.packing import unpacked
 from qnvar_jax._core.result import History, Result
 from qnvar_jax._core.state import Outcome, State, Summary
 from qnvar_jax._core.status import Status
-from qnvar_jax._inputs.settings import Origin
+from qnvar_jax._core.trace import Event
 from qnvar_jax._math.arrays import select
 from qnvar_jax._math.box import Box, active_bounds
 from qnvar_jax._math.covariance import unit_covariance
@@ -39,7 +39,8 @@ def summarize(setup: Setup, state: State) -> Summary:
         answer=point,
         model=model,
         origin=origin,
-        came_from=Origin(*state.lookout.start, state.lookout.streak),
+        is_smooth=(state.search.event == int(Event.PARABOLA)) | setup.settings.is_smooth_fit,
+        came_from=state.origin,
         precision=state.search.precision,
         secants=None if setup.settings.loss is None else state.search.secants,
         status=state.status,
@@ -72,6 +73,7 @@ def report(setup: Setup, summary: Summary) -> Outcome:
         history=summary.history,
         trace=summary.trace,
         runaway=setup.layout.unflatten(_runaway(summary)),
+        scale=setup.layout.unflatten(_scale(summary)),
         is_random=summary.is_random,
         noise=summary.noise,
         fun_mean=summary.mean.value,
@@ -80,6 +82,14 @@ def report(setup: Setup, summary: Summary) -> Outcome:
     result = result if setup.settings.loss is None else _with_fit(setup, summary, result)
     result = result if setup.settings.constraints is None else _with_constraints(setup, summary, result)
     return Outcome(result, summary.precision, summary.came_from)
+
+
+def _scale(summary: Summary) -> Array:
+    """Return how far each variable mattered or moved; in a smooth bowl, at most its width at the start's height."""
+    answer, start, precision = summary.answer, summary.came_from, summary.precision
+    scale = xp.maximum(precision.size, xp.abs(answer.x - start.x))
+    width = precision.extent * xp.sqrt(2 * xp.abs(start.value - answer.value) + 1e6 * precision.error)
+    return xp.where(summary.is_smooth & (width < scale), width, scale)
 
 
 def _runaway(summary: Summary) -> Array:

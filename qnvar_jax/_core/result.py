@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from qnvar_jax._core.descents import Descents, Minimum, groups
 from qnvar_jax._core.fit_report import as_html, as_text
 from qnvar_jax._core.names import distinct
 from qnvar_jax._core.status import Status, explain
@@ -20,6 +21,7 @@ from qnvar_jax._inputs.order import Order
 from qnvar_jax._math.arrays import is_traced, namespace
 
 MOST_NAMES = 6  # Of the constraints in one line.
+_ON_GRID = " No step of one whole variable is better, nor are the joint moves that a model proposed."
 
 
 class History(NamedTuple):
@@ -86,6 +88,9 @@ class Result:
         rank: With a smooth ``loss``, that of the residuals' Jacobian: how many combinations of the parameters the data
             determine. The covariance is scaled with the number of residuals less this.
         num_residuals: With a ``loss``, how many count. A complex one counts twice.
+        scale: Like ``x``: the distance over which each variable was measured to matter. It tells minima apart.
+        descents: After a global search, its `Descents`.
+        is_on_grid: Whether ``integer`` or ``step`` applied. The slopes of those variables are NaN, and their errors 0.
         labels: If the start held a pandas Series, the name of each entry of the flattened ``x``.
         is_log: If any entry of the flattened ``x`` was searched in its logarithm, whether each was.
         is_fixed: If any entry of the flattened ``x`` was ``fixed``, whether each was.
@@ -119,6 +124,9 @@ class Result:
     slack: Array | None = dataclasses.field(default=None, kw_only=True)
     rank: Array | None = dataclasses.field(default=None, kw_only=True)
     num_residuals: Array | None = dataclasses.field(default=None, kw_only=True)
+    scale: Any = dataclasses.field(default=None, kw_only=True)
+    descents: Descents | None = dataclasses.field(default=None, kw_only=True)
+    is_on_grid: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
     constraint_names: tuple[tuple[str, ...], ...] | None = dataclasses.field(
         default=None, kw_only=True, metadata={"static": True}
     )
@@ -153,7 +161,31 @@ class Result:
             is_feasible = np.asarray(self.feasible)
             for run in np.ndindex(status.shape):
                 messages[run] += _feasibility(is_feasible[run], slack[run], names, has_evaluated[run])
+        for run in np.ndindex(status.shape) if self.is_on_grid or self.descents is not None else ():
+            messages[run] += _ON_GRID * bool(self.is_on_grid and status[run] == Status.CONVERGED)
+            if self.descents is not None:
+                hits, starts = (np.asarray(each)[run] for each in (self.descents.num_hits, self.descents.num_starts))
+                messages[run] += (
+                    f" This value was found from {hits} of {starts} independent starts. A better one may exist."
+                )
         return messages.tolist()
+
+    def minima(self) -> list[Minimum]:
+        """After a global search, list the distinct minima that its descents met, best first. Only that is confirmed."""
+        if self.descents is None or not self._is_readable or np.ndim(self.status) > 0:
+            raise TypeError("minima needs the result of one global search, outside jit. multistart has its own.")
+        points, values, reaches = map(np.asarray, self.descents[:3])
+        layout, sign = Layout.of(self._without_carried(self.x)), -1 if self.is_maximum else 1
+        if self.feasible is None or self.feasible:  # The answer goes first, and was no descent of its own.
+            points, reaches = np.vstack([self._flat(self.x), points]), np.vstack([0 * self._flat(self.x), reaches])
+            values = np.append(-sign * np.inf, values)
+        found = []
+        for first, *others in groups(points, sign * values, reaches):
+            if first == 0 and np.isinf(values[0]):
+                found.append(Minimum(self.x, self.fun, max(len(others), 1)))
+            else:
+                found.append(Minimum(layout.unflatten(points[first]), values[first], len(others) + 1))
+        return found
 
     def __getitem__(self, index: Any) -> Self:
         """Return some runs of a batch."""
@@ -311,8 +343,12 @@ class Result:
         x = x if len(x) < 120 else x[:116] + " ..."
         return (
             f"Result(status={Status(int(self.status)).name}, fun={np.asarray(self.fun):.6g}{self._spread()}, "
-            f"x={x}{self._standing()}, num_evals={self.num_evals}, num_steps={self.num_steps})"
+            f"x={x}{self._standing()}, num_evals={self.num_evals}, num_steps={self.num_steps}{self._hits()})"
         )
+
+    def _hits(self) -> str:
+        found = self.descents
+        return "" if found is None else f", found from {found.num_hits} of {found.num_starts} starts"
 
     def _spread(self) -> str:
         """Say what is known of the mean of a single run, if its values vary."""

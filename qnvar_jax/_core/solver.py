@@ -16,11 +16,13 @@ from qnvar_jax._core.result import Result
 from qnvar_jax._core.runaway.lookout import Lookout
 from qnvar_jax._core.state import State, Summary
 from qnvar_jax._core.status import Status
+from qnvar_jax._inputs.grid import NOT_COMPILED
 from qnvar_jax._inputs.objective import Call, Objective
 from qnvar_jax._inputs.outputs import Shapes
 from qnvar_jax._inputs.parameters import searched_start
 from qnvar_jax._inputs.settings import Goal, Origin
 from qnvar_jax._math.arrays import namespace
+from qnvar_jax._math.box import Box
 
 
 @jax.tree_util.register_dataclass
@@ -38,6 +40,8 @@ class Solver(halves.Setup):
 
     def init_flat(self, x0: Array) -> State:
         """Like `init`, from the flat variables that are searched."""
+        if self.chart.grid is not None:
+            raise TypeError(NOT_COMPILED)
         if self.shapes is None:
             raise ValueError(
                 "The state holds any residuals and the values of any constraints, so it needs their shapes. Give an "
@@ -122,6 +126,13 @@ def with_shapes(solver: Solver, shapes: Shapes) -> Solver:
     return dataclasses.replace(
         solver, settings=solver.settings._replace(loss=loss, constraints=constraints), called=None
     )
+
+
+def holding(solver: Solver, x: Any, is_held: Any) -> Solver:
+    """Return the solver in which some variables are held at their values in x, by a box that leaves them no room."""
+    xp, endless = namespace((x, is_held, solver.settings.box)), np.full(solver.layout.size, np.inf, solver.layout.dtype)
+    box = Box(*(xp.where(is_held, x, side) for side in solver.settings.box or (-endless, endless)))
+    return dataclasses.replace(solver, settings=solver.settings._replace(box=box))
 
 
 def confirming(solver: Solver, end: Array, size: Array, origin: Origin, max_evals: Any) -> Solver:

@@ -43,6 +43,11 @@ class State(NamedTuple):
         return self.search.num_steps
 
     @property
+    def origin(self) -> Origin:
+        """What a run that goes on from this one must know of where it came from."""
+        return Origin(x=self.lookout.start.x, value=self.lookout.start.value, streak=self.lookout.streak)
+
+    @property
     def answer(self) -> Point:
         """The flat point and the value that a result reports."""
         estimate = self.search.estimate
@@ -63,6 +68,7 @@ class Summary(NamedTuple):
 
     Attributes:
         answer: The point that it reports.
+        is_smooth: Whether that model can be trusted for the shape of the minimum.
         origin: The point at which the model's gradient holds.
         is_random: Whether values at one point were seen to vary.
         allowance: With constraints, the violation allowed to each output.
@@ -72,6 +78,7 @@ class Summary(NamedTuple):
     model: Model
     origin: Array
     came_from: Origin
+    is_smooth: Array
     precision: Precision
     secants: Secants | None
     status: Array

@@ -1,10 +1,11 @@
 """The state machine for callers who evaluate the points themselves."""
 
 import copy
+import dataclasses
 import numbers
 import os
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.host_loop import HostLoop
 from qnvar_jax._frontends.monitor import Monitor
 from qnvar_jax._frontends.options import flat_start, solver_for
+from qnvar_jax._frontends.outer import Global, run_for
 from qnvar_jax._host.evaluated import read_evaluated
 from qnvar_jax._host.lead import Pace
 from qnvar_jax._host.log import Log, describe
@@ -44,6 +46,8 @@ class AskTell:
         max_time: Start no new round after this many seconds. The status is then ``MAX_EVALS``.
         opening: Whether to begin with long steps of one evaluation each. Without them, early progress is slower, and
             the run is likelier to stay in the basin of its start.
+        search: ``"global"`` searches the whole box as `minimize_global` does, beginning at ``x0``.
+        seed: That of a global search.
         **options: Those of `make_solver`.
     """
 
@@ -58,6 +62,8 @@ class AskTell:
         evaluated: Any = None,
         max_time: float | None = None,
         opening: bool = True,
+        search: Literal["local", "global"] = "local",
+        seed: int | None = None,
         **options: Any,
     ) -> None:
         if not (max_time is None or (isinstance(max_time, numbers.Real) and float(max_time) >= 0)):
@@ -67,13 +73,14 @@ class AskTell:
         with jax.enable_x64(True):
             solver = solver_for(x0, **options)
             self._chart, self._functions, start = solver.chart, solver.functions, flat_start(solver, x0)
-            solvers = [solver]
+            plan, solvers = Global.of(solver, search, seed, options.get("max_evals")), [solver]
             if log is not None and options.pop("constraints_like", None) is not None:  # Its limits are flat by now.
                 solvers.append(solver_for(x0, **options))
             flat = np.asarray(self._chart.flatten(x0))
             file = None if log is None else Log(log, *(describe(each, flat) for each in solvers))
         known = [] if evaluated is None else read_evaluated(solver, evaluated, self._call_constraints)
-        session = Session(solver, start, Pace(most_points, bool(opening)), known, file, has_columns(evaluated))
+        pace, make_run = Pace(most_points, bool(opening)), run_for(solver, plan, most_points or 1)
+        session = Session(solver, start, pace, known, file, has_columns(evaluated), make_run)
         self._loop = HostLoop(session, monitor, max_time)
 
     @property
@@ -84,7 +91,10 @@ class AskTell:
     @property
     def result(self) -> Result:
         """The outcome so far, counting the values of an unfinished round."""
-        return self._loop.result
+        result = self._loop.result
+        if self._chart.grid is None:
+            return result
+        return dataclasses.replace(result, x=self._tree(self._chart.flatten(result.x)))
 
     def ask(self) -> list[Any]:
         """Return fresh copies of this round's points, which may be evaluated in parallel. None are left once done.
@@ -131,7 +141,7 @@ class AskTell:
             raise RuntimeError("The run has ended and takes no more values. Check `done`, and read `result`.")
 
     def _tree(self, x: Any) -> Any:
-        return self._chart.restore(as_numpy(self._chart.layout.unflatten(x)))
+        return self._chart.restore(self._chart.with_integers(as_numpy(self._chart.layout.unflatten(x))))
 
     def _call_constraints(self, x: Any) -> list[Any]:
         return call_each(self._functions, lambda: self._tree(x))

@@ -20,6 +20,7 @@ from qnvar_jax._core.state import Outcome
 from qnvar_jax._derivatives.implicit import with_derivatives
 from qnvar_jax._frontends.monitor import BatchBar
 from qnvar_jax._frontends.options import solver_for
+from qnvar_jax._frontends.outer import Global, search_all
 from qnvar_jax._inputs.carried import Carried
 from qnvar_jax._inputs.chart import Chart
 from qnvar_jax._inputs.layout import Layout, lists_to_arrays
@@ -62,7 +63,7 @@ def minimize_batch(
         key: If given, ``fun`` gets a fresh ``key=`` at each evaluation; run ``i`` uses ``fold_in(key, i)``.
         block_size: How many starts run at once on a device. The default suits the device and the problem.
         progress: Whether to show a bar of the finished runs.
-        **options: Those of `make_solver`, shared by all starts.
+        **options: Those of `make_solver`, and ``search`` and ``seed`` as in `minimize`, shared by all starts.
     """
     return solve_batch(
         fun, x0s, args, args_axes=args_axes, mesh=mesh, key=key, block_size=block_size, progress=progress, **options
@@ -117,11 +118,18 @@ def _solve(
     progress: bool,
     options: dict[str, Any],
 ) -> Batch:
+    search, seed = options.pop("search", "local"), options.pop("seed", None)
     jobs, chart, own_axes = make_jobs(fun, x0s, args, args_axes, key, block_size, options)
     solver, objective, starts = jobs.solver, jobs.objective, jobs.starts
+    plan = Global.of(solver, search, seed, options.get("max_evals"))
     bar = _bar_for(len(starts)) if progress else None
     with as_compiled():
-        outcomes = solve_all(jobs, mesh, bar)
+        if plan is None and solver.chart.grid is None:
+            outcomes = solve_all(jobs, mesh, bar)
+        elif mesh is not None:
+            raise ValueError("mesh cannot go with a global search or a grid. Spread the calls with jax.shard_map.")
+        else:
+            outcomes = search_all(jobs, plan, bar)
         runs = with_derivatives(outcomes, solver, objective, jobs.starts, key, jobs.axes)
         runs = present(chart, runs, convert=jax.device_put if isinstance(runs.status, np.ndarray) else None)
     aux_of = functools.partial(_aux_of, fun, chart, args, own_axes, key)
@@ -152,7 +160,7 @@ def make_jobs(
     first = call._replace(arrays=list(map(_first_entry, call.arrays, axes)))
     objective, x0 = trace_at(first, layout, _first_entry(starts, 0), key, solver)
     solver = with_shapes(solver, objective.program.shapes)
-    solver = solver if key is None else for_random_values(solver)
+    solver = solver if key is None or chart.grid is not None else for_random_values(solver)
     closed_over = objective.leaves[: len(objective.leaves) - len(axes)]
     objective = dataclasses.replace(objective, leaves=[*closed_over, *varying_like(call.arrays, x0)])
     jobs = Jobs(solver, objective, varying_like(starts, x0), key, (*[None] * len(closed_over), *axes), block_size)

@@ -56,6 +56,12 @@ def minimize_blackbox(
     catch = exception_types(catch)
     if vectorized and workers is not None:
         raise ValueError("With vectorized, a round is a single call, so workers would have nothing to share.")
+    if options.get("search") == "global" and workers is not None and options.get("points_per_round") is None:
+        options["points_per_round"] = (
+            getattr(workers, "_max_workers", None)
+            if isinstance(workers, Executor)
+            else static_count(workers, "workers")
+        )
     try:
         run = AskTell(x0, **options)
     except KeyboardInterrupt as interrupt:  # It has a result if it came in the callback, as a log was reopened.

@@ -20,7 +20,7 @@ from qnvar_jax._inputs.chart import Chart
 from qnvar_jax._inputs.data import Data, Readings, without_gaps
 from qnvar_jax._inputs.naming import in_order_of, is_pandas
 from qnvar_jax._inputs.outputs import is_numeric
-from qnvar_jax._inputs.parameters import make_chart
+from qnvar_jax._inputs.parameters import make_chart, searched_start, with_grid
 from qnvar_jax._inputs.signature import Caller, Parameters
 from qnvar_jax._inputs.xdata import forms_of, only_rows, without_mask
 from qnvar_jax._math.arrays import is_traced
@@ -58,7 +58,7 @@ class Curve:
 
     def params_at(self, x: Any) -> Any:
         """Return flat parameters as the model takes them."""
-        return self.chart.restore(as_numpy(self.chart.layout.unflatten(x)))
+        return self.chart.restore(self.chart.with_integers(as_numpy(self.chart.layout.unflatten(x))))
 
     def __call__(self, params: Any, data: Data) -> Array:
         residuals = data.residuals(self.output(params, data.x))
@@ -106,6 +106,8 @@ def find_problem(
     chart = make_chart(parameters.first, None, None, False, False)
     start: Any = chart.flatten(parameters.first)
     box = make_box(options.get("bounds"), chart.layout)
+    chart, box = with_grid(chart, box, options.get("integer"), options.get("step"))
+    start = searched_start(chart, start)
     start = start if box is None or is_traced((start, box)) else np.clip(start, *box)
     logged, failures = _logged(options["log"], start.size) if "log" in options else [], []
     for offer in _offers(parameters, readings, chart, on_host, bool(options.get("compiled"))):

@@ -87,11 +87,12 @@ def curve_fit(
         level: Their probability; by default that of one standard deviation.
         joint: As in `profile`.
         num_samples: As in `bootstrap`.
-        seed: As in `bootstrap`.
-        **options: Those of `minimize`, `minimize_batch` or `minimize_blackbox`, whichever the fit needs. ``fixed``,
-            ``log_scale``, ``scale``, ``evaluated`` and a `LinearConstraint` may name the parameters. Of SciPy's,
-            ``maxfev`` and ``max_nfev`` set ``max_evals``, ``f_scale`` sets ``loss_scale``, and those that tune its
-            solvers, such as ``gtol`` and ``x_scale``, are ignored.
+        seed: That of the bootstrap, and of a global search.
+        **options: Those of `minimize`, `minimize_batch` or `minimize_blackbox`, whichever the fit needs. With
+            ``search="global"`` it searches all of the bounds, as `minimize_global` does. ``fixed``, ``integer``,
+            ``step``, ``log_scale``, ``scale``, ``evaluated`` and a `LinearConstraint` may name the parameters. Of
+            SciPy's, ``maxfev`` and ``max_nfev`` set ``max_evals``, ``f_scale`` sets ``loss_scale``, and those that
+            tune its solvers, such as ``gtol`` and ``x_scale``, are ignored.
 
     Returns:
         A `CurveFit`, which unpacks as ``popt, pcov``.
@@ -107,6 +108,8 @@ def curve_fit(
         if loss != "squares":
             raise TypeError("loss is given twice: by name, and in the place of absolute_sigma.")
         loss, absolute_sigma = absolute_sigma, False
+    if options.get("search") == "global":
+        options, seed = options | {"seed": seed}, seed if intervals == "bootstrap" else None
     request = Request.of(intervals, level=level, joint=joint, num_samples=num_samples, seed=seed)
     options, reshape = our_options(options, method, loss)
     if (type(bounds) in (tuple, list) or getattr(bounds, "ndim", 0) > 0) and not is_pandas(bounds) and len(bounds) == 2:

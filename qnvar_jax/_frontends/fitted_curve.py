@@ -115,7 +115,7 @@ def curve_of(
 
 
 def curve_variance(result: Result, curve: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """Return ``diag(J C J')`` for the Jacobian ``J`` of a curve, by central differences. Bounds hold their parameters."""
+    """Return ``diag(J C J')`` for a curve's Jacobian ``J``, by central differences. Active bounds stay fixed."""
     centre, is_held = result._flat(result.x), result._flat(result.active_bounds) != 0
     covariance = np.where(is_held[:, None] | is_held[None, :], 0, np.asarray(result.covariance))
     if np.iscomplexobj(fitted := curve(centre)):

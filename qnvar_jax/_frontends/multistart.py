@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnvar_jax._core.descents import groups
 from qnvar_jax._core.platform import as_compiled
 from qnvar_jax._core.result import Result, has_rows
 from qnvar_jax._core.solver import confirming
@@ -18,10 +19,12 @@ from qnvar_jax._frontends.batch import Batch, solve_batch
 from qnvar_jax._frontends.minimize import run_to_end, runs_on_host
 from qnvar_jax._frontends.monitor import Monitor
 from qnvar_jax._inputs.bounds import make_box, read_bounds
+from qnvar_jax._inputs.chart import Chart
 from qnvar_jax._inputs.layout import Layout, lists_to_arrays
 from qnvar_jax._inputs.parameters import make_chart
 from qnvar_jax._inputs.settings import static_count
 from qnvar_jax._math.arrays import is_traced, namespace
+from qnvar_jax._math.box import Box
 
 
 class MultistartResult(NamedTuple):
@@ -39,20 +42,13 @@ class MultistartResult(NamedTuple):
     def minima(self, tolerance: float = 1e-2) -> list[Result]:
         """List the distinct minima that runs converged or settled to, best first. Not for use under ``jit``.
 
-        Two runs found the same one if every variable agrees to ``tolerance`` times its size in the lower one,
-        or times 1 if that is more.
+        Two runs found the same one if every variable agrees to ``tolerance`` times its measured `Result.scale`.
         """
         runs = jax.device_get(self.runs)
-        points = runs._flat(runs.x)
-        left = np.flatnonzero(runs.success | (runs.status == Status.SETTLED))
-        left = left[np.argsort(-runs.fun[left] if runs.is_maximum else runs.fun[left], kind="stable")]
-        found = []
-        while left.size:
-            lowest, left = left[0], left[1:]
-            found.append(runs[lowest])
-            reach = tolerance * np.maximum(np.abs(points[lowest]), 1)
-            left = left[np.any(np.abs(points[left] - points[lowest]) > reach, axis=1)]
-        return found
+        points, has_ended = runs._flat(runs.x), runs.success | (runs.status == Status.SETTLED)
+        scales = np.maximum(np.abs(points), 1) if runs.scale is None else runs._flat(runs.scale)
+        values = np.where(has_ended & (True if runs.feasible is None else runs.feasible), runs.fun, np.nan)
+        return [runs[group[0]] for group in groups(points, -values if runs.is_maximum else values, tolerance * scales)]
 
 
 def multistart(
@@ -64,6 +60,12 @@ def multistart(
     of its budget. A plain call does that on NumPy.
     """
     confirms_best = isinstance(confirm, str) and confirm == "best"
+    if confirms_best and (
+        options.get("search", "local") != "local" or any(options.get(name) is not None for name in ("integer", "step"))
+    ):
+        raise ValueError(
+            "confirm='best' is for local runs on real variables. Leave confirm at True, or set it to False."
+        )
     batch = solve_batch(fun, x0s, args, confirm=False if confirms_best else confirm, **options)
     with as_compiled():
         index = _best_index(batch.runs)
@@ -140,7 +142,19 @@ def sample_starts(key: Array, bounds: Any, num_starts: int, *, log_scale: Any = 
     Returns:
         Starts with the structure of the bounds and a leading axis of length ``num_starts``.
     """
-    count, sides = static_count(num_starts, "num_starts"), read_bounds(bounds)
+    count, (chart, box) = static_count(num_starts, "num_starts"), finite_box(bounds, log_scale)
+    layout, ends = chart.layout, [chart.encode(side) for side in box]
+    order_key, offset_key = jax.random.split(key)
+    slices = jnp.broadcast_to(jnp.arange(count, dtype=layout.dtype)[:, None], (count, layout.size))
+    slices = jax.random.permutation(order_key, slices, independent=True)
+    share = (slices + jax.random.uniform(offset_key, slices.shape, layout.dtype)) / count
+    points = chart.decode((1 - share) * ends[0][None, :] + share * ends[1][None, :])
+    return layout.unflatten(jnp.clip(points, box.lower[None, :], box.upper[None, :]))
+
+
+def finite_box(bounds: Any, log_scale: Any) -> tuple[Chart, Box]:
+    """Return the chart of points that are shaped like the bounds, and those as a flat box."""
+    sides = read_bounds(bounds)
     arrays = [
         lists_to_arrays(list(side) if type(side) is tuple and np.isscalar(side[0]) else side, "bounds")
         for side in sides
@@ -156,9 +170,4 @@ def sample_starts(key: Array, bounds: Any, num_starts: int, *, log_scale: Any = 
         raise ValueError(
             f"bounds must be finite, and with log_scale positive, but those of {layout.describe(index)} are not."
         )
-    order_key, offset_key = jax.random.split(key)
-    slices = jnp.broadcast_to(jnp.arange(count, dtype=layout.dtype)[:, None], (count, layout.size))
-    slices = jax.random.permutation(order_key, slices, independent=True)
-    share = (slices + jax.random.uniform(offset_key, slices.shape, layout.dtype)) / count
-    points = chart.decode((1 - share) * ends[0][None, :] + share * ends[1][None, :])
-    return layout.unflatten(jnp.clip(points, box.lower[None, :], box.upper[None, :]))
+    return chart, box

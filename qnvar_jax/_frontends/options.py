@@ -11,11 +11,11 @@ import jax
 import numpy as np
 
 from qnvar_jax._core.method import Method
-from qnvar_jax._core.solver import Solver, with_shapes
+from qnvar_jax._core.solver import Solver, bind, with_shapes
 from qnvar_jax._inputs.constraints import Constraint, read_constraints
 from qnvar_jax._inputs.loss import Quantile, make_loss
 from qnvar_jax._inputs.outputs import call_each, shapes_like
-from qnvar_jax._inputs.parameters import in_chart, make_chart, searched_start
+from qnvar_jax._inputs.parameters import in_chart, make_chart, searched_start, with_grid
 from qnvar_jax._inputs.program import Identity
 from qnvar_jax._inputs.settings import Goal, make_settings, static_count
 from qnvar_jax._math.arrays import is_traced
@@ -34,6 +34,7 @@ _OTHER_SPELLINGS = {
     "maxfun": "max_evals",
     "max_nfev": "max_evals",
     "n_jobs": "workers",
+    "integrality": "integer",
 }
 _OF_ASK_TELL = ("log", "points_per_round", "evaluated", "max_time", "opening")
 HOST_OPTIONS = (*_OF_ASK_TELL, "workers", "catch")
@@ -46,6 +47,7 @@ _OWN_OPTIONS = {
     "minimize and the batches, with a function that JAX can trace": ("key",),
     "minimize, minimize_blackbox and the batches": ("args",),
     "the front ends, and not to a bare Solver": ("callback", "progress"),
+    "the front ends that can search globally": ("search", "seed"),
     "minimize_batch and multistart": ("args_axes", "mesh", "block_size"),
     "curve_fit": ("p0", "sigma", "check_finite", "jac", "full_output", "nan_policy", "xdata_axis", "intervals"),
 }
@@ -79,6 +81,8 @@ def make_solver(
     maximize: bool = False,
     has_aux: bool = False,
     confirm: bool = True,
+    integer: Any = None,
+    step: Any = None,
     **unknown: Any,
 ) -> Solver:
     """Check the options, and return the state machine for starts shaped like ``x0``.
@@ -123,6 +127,9 @@ def make_solver(
         has_aux: Whether the objective returns ``(value, aux)``. The result then has the ``aux`` of ``x``.
         confirm: With False, the run ends as ``SETTLED`` where it would begin to seek evidence of a minimum. That
             compiles sooner and takes fewer evaluations. `multistart` also takes ``"best"``.
+        integer: Which parameters are whole numbers, spelt as ``fixed`` is. This and the next need a plain call.
+        step: The spacing of a grid for some parameters, shaped like ``x0`` or with some of its keys; 0 for none. It
+            counts from the lower bound, or else from 0.
         **unknown: Any other name raises ``TypeError``.
     """
     for name in unknown:
@@ -154,6 +161,8 @@ def make_solver(
         constraints=given,
         ctol=ctol,
     )
+    chart, box = with_grid(chart, settings.box, integer, step)
+    settings = settings._replace(box=box)
     chunk_size = None if chunk_size is None else static_count(chunk_size, "chunk_size")
     history, trace = static_count(history, "history", least=0), static_count(trace, "trace", least=0)
     settings = settings._replace(
@@ -202,6 +211,19 @@ def _shaped_like(solver: Solver, residuals: Any, constraints: Any) -> Solver:
         raise ValueError("constraints_like must be a list with an entry for each constraint that is not linear.")
     shapes = shapes_like(solver.reader, residuals, constraints, layout.dtype)
     return dataclasses.replace(with_shapes(solver, shapes), called=solver.called)
+
+
+def is_traceable(fun: Any, x0: Any, args: Any, options: dict[str, Any]) -> bool:
+    """Return whether JAX can trace an objective and its constraints. Options of a front end are passed over."""
+    solver = solver_for(
+        x0, **{name: options[name] for name in options.keys() & inspect.signature(make_solver).parameters}
+    )
+    start = flat_start(solver, x0)
+    try:
+        bind(solver, fun, args).trace(solver.layout, start)
+    except Exception:  # If the function is at fault, and not the tracing, a call with concrete values shows it.
+        return False
+    return True
 
 
 def flat_start(solver: Solver, x0: Any) -> Any:

@@ -63,7 +63,8 @@ def scipy_method(
         workers: As in `minimize_blackbox`; or -1 for a thread on each core, or a function like ``map``.
         catch: As in `minimize_blackbox`.
         **options: Those of `AskTell`. COBYLA's ``catol`` and COBYQA's ``feasibility_tol`` set
-            ``ctol``. Others, such as ``jac``, are ignored, with a warning if they look like a misspelling.
+            ``ctol``, and ``integrality`` sets ``integer``. Others, such as ``jac``, are ignored, with a warning if
+            they look like a misspelling.
 
     Returns:
         An ``OptimizeResult`` with ``x``, ``fun``, ``success``, ``message``, ``nfev``, ``nit``, the model's ``jac`` and
@@ -78,6 +79,7 @@ def scipy_method(
         "xtol": tol,
     }
     translated |= {"constraints": constraints, "ctol": options.get("catol", options.get("feasibility_tol"))}
+    translated |= {"integer": options.get("integrality")}
     relay = None if callback is None and f_target is None else _Relay(callback, f_target)
     catch = exception_types(catch)
     run = AskTell(x0, bounds=_read_bounds(bounds, np.size(x0)), callback=relay, **translated | _known(options))
@@ -141,7 +143,17 @@ def _known(options: dict[str, Any]) -> dict[str, Any]:
     """Keep our own options. SciPy may pass new keywords, so only a near miss earns a warning."""
     from scipy.optimize import OptimizeWarning
 
-    spellings = [*_SHARED_OPTIONS, "maxfev", "maxfun", "max_nfev", "maxiter", "f_target", "workers", "catol"]
+    spellings = [
+        *_SHARED_OPTIONS,
+        "maxfev",
+        "maxfun",
+        "max_nfev",
+        "maxiter",
+        "f_target",
+        "workers",
+        "catol",
+        "integrality",
+    ]
     for name in options.keys() - _SHARED_OPTIONS:
         for guess in set(difflib.get_close_matches(name, spellings, 1, cutoff=0.75)) - {name}:
             warnings.warn(f"Unknown option {name!r} is ignored. Did you mean {guess!r}?", OptimizeWarning, stacklevel=4)

@@ -23,11 +23,13 @@ class Pace(NamedTuple):
         most_points: In a round, if the user has said.
         may_open: Whether it may begin with an opening.
         may_retry: Whether a call that has failed may succeed another time.
+        may_repeat: Whether values at one point may be the same each time.
     """
 
     most_points: int | None
     may_open: bool
     may_retry: bool = True
+    may_repeat: bool = True
 
 
 class Lead:

@@ -43,7 +43,7 @@ def describe(solver: Solver, x0: np.ndarray) -> dict[str, Any]:
         "loss": loss and [loss.name, loss.parameter],
         "linear_constraints": constraints and constraints.linear,
         "limits": constraints and _as_given(constraints.limits),
-    }
+    } | ({} if chart.grid is None else {"steps": chart.grid.steps})
 
 
 def _as_given(limits: Any) -> Any:

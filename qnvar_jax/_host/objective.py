@@ -30,6 +30,10 @@ class CompiledObjective:
     def __call__(self, points: np.ndarray, num_evals: int) -> np.ndarray:
         """Return the flat outputs of each row. The first is evaluation number ``num_evals`` of the run."""
         count = len(points)
+        if count > (most := self._num_probes):
+            return np.concatenate(
+                [self(points[first : first + most], num_evals + first) for first in range(0, count, most)]
+            )
         if 1 < count < self._num_probes:  # Another number of rows would compile again.
             points = points.take(np.arange(self._num_probes), 0, mode="clip")
         with as_compiled():

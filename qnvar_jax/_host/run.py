@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ import numpy as np
 from qnvar_jax._core.halves import first_state
 from qnvar_jax._core.method import Point, Request
 from qnvar_jax._core.points import objective_of, violation_of
+from qnvar_jax._core.report import conclude
+from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
@@ -49,7 +51,8 @@ class Run:
     _asked: list[int]  # ...and which of them are the first rows of this round.
 
     @on_numpy
-    def __init__(self, solver: Solver, start: Any, pace: Pace, known: Known, paid: int) -> None:
+    def __init__(self, solver: Solver, start: Any, pace: Pace, known: Known, paid: int, warm: Any = None) -> None:
+        """With ``warm``, the method's state in another run, it begins with the curvature that was learnt there."""
         assert solver.shapes is not None
         self._shape, self._pace, self._budget = solver.shapes.flat, pace, int(solver.settings.max_evals)
         method, self._looks_ahead = solver.method, self._shape == () and (pace.most_points or 0) > 1
@@ -60,7 +63,7 @@ class Run:
         self._retries = Retries() if pace.may_retry else None
         self._recent = collections.deque(known, ROWS * (start.size + 1)) if can_average(solver) else None
         self._known = {point.tobytes(): outputs for point, outputs in known}
-        self._rivals = [pair for pair in known if self._is_allowed(pair[0])]
+        self._rivals = [pair for pair in known if is_allowed(solver, pair[0])]
         self._lowest: Any = Point(start, start.dtype.type(np.nan))
         self._spare: dict[bytes, Any] = {}
         self._is_blind = False  # While it calibrates after a retreat, the descent would leap to the lowest point.
@@ -68,6 +71,9 @@ class Run:
         self._second: SecondDescent | None = None
         self._may_recheck, self._is_rechecking = pace.may_retry, False
         self._begin(start)
+        if warm is not None and self._state.is_running:
+            search = self.solver.method.restart(warm, self._state.best.x, self.solver.settings)
+            self._go_to(self._state._replace(search=search._replace(num_steps=self._state.num_steps)))
         self._advance()
 
     def tell(self, index: int, outputs: Any) -> None:
@@ -98,6 +104,12 @@ class Run:
         elif got:
             state = transitions.with_some(self.solver, state, *self._answered(got))
         return state._replace(num_evals=_count(self.paid + len(self.told)))
+
+    @property
+    @on_numpy
+    def result(self) -> Result:
+        """The outcome so far, in the searched variables."""
+        return conclude(self.solver, self.state).result
 
     @property
     @on_numpy
@@ -227,9 +239,9 @@ class Run:
         """Hand over to the response surface, with every value so far. Until then a run pays nothing for it."""
         method, start = self.solver.method, state.search.base.x
         assert isinstance(method, Dense)
-        points, values = (np.array(each, start.dtype) for each in zip(*recent, strict=True))
+        rows: Any = (np.array(each, start.dtype) for each in zip(*recent, strict=True))
         surface = Surface.empty(start)
-        search = state.search._replace(surface=surface._replace(design=surface.design.with_known(points, values)))
+        search = state.search._replace(surface=surface._replace(design=surface.design.with_known(*rows)))
         self.solver = dataclasses.replace(self.solver, method=Averaging(method, self._pace.most_points or start.size))
         self._recent, self._opened, self._looks_ahead, self._is_blind = None, None, False, False
         self._known, self._spare = {}, {}  # From here on, a point is asked for again to get another value.
@@ -292,14 +304,23 @@ class Run:
                 lowest = Point(points[index], points.dtype.type(values[index]))
         return lowest
 
-    def _is_allowed(self, x: np.ndarray) -> bool:
-        """Return whether a point keeps to the bounds and the linear constraints."""
-        box, constraints = self.solver.settings.box, self.solver.settings.constraints
-        if constraints is not None and (region := constraints.linear) is not None:
-            values, rounding = region.matrix @ x, 16 * np.finfo(x.dtype).eps * np.abs(region.matrix) @ np.abs(x)
-            if np.any((values < region.lower - rounding) | (values > region.upper + rounding)):
-                return False
-        return bool(np.isfinite(x).all() and (box is None or np.all((box.lower <= x) & (x <= box.upper))))
+
+def finished(run: Run, evaluate: Callable[[np.ndarray, int], Any]) -> Run:
+    """Serve a run to its end. ``evaluate`` takes its points and the count of those before them."""
+    while len(run.points):
+        for row, outputs in enumerate(evaluate(run.points, run.paid)):
+            run.tell(row, outputs)
+    return run
+
+
+def is_allowed(solver: Solver, x: np.ndarray) -> bool:
+    """Return whether a point keeps to the bounds and the linear constraints."""
+    box, constraints = solver.settings.box, solver.settings.constraints
+    if constraints is not None and (region := constraints.linear) is not None:
+        values, rounding = region.matrix @ x, 16 * np.finfo(x.dtype).eps * np.abs(region.matrix) @ np.abs(x)
+        if np.any((values < region.lower - rounding) | (values > region.upper + rounding)):
+            return False
+    return bool(np.isfinite(x).all() and (box is None or np.all((box.lower <= x) & (x <= box.upper))))
 
 
 def _count(number: int) -> Any:

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,7 +13,6 @@ import numpy as np
 
 from qnvar_jax._core.names import constraint_names
 from qnvar_jax._core.present import present
-from qnvar_jax._core.report import conclude
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver, with_shapes
 from qnvar_jax._core.status import Status
@@ -31,7 +30,8 @@ KEPT_AUX = 64  # Of the latest evaluations, beside the best: any of them may yet
 class Session:
     """Holds a `Run`, and begins it anew when the first outputs show their shapes or a log cannot be followed.
 
-    With ``is_flat``, the known evaluations come from a table, which has the outputs but not their shapes.
+    With ``is_flat``, the known evaluations come from a table, which has the outputs but not their shapes. An
+    outer search passes its own ``make_run``.
     """
 
     def __init__(
@@ -42,9 +42,10 @@ class Session:
         evaluated: Sequence[tuple[np.ndarray, Evaluation]],
         log: Log | None,
         is_flat: bool = False,
+        make_run: Callable[..., Run] = Run,
     ) -> None:
         self._solver, self._start = as_numpy(jax.device_get((dataclasses.replace(solver, called=None), start)))
-        self._pace = pace
+        self._pace, self._make_run = pace, make_run
         self._shapes, self._log, self._is_flat = solver.shapes, log, False
         self._mask: np.ndarray | None = None
         self._aux: dict[bytes, Any] = {}
@@ -72,8 +73,7 @@ class Session:
     @on_numpy
     def result(self) -> Result:
         """The outcome so far, as NumPy values."""
-        chart, state = self._solver.chart, self.run.state
-        result = conclude(self.run.solver, state).result
+        chart, result = self._solver.chart, self.run.result
         aux = self._aux.get(self.run.solver.layout.flatten(result.x).tobytes())
         if result.residuals is not None and self._shapes is not None and self._shapes.residuals is not None:
             flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result.residuals)])
@@ -160,7 +160,7 @@ class Session:
             constraints = dataclasses.replace(constraints, limits=((None, None),) * count)
             solver = dataclasses.replace(solver, settings=solver.settings._replace(constraints=constraints))
         shapes = solver.shapes or self._shapes or shapes_like(solver.reader, 0.0, [0.0] * count, solver.layout.dtype)
-        self.run = Run(with_shapes(solver, shapes), self._start, self._pace, [*self._known, *known], paid)
+        self.run = self._make_run(with_shapes(solver, shapes), self._start, self._pace, [*self._known, *known], paid)
 
     def _take(self, index: int, reading: Reading) -> None:
         if self._shapes is not None and not self._is_shaped:

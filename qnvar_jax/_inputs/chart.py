@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from qnvar_jax._inputs.carried import Carried
+from qnvar_jax._inputs.grid import Grid
 from qnvar_jax._inputs.layout import Layout
 from qnvar_jax._inputs.order import Order
 from qnvar_jax._math.arrays import is_traced, namespace
@@ -28,6 +29,7 @@ class Chart:
         has_aux: Whether the objective returns a pair, of which the second part is only passed on.
         held: The start, which holds the fixed parameters.
         edges: Where there are logarithms, the bounds of the variables in z and in x.
+        grid: That of the searched variables, if any keeps to one.
         order: That in which the start gave its keys.
     """
 
@@ -39,6 +41,7 @@ class Chart:
     has_aux: bool = dataclasses.field(default=False, metadata={"static": True})
     held: Array | None = None
     edges: tuple[Box, Box] | None = None
+    grid: Grid | None = dataclasses.field(default=None, metadata={"static": True})
     order: Order = dataclasses.field(default=Order(), metadata={"static": True})
 
     @property
@@ -64,6 +67,15 @@ class Chart:
     def restore(self, tree: Any) -> Any:
         """Put back what the start carries beside its parameters."""
         return tree if self.carried is None else self.carried.restore(tree)
+
+    def with_integers(self, tree: Any) -> Any:
+        """Give each leaf of NumPy's that is all integers such a dtype, as a black box gets it."""
+        if self.grid is None:
+            return tree
+        pairs = zip(jax.tree.leaves(tree), self.grid.integer_leaves, strict=True)
+        return self.layout.structure.unflatten(
+            np.rint(leaf).astype(int) if is_whole else leaf for leaf, is_whole in pairs
+        )
 
     def narrow(self, each: Array) -> Array:
         """Drop the entries of the fixed parameters."""

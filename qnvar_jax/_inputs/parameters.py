@@ -8,6 +8,7 @@ from jax import Array
 
 from qnvar_jax._inputs.carried import Carried
 from qnvar_jax._inputs.chart import Chart
+from qnvar_jax._inputs.grid import NOT_COMPILED, Grid
 from qnvar_jax._inputs.layout import Layout
 from qnvar_jax._inputs.naming import keys_to_flags
 from qnvar_jax._inputs.order import Order
@@ -41,6 +42,20 @@ def make_chart(x0: Any, fixed: Any, log_scale: Any, maximize: bool, has_aux: boo
     )
 
 
+def with_grid(chart: Chart, box: Box | None, integer: Any, step: Any) -> tuple[Chart, Box | None]:
+    """Add any grid to a chart, and tighten the bounds of the parameters to it. A whole variable is no logarithm."""
+    grid = Grid.of(chart.layout, _flags(integer, "integer", chart.layout), step, box)
+    if grid is None:
+        return chart, box
+    if is_traced(chart.held):
+        raise TypeError(NOT_COMPILED)
+    box, grid = box and grid.tightened(box, chart.layout.describe), grid.narrowed(chart.free)
+    is_log = np.array(chart.is_log or False) & ~grid.is_whole
+    return dataclasses.replace(
+        chart, grid=grid if grid.is_whole.any() else None, is_log=tuple(is_log.tolist()) if is_log.any() else None
+    ), box
+
+
 def in_chart(settings: Settings, chart: Chart) -> tuple[Settings, Chart]:
     """Restate options that were given over the parameters in the searched variables."""
     if chart.is_identity:
@@ -69,6 +84,10 @@ def searched_start(chart: Chart, x: Array) -> Array:
     z, xp = chart.encode(x), namespace((x, chart))
     if chart.edges is not None:
         z = xp.maximum(z, xp.broadcast_to(chart.edges[0].lower, z.shape))
+    if chart.grid is not None:
+        if is_traced(z):
+            raise TypeError(NOT_COMPILED)
+        z = xp.asarray(chart.grid.nearest(z, None))
     if chart.is_log is not None and x.ndim == 1:
         _refuse(chart, chart.widen(z, 0) == -np.inf, "its start is not positive")
     return z

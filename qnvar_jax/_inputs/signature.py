@@ -74,7 +74,8 @@ class Parameters(NamedTuple):
         layout = dataclasses.replace(Layout.of(self.first), labels=(self.labels,))
         given = {name: value for name, value in options.items() if value is not None}
         ordered = {
-            name: _ordered(given[name], self.labels, name) for name in given.keys() & {"fixed", "log_scale", "scale"}
+            name: _ordered(given[name], self.labels, name)
+            for name in given.keys() & {"fixed", "log_scale", "scale", "integer", "step"}
         }
         if "bounds" in given:
             ordered["bounds"] = _ordered_bounds(given["bounds"], self.labels)

@@ -1,6 +1,7 @@
 """One run, from its start to its end."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -67,11 +68,14 @@ def run_in_one_kernel(solver: Solver, objective: Objective, x0: Array) -> Summar
 def run_alone(solver: Solver, objective: Objective, x0: Array) -> Summary:
     """The program of that kernel. A ``chunk_size`` of 1 has the probes go singly."""
 
-    def serve_half(state: State) -> State:
-        request = next_request(solver, state)
-        return record(None, solver, state, request, evaluate_alone(objective, request, solver.chunk_size == 1))
-
+    serve_half = functools.partial(serve_alone, solver, objective)
     return summarize(solver, jax.lax.while_loop(_is_running, serve_half, solver.init_flat(x0)))
+
+
+def serve_alone(solver: Solver, objective: Objective, state: State) -> State:
+    """Serve whichever half of a round is due, inside a kernel."""
+    request = next_request(solver, state)
+    return record(None, solver, state, request, evaluate_alone(objective, request, solver.chunk_size == 1))
 
 
 def _is_running(state: State) -> Array:

@@ -128,7 +128,7 @@ NUMPY: dict[str, Any] = vars(np) | {
     "any": _reduction(np.logical_or),
     "append": _append,
     "argmax": lambda array: array.argmax(),
-    "argmin": lambda array: array.argmin(),
+    "argmin": lambda array, axis=None: array.argmin(axis),
     "bitcast": lambda array, dtype: array.view(dtype),
     "broadcast_to": lambda array, shape: array if np.shape(array) == shape else np.broadcast_to(array, shape),
     "cho_factor": _cho_factor,

@@ -32,7 +32,7 @@ def profiles(found: Any, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
             _profile(each, found, place, x[place])
         else:
             sample = found.samples[:, place][np.isfinite(found.samples[:, place])]
-            each.hist(sample, 40, range=np.quantile(sample, [0.002, 0.998]), color="C0")
+            each.hist(sample, 40, range=(np.quantile(sample, 0.002), np.quantile(sample, 0.998)), color="C0")
         lower, upper = (cells[place] for cells in found._cells())
         limits = each.get_xlim()
         each.axvspan(*np.clip([ends[0][place], ends[1][place]], *limits), color="C1", alpha=0.15, linewidth=0, zorder=0)
@@ -91,7 +91,7 @@ def _profile(axes: Axes, found: Intervals, place: int, centre: float) -> None:
     typical = np.fmin.reduce(np.where(reach > 0, reach, np.inf))
     reach = np.where(is_open, np.fmin(np.where(np.isnan(reach), np.inf, reach), 10 * typical), 1.1 * reach)
     if len(points) > 1:
-        grid = np.linspace(*np.clip(centre + [-1, 1] * reach, points[0], points[-1]), 200)
+        grid = np.linspace(max(centre - reach[0], points[0]), min(centre + reach[1], points[-1]), 200)
         if rises.min() < 0:
             axes.plot(points, rises)
         else:

@@ -116,3 +116,30 @@ def _progress(runs: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         raise ValueError("convergence needs a recorded history, or a log. Run again with, say, history=200.")
     counts, values = (np.reshape(rows, (-1, rows.shape[-1])) for rows in (history.num_evals, history.fun))
     return counts, values, np.zeros(0)
+
+
+def waterfall(found: Result | MultistartResult, *, axes: Axes | None = None) -> Axes:
+    """Draw the final values of many descents in order, best first. Each level stretch is one minimum, found that often.
+
+    Args:
+        found: The result of a global search, a batch of runs, or what `multistart` returned.
+        axes: Where to draw; by default a new figure.
+
+    Returns:
+        The axes, which show each value's gap to the best on a scale that is linear near 0 and logarithmic beyond.
+    """
+    runs = found.runs if isinstance(found, MultistartResult) else found
+    if (runs.descents is None) == (np.ndim(runs.status) == 0):
+        raise ValueError("waterfall needs one global search, or a batch of local runs.")
+    values = (
+        np.where(True if runs.feasible is None else runs.feasible, runs.fun, np.nan)
+        if runs.descents is None
+        else runs.descents.fun
+    )
+    values = np.sort(np.asarray(values)[np.isfinite(values)] * (-1 if runs.is_maximum else 1))
+    axes, gaps = axes or new_axes(), values - values[:1]
+    axes.plot(np.arange(1, gaps.size + 1), gaps, ".-", linewidth=0.5)
+    least = np.min(gaps, where=gaps > 1e-5 * np.median(gaps) if gaps.size else False, initial=np.inf)
+    axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(least)) if least < np.inf else 1, linscale=0.5)
+    axes.set(xlabel="Descents, best first", ylabel="Gap to the best value")
+    return axes

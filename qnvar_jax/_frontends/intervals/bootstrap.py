@@ -1,5 +1,6 @@
 """Bootstrap intervals, by resampling the residuals of a fit (Efron, 1979)."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +10,6 @@ import numpy as np
 from scipy import special
 
 from qnvar_jax._core.result import Result
-from qnvar_jax._core.solver import bind
 from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.batch import array_axes, minimize_batch, own_arguments
 from qnvar_jax._frontends.blackbox import minimize_blackbox
@@ -104,7 +104,7 @@ def resample(
             )
             samples.append(refits[0].reshape(len(fits), num_samples, -1))
             costs.append(refits[1].reshape(len(fits), num_samples).sum(axis=1))
-    sample, dof = np.concatenate(samples), np.inf if loss.absolute_sigma else np.reshape(result.dof, count)
+    sample, dof = np.concatenate(samples), np.inf if loss.absolute_sigma else np.asarray(result.dof)
     ends, flags, stderr = _percentiles(sample, np.broadcast_to(dof, count), level)
     if solver.settings.box is not None or chart.free is not None:
         box = solver.settings.box if chart.edges is None else chart.edges[1]
@@ -161,8 +161,10 @@ def _refit(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the flat end of each refit, or NaN if it failed, and its evaluations."""
     options, runs = options | {"has_aux": False}, None
-    if may_trace and _is_traceable(shifted, chart, starts[0], shifts[0], fits[0], options):
-        runs = minimize_batch(shifted, chart.unflatten(starts), (shifts, fits), args_axes=0, **options)
+    if may_trace:
+        with contextlib.suppress(Exception):  # If the function is at fault, the host's calls show that.
+            runs = minimize_batch(shifted, chart.unflatten(starts), (shifts, fits), args_axes=0, **options)
+    if runs is not None:
         if np.any(runs.status == int(Status.STOPPED)):
             raise KeyboardInterrupt
         ends, status, costs = np.asarray(chart.flatten(runs.x, 1)), np.asarray(runs.status), np.asarray(runs.num_evals)
@@ -179,17 +181,8 @@ def _refit(
     return np.where(has_ended[:, None], ends, np.nan), costs
 
 
-def _is_traceable(shifted: _Shifted, chart: Any, start: Any, shift: Any, fit: Any, options: dict[str, Any]) -> bool:
-    solver = solver_for(chart.unflatten(start), **options)
-    try:
-        bind(solver, shifted, (shift, fit)).trace(solver.layout, solver.chart.encode(start))
-    except Exception:  # If the function is at fault, and not the tracing, a call with concrete values shows it.
-        return False
-    return True
-
-
 def _percentiles(samples: np.ndarray, dof: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the ends, their flags and the standard errors. The tails are widened as Student's t is (Hesterberg, 2015)."""
+    """Return the ends, their flags and the standard errors, by Hesterberg's expanded percentiles (2015)."""
     shape = len(samples), samples.shape[2]
     ends, stderr = np.full((2, *shape), np.nan, samples.dtype), np.full(shape, np.nan, samples.dtype)
     for fit, sample in enumerate(samples):

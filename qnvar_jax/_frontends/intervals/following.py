@@ -23,7 +23,7 @@ LOWER = 0.01  # A fall by this share of the threshold shows a better minimum.
 class Centre(NamedTuple):
     """A fit in the searched variables, its inverse Hessian, and the rise at which its intervals end."""
 
-    index: int
+    fit: int
     z: np.ndarray
     value: float
     inverse_hessian: np.ndarray
@@ -42,7 +42,7 @@ class Centre(NamedTuple):
     def refit(self, start: np.ndarray, held: list[int]) -> Refit:
         start = np.clip(start, *self.box).astype(self.z.dtype)
         scale = np.where(self.is_log, 1, np.where(self.widths > np.abs(start), self.widths, np.nan))
-        return Refit(self.index, start, np.isin(np.arange(start.size), held), scale, 1e-4 * self.threshold)
+        return Refit(self.fit, start, np.isin(np.arange(start.size), held), scale, 1e-4 * self.threshold)
 
 
 class Side(NamedTuple):
@@ -65,7 +65,8 @@ class _Stop(NamedTuple):
 def follow(centre: Centre, variable: int, sign: int) -> Generator[Refit, Refitted, Side]:
     """Find one end of the interval of one variable."""
     origin, bound = float(centre.z[variable]), float(centre.box[sign > 0][variable])
-    room, first, path = sign * (bound - origin), float(centre.widths[variable]), []
+    room, first = sign * (bound - origin), float(centre.widths[variable])
+    path: list[tuple[float, float]] = []
     if not (np.isfinite(centre.value) and 0 <= centre.threshold < np.inf):
         return Side(np.nan, End.FAILED, [])
     if room == 0 or centre.threshold == 0:

@@ -27,7 +27,7 @@ class Request(NamedTuple):
         if not (kind is None or (isinstance(kind, str) and kind in _OPTIONS)):
             raise ValueError(f"intervals must be 'profile' or 'bootstrap', but got {kind!r}.")
         given = {name: value for name, value in options.items() if value is not None}
-        for name in given.keys() - _OPTIONS.get(kind, set()):
+        for name in given.keys() - _OPTIONS.get(kind or "", set()):
             raise ValueError(
                 f"{name} needs intervals={' or '.join(repr(each) for each in _OPTIONS if name in _OPTIONS[each])}."
             )
@@ -51,7 +51,7 @@ def with_intervals(fit: CurveFit, problem: Problem, request: Request, options: d
     if fit.rank is not None:
         return dataclasses.replace(fit, intervals=found)
     moves = np.ma.masked_invalid(found.samples).anom(axis=-2)
-    covariance = (
+    covariance: Any = (
         np.einsum("...ki,...kj->...ij", *[moves.filled(0)] * 2) / np.maximum(moves.count(axis=-2) - 1, 1)[..., None]
     )
     covariance = np.where(np.isnan(found._flat(found.stderr))[..., None], np.nan, covariance)

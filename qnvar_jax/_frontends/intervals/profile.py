@@ -35,9 +35,9 @@ def profile(
 ) -> Intervals:
     """Find for each parameter the two values at which f, minimised over the others, has risen by a threshold.
 
-    With ``errordef`` the threshold is that times the chi-square quantile. A smooth loss S needs none: its ends are where
-    ``(S_held / S - 1) dof`` meets the F quantile, or with ``absolute_sigma`` where S has risen by the chi-square quantile.
-    ``"absolute"`` is taken as Laplace's likelihood, which has ``2 dof log(S_held / S)`` in that place.
+    With ``errordef`` the threshold is that times the chi-square quantile. A smooth loss S needs none: its ends are
+    where ``(S_held / S - 1) dof`` meets the F quantile, or with ``absolute_sigma`` where S has risen by the chi-square
+    quantile. ``"absolute"`` is taken as Laplace's likelihood, which has ``2 dof log(S_held / S)`` in that place.
 
     One fit is followed on NumPy. A batch is followed by one compiled program, if JAX can trace ``fun``.
 
@@ -94,8 +94,8 @@ def _intervals(refitter: Refitter, result: Result, level: float, errordef: Any, 
     sides, costs = refitter.finish(tasks)
     rows = [sides[first : first + size] for first in range(0, len(sides), size)]
     by_fit = list(zip(rows[:count], rows[count:], strict=True))
-    ends = np.array([side.end for side in sides], refitter.points.dtype).reshape(2, count, size)
-    flags = np.array([side.flag for side in sides], np.int32).reshape(2, count, size)
+    ends: Any = np.array([side.end for side in sides], refitter.points.dtype).reshape(2, count, size)
+    flags: Any = np.array([side.flag for side in sides], np.int32).reshape(2, count, size)
     best = [
         min(
             [
@@ -109,6 +109,7 @@ def _intervals(refitter: Refitter, result: Result, level: float, errordef: Any, 
     paths = np.array(
         [list(map(_path, centre.z, *both)) for centre, both in zip(centres, by_fit, strict=True)], ends.dtype
     )
+    best_points: Any = np.array([z for _, z in best])
     places, rises = np.transpose(paths, (3, 2, 0, 1))
     found = Intervals.of(
         result,
@@ -118,11 +119,11 @@ def _intervals(refitter: Refitter, result: Result, level: float, errordef: Any, 
         kind="profile",
         level=level,
         num_evals=costs,
-        best_x=chart.decode(np.array([z for _, z in best])),
+        best_x=chart.decode(best_points),
         best_fun=chart.sign * np.array([value for value, _ in best]),
         threshold=np.array([centre.threshold for centre in centres]),
-        points=np.moveaxis(chart.decode(places), 0, -1),
-        rises=np.moveaxis(chart.widen(rises, np.nan), 0, -1),
+        points=np.moveaxis(np.asarray(chart.decode(places)), 0, -1),
+        rises=np.moveaxis(np.asarray(chart.widen(rises, np.nan)), 0, -1),
     )
     if pair is None:
         return found
@@ -145,7 +146,8 @@ def _thresholds(loss: Loss | None, result: Result, level: float, errordef: Any, 
         raise ValueError(f"A {loss.name} loss is no likelihood, so its profile has no threshold. Use the bootstrap.")
     if loss.is_smooth and loss.absolute_sigma:
         return np.full_like(values, chi_square)
-    dof = np.where(np.atleast_1d(result.dof) > 0, np.atleast_1d(result.dof), np.nan)
+    dof = np.array(result.dof, float, ndmin=1)
+    dof[dof <= 0] = np.nan
     if np.isnan(dof).all():
         raise ValueError("The fit has no degree of freedom to estimate its noise. Give sigma, and absolute_sigma=True.")
     share = held * special.fdtri(held, dof, level) / dof
@@ -192,7 +194,7 @@ def _joint(refitter: Refitter, centre: Centre, pair: list[int]) -> tuple[Joint, 
     for variable, both in zip(pair, (sides[:2], sides[2:]), strict=True):
         reach, middle = np.abs([side.end for side in both] - centre.z[variable]), centre.z[variable]
         reach = np.where(reach < np.inf, 1.15 * reach, 5 * centre.widths[variable])
-        lower, upper = np.clip(middle + [-1, 1] * reach, *(side[variable] for side in centre.box))
+        lower, upper = np.clip(middle + [-1, 1] * reach, centre.box.lower[variable], centre.box.upper[variable])
         shares = np.linspace(0, 1, GRID // 2 + 1) ** 1.5  # The grid is finer near the fit.
         axes.append(np.unique(np.append(middle + shares * (lower - middle), middle + shares * (upper - middle))))
     halves = axes[1][axes[1] < centre.z[pair[1]]][::-1], axes[1][axes[1] >= centre.z[pair[1]]]

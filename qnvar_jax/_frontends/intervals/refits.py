@@ -10,26 +10,27 @@ import numpy as np
 
 from qnvar_jax._core.platform import as_compiled
 from qnvar_jax._core.result import Result
-from qnvar_jax._core.solver import Solver, bind, with_shapes
+from qnvar_jax._core.solver import Solver, bind, holding, with_shapes
 from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.batch import make_jobs
 from qnvar_jax._frontends.options import HOST_OPTIONS, flat_start, solver_for
 from qnvar_jax._host import readings, workers
 from qnvar_jax._host.lead import Pace
 from qnvar_jax._host.objective import CompiledObjective
-from qnvar_jax._host.run import Run
+from qnvar_jax._host.run import Run, finished
 from qnvar_jax._host.session import as_numpy
 from qnvar_jax._inputs.chart import Chart
+from qnvar_jax._inputs.layout import Layout
 from qnvar_jax._inputs.objective import trace_at
 from qnvar_jax._inputs.outputs import as_arguments
 from qnvar_jax._loops.jobs import Jobs
 from qnvar_jax._loops.single import solve
-from qnvar_jax._math.arrays import is_traced
+from qnvar_jax._math.arrays import is_traced, namespace
 from qnvar_jax._math.box import Box
 
 BLOCK = 256  # Refits in one compiled call.
 _OF_THE_FIRST_FIT = {*HOST_OPTIONS, "callback", "progress", "history", "trace", "confirm", "compiled", "search"}
-_OF_THE_FIRST_FIT |= {"mesh", "block_size", "max_steps"}
+_OF_THE_FIRST_FIT |= {"mesh", "block_size", "max_steps", "seed", "integer", "step"}
 
 
 class Refit(NamedTuple):
@@ -93,7 +94,11 @@ def refit_options(result: Result, options: dict[str, Any]) -> dict[str, Any]:
         raise ValueError("Intervals need values that repeat. Use the same random numbers in every evaluation.")
     if result.residuals is not None and options.get("loss") is None:
         raise ValueError("This is a fit of residuals. Pass its options again, such as loss='squares'.")
-    return {name: value for name, value in options.items() if name not in _OF_THE_FIRST_FIT} | {"confirm": False}
+    kept = {name: value for name, value in options.items() if name not in _OF_THE_FIRST_FIT} | {"confirm": False}
+    if result.is_on_grid:  # Intervals take the whole variables as fixed. Those are the ones that have no slope.
+        is_held = np.isnan(result._flat(result.grad)).reshape(-1, len(result._names()))[0]
+        kept["fixed"] = Layout.of(result.grad, batch_dims=np.ndim(result.status)).unflatten(is_held)
+    return kept
 
 
 def on_host(
@@ -106,11 +111,7 @@ def on_host(
     solver = as_numpy(jax.device_get(solver))
 
     def refit(each: Refit) -> Refitted:
-        run = Run(_holding(solver, *each[1:]), each.start, Pace(None, False, False), [], 0)
-        while len(run.points):
-            for row, outputs in enumerate(evaluate(run.points)):
-                run.tell(row, outputs)
-        state = run.state
+        state = finished(Run(_holding(solver, *each[1:]), each.start, Pace(None, False, False), [], 0), evaluate).state
         return Refitted(state.best.x, float(_value(state.best, state.status, np)), int(state.num_evals))
 
     return Refitter(solver, solver.chart, z[None], lambda refits: list(map(refit, refits)))
@@ -126,7 +127,7 @@ def compiled(fun: Callable[..., Any], x: Any, args: Any, args_axes: Any, options
         for first in range(0, len(refits), BLOCK):
             block = refits[first : first + BLOCK]
             idle = block[0]._replace(start=np.nan * block[0].start)  # A run from NaN ends before it begins.
-            rows = Refit(*map(np.array, zip(*block, *[idle] * (BLOCK - len(block)), strict=True)))
+            rows = Refit._make(map(np.array, zip(*block, *[idle] * (BLOCK - len(block)), strict=True)))
             with as_compiled():
                 blocks.append(_refit_block(on_device, rows))
         return [Refitted(*row) for block in jax.device_get(blocks) for row in zip(*block, strict=True)][: len(refits)]
@@ -135,12 +136,14 @@ def compiled(fun: Callable[..., Any], x: Any, args: Any, args_axes: Any, options
 
 
 @jax.jit
-def _refit_block(jobs: Jobs, refits: Refit) -> Refitted:
+def _refit_block(jobs: Jobs, refits: Refit) -> tuple[Any, ...]:
+    """Return the fields of `Refitted`, each with a row for each refit."""
+
     def refit(each: Any) -> Any:
         solver = _holding(jobs.solver, *each[1:])
         result = solve(solver, jobs.objective_of(each.fit), each.start, None).result
         best = _Best(result.fun, 0 if result.feasible is None else ~result.feasible)
-        return Refitted(solver.layout.flatten(result.x), _value(best, result.status, jax.numpy), result.num_evals)
+        return solver.layout.flatten(result.x), _value(best, result.status, jax.numpy), result.num_evals
 
     return jax.vmap(refit)(refits)
 
@@ -165,9 +168,8 @@ def _box_of(solver: Solver) -> Box:
 
 
 def _holding(solver: Solver, start: Any, is_held: Any, scale: Any, fatol: Any) -> Solver:
-    xp, dtype = jax.numpy if is_traced(start) else np, solver.layout.dtype
-    box = Box(*(xp.where(is_held, start, side) for side in _box_of(solver)))
-    settings = solver.settings._replace(box=box, scale=scale.astype(dtype), fatol=xp.asarray(fatol, dtype)[()])
+    solver, dtype = holding(solver, start, is_held), solver.layout.dtype
+    settings = solver.settings._replace(scale=scale.astype(dtype), fatol=namespace(fatol).asarray(fatol, dtype)[()])
     return dataclasses.replace(solver, settings=settings)
 
 
@@ -179,7 +181,7 @@ def _traced(
     except Exception:  # If the function is at fault, and not the tracing, a call with concrete values shows it.
         return None
     solver = with_shapes(solver, objective.program.shapes)
-    return solver, functools.partial(CompiledObjective(solver, objective, None), num_evals=0)
+    return solver, CompiledObjective(solver, objective, None)
 
 
 def _called(
@@ -197,4 +199,4 @@ def _called(
 
     if (shapes := solver.shapes or read(z)[1]) is None:
         raise ValueError("The objective has no value at the x of the result, so there is nothing to find intervals of.")
-    return with_shapes(solver, shapes), lambda points: [read(each)[0].outputs for each in points]
+    return with_shapes(solver, shapes), lambda points, _: [read(each)[0].outputs for each in points]

@@ -115,7 +115,7 @@ class Constrained(Method):
         return when(is_polling, lambda _: polling.request(search, given), request)
 
     def tell(self, search: Search, told: Told, best: Any, settings: Settings) -> Search:
-        asking = {}
+        asking: dict[Any, Given] = {}
         for phases, points in ((machine.TRIAL_PHASES, told.trial), (machine.PROBE_PHASES, told.probes)):
             asking |= {} if points is None else dict.fromkeys(phases, self._given(search, points, best, settings))
         return (machine.TABLE if settings.confirms else machine.UNCONFIRMED).advance(search, asking, told.is_new)

@@ -316,6 +316,22 @@ class Search(NamedTuple):
         return xp.where(self.phase < int(Phase.START), self.phase, int(Status.RUNNING))
 
     @property
+    def is_confirming(self) -> Array:
+        """Whether a descent has gone as far as an unconfirmed one would."""
+        return self.audit.is_open
+
+    @property
+    def is_in_doubt(self) -> Array:
+        """Whether the last search has failed."""
+        return self.progress.is_doubted
+
+    @property
+    def is_noisy(self) -> Array:
+        return xp.any(
+            self.errors.noise > xp.finfo(self.error.dtype).eps ** 0.5 * (self.spans + xp.abs(self.base.outputs))
+        )
+
+    @property
     def is_random(self) -> Array:
         return self.errors.is_random & (self.estimate.violation == 0)
 

@@ -1,6 +1,7 @@
 """The descent as a method of the state machine."""
 
 import dataclasses
+from typing import Any
 
 from jax import Array
 
@@ -121,7 +122,7 @@ class Descent(Recipe, Method):
         return when(~search.is_in(Phase.LINE), lambda _: self._other_trial(search, settings), on_line)
 
     def tell(self, search: Search, told: Told, best: Point, settings: Settings) -> Search:
-        asking = {}
+        asking: dict[Any, Given] = {}
         for phases, points in ((machine.TRIAL_PHASES, told.trial), (machine.PROBE_PHASES, told.probes)):
             asking |= {} if points is None else dict.fromkeys(phases, Given(self, settings, best, points))
         if search.fit is not None and told.probes is not None and settings.confirms:

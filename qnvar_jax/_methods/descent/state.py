@@ -20,7 +20,7 @@ from qnvar_jax._methods.shared.line_search import Line
 from qnvar_jax._methods.shared.probing import Probes, shows_curvature
 from qnvar_jax._methods.shared.ranking import Ranking
 from qnvar_jax._methods.shared.scales import Scales
-from qnvar_jax._methods.shared.sizing import Sizing
+from qnvar_jax._methods.shared.sizing import Purpose, Sizing
 
 
 class Phase(enum.IntEnum):
@@ -157,6 +157,21 @@ class Search(NamedTuple):
     def is_fitting(self) -> Array | bool:
         """Whether the slopes of residuals choose the steps."""
         return self.fit is not None and self.fit.is_leading
+
+    @property
+    def is_confirming(self) -> Array:
+        """Whether a descent has gone as far as an unconfirmed one would, or as far as noise lets it."""
+        has_left_fit = self.fit is not None and ~self.fit.is_leading
+        return self.audit.is_open | self.sizing.is_for(Purpose.SURVEY) | self.is_in(Phase.SURFACE) | has_left_fit
+
+    @property
+    def is_in_doubt(self) -> Array:
+        """Whether the last search has failed."""
+        return self.progress.failures > 0
+
+    @property
+    def is_noisy(self) -> Array:
+        return self.errors.is_noisy & ~self.errors.is_ripple
 
     @property
     def is_free(self) -> Array:

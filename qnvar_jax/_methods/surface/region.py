@@ -98,7 +98,7 @@ def gap_after(fit: Regression, step: Step) -> Gap:
     # A flare that is clearly negative shows a cone. There the gap grows as the distance, and not as its square.
     sharpness = xp.clip(-4 * (fit.coefficients[flare] + xp.sqrt(fit.covariance[flare, flare])) / typical, 0, 1)
     at_tip = sharpness * xp.sqrt(most * typical) / 2
-    is_coarse = (at_tip > most) & (typical > 3 * fit.widths.noise)
+    is_coarse = at_tip > 2 * most
     return Gap(expected, most + at_tip, (dot(bias, bias) > BALANCE * xp.sum(variances)) | is_coarse)
 
 

@@ -21,9 +21,7 @@ from qnvar_jax._methods.surface.regression import Regression, Sample, Widths, fe
 from qnvar_jax._methods.surface.state import Surface
 
 GAP = 0.1  # The tolerance, in noises, unless `fatol` gives one.
-FAINT_FALL = (
-    150  # If f has fallen, and varies over its scales, by fewer noises than this, the descent would gain nothing.
-)
+FAINT_FALL = 150  # If f has fallen, and varies over its scales, by fewer noises, the descent would gain nothing.
 FAILURES = 2  # Otherwise the surface takes over after so many searches have failed.
 FIRST_RISE = 8  # Over the first region, in noises.
 FIRST_SHARE = 0.2  # Or without a model, the share of each variable's size that it spans.
