@@ -43,7 +43,7 @@ class Setup:
     trace: int = dataclasses.field(default=0, metadata={"static": True})
     branchless: bool = dataclasses.field(default=False, metadata={"static": True})
     called: Identity | None = dataclasses.field(default=None, metadata={"static": True})
-    keeps_incumbent: bool = dataclasses.field(default=False, metadata={"static": True})
+    keeps_lowest_estimate: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def functions(self) -> list[Constraint]:
@@ -81,8 +81,17 @@ def first_state(setup: Setup, x0: Array) -> State:
     first_row = History(x, best.value, count) if setup.history else None
     history = jax.tree.map(lambda leaf: xp.repeat(leaf[None], setup.history, axis=0), first_row)
     trace = empty_trace(x, setup.trace) if setup.trace else None
-    lookout, incumbent = Lookout.begin(x, setup.settings), best if setup.keeps_incumbent else None
-    return State(search, best, count, status, history, trace, lookout, incumbent)
+    lookout, lowest_estimate = Lookout.begin(x, setup.settings), best if setup.keeps_lowest_estimate else None
+    return State(
+        search=search,
+        best=best,
+        num_evals=count,
+        status=status,
+        history=history,
+        trace=trace,
+        lookout=lookout,
+        lowest_estimate=lowest_estimate,
+    )
 
 
 def admit(setup: Setup, x0: Array) -> tuple[Array, Array]:
@@ -171,9 +180,9 @@ def record(is_probing: bool | None, setup: Setup, state: State, request: Request
     best = rejudged(best, search, setup.settings)
     num_evals = state.num_evals + xp.sum(request.wanted, dtype=xp.int32)
     told = state._replace(search=search, best=best, num_evals=num_evals)
-    if state.incumbent is not None:
+    if state.lowest_estimate is not None:
         told = told._replace(
-            incumbent=when(search.is_random, functools.partial(better, search.estimate), state.incumbent)
+            lowest_estimate=when(search.is_random, functools.partial(better, search.estimate), state.lowest_estimate)
         )
     if not is_probing:
         told = _with_lookout(setup, state.search, points, told)

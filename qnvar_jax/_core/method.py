@@ -95,7 +95,7 @@ class Precision(NamedTuple):
     size: Array
 
 
-class Primer(NamedTuple):
+class WarmStart(NamedTuple):
     """What a search on the host hands to a descent.
 
     Attributes:
@@ -119,9 +119,9 @@ class Method(abc.ABC):
 
     Its state is a pytree of arrays with the attributes ``is_probing`` (which of the two it wants), ``status``,
     ``num_steps``, ``estimate`` (its own best `Point`), ``estimated_model`` (the model there, and where its gradient
-    holds), ``precision``, ``error``, ``audit``,
-    ``secants``, ``is_random`` (whether values at one point vary), ``mean`` (a `Mean` if they do)
-    ``row`` (its last event), and for an outer search ``is_confirming``, ``is_in_doubt`` and ``is_noisy``.
+    holds), ``precision``, ``error``, ``verification``, ``secants``, ``is_random`` (whether values at one point vary),
+    ``mean`` (a `Mean` if they do) and ``row`` (its last event). An outer search also reads ``is_confirming``,
+    ``is_in_doubt`` and ``is_noisy``.
     Under constraints it also has ``multipliers``, and ``allowance``: how far each output may miss its limits.
     The state machine keeps the box, the budget and the best point, and turns NaN into +inf.
     """

@@ -13,14 +13,14 @@ from qnvar_jax._inputs.settings import Origin
 from qnvar_jax._math.arrays import is_finite, select
 from qnvar_jax._math.model import Model
 
-CLEARLY_WORSE = 4  # Errors above the incumbent. As the lowest of many, that is itself lucky by two or so.
+CLEARLY_WORSE = 4  # Errors above the lowest estimate. As the lowest of many, that is itself lucky by two or so.
 
 
 class State(NamedTuple):
     """Everything that a run carries: a pytree of arrays whose shapes and dtypes never change.
 
     Attributes:
-        incumbent: Where values vary and no regression averages them, the method's lowest estimate so far.
+        lowest_estimate: Where values vary and no regression averages them, the method's lowest estimate so far.
     """
 
     search: Any
@@ -30,7 +30,7 @@ class State(NamedTuple):
     history: History | None
     trace: Trace | None = None
     lookout: Any = None
-    incumbent: Any = None
+    lowest_estimate: Any = None
 
     @property
     def is_running(self) -> Array:
@@ -53,9 +53,11 @@ class State(NamedTuple):
         estimate = self.search.estimate
         wins_tie = (estimate.value == self.best.value) & is_finite(estimate.value)  # The evidence was gathered there.
         own = select(self.search.is_random | wins_tie, estimate, self.best)
-        if self.incumbent is not None:
-            is_refuted = self.search.is_random & (own.value > self.incumbent.value + CLEARLY_WORSE * self.search.error)
-            own = select(is_refuted, better(self.incumbent, own), own)
+        if self.lowest_estimate is not None:
+            is_refuted = self.search.is_random & (
+                own.value > self.lowest_estimate.value + CLEARLY_WORSE * self.search.error
+            )
+            own = select(is_refuted, better(self.lowest_estimate, own), own)
         return select(self.lookout.is_away, better(own, self.lookout.home), own)
 
     def wants(self, is_probing: Array | bool) -> Array:

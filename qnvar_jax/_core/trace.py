@@ -120,7 +120,7 @@ class Trace(NamedTuple):
 def empty_trace(x: Array, num_rows: int) -> Trace:
     """Return a trace with no events, for a run in the dtype of ``x``."""
     counts, values = (xp.repeat(scalar_like(x, 0, dtype)[None], num_rows) for dtype in (xp.int32, x.dtype))
-    return Trace(counts, counts, values, values, values)
+    return Trace(event=counts, num_evals=counts, fun=values, promise=values, error=values)
 
 
 def append_row(trace: Trace, row: Trace) -> Trace:

@@ -16,7 +16,7 @@ from qnvar_jax._derivatives.regularity import is_definite
 from qnvar_jax._inputs.constraints import Constraints
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.box import Box, active_bounds
-from qnvar_jax._math.gram_schmidt import conjugate
+from qnvar_jax._math.gram_schmidt import modified_gram_schmidt
 from qnvar_jax._math.losses import Loss
 from qnvar_jax._math.products import dot, matmul
 from qnvar_jax._math.region import with_bounds
@@ -64,10 +64,8 @@ def at_active_rows(
     multipliers = -matmul(matmul(duals, gradient), chosen)
     combined = dataclasses.replace(expansion, loss=expansion.loss._replace(multipliers=multipliers[:count]))
     _, hessian, value_dot, gradient_dot = combined.at(x, eps ** (1 / 3) * size, settings.box, data_dot)
-    hessian, gradient_dot = (
-        hessian * size[:, None] * size[None, :],
-        size * (gradient_dot + matmul(multipliers, matrix_dot)),
-    )
+    hessian = hessian * size[:, None] * size[None, :]
+    gradient_dot = size * (gradient_dot + matmul(multipliers, matrix_dot))
 
     lower_dot, upper_dot = (jnp.append(*sides) for sides in zip(limits_dot.limits, region_dot[1:], strict=True))
     limit_dot = jnp.where((told < 0) & ~is_equality, upper_dot, lower_dot) - matmul(matrix_dot, x)
@@ -87,7 +85,9 @@ def _independent(normals: Array, is_active: Array) -> Array:
     """Return n rows that each pick an independent active normal and bring it to unit length, or pick none."""
     size, lengths = normals.shape[1], jnp.linalg.norm(normals, axis=1)
     gains, least = jnp.where(is_active & (lengths > 0), 1 / lengths, 0), jnp.finfo(normals.dtype).eps ** 0.4
-    shares = conjugate(jnp.where(gains[:, None] > 0, normals * gains[:, None], 0), len(normals), size, least)[1]
+    shares = modified_gram_schmidt(
+        jnp.where(gains[:, None] > 0, normals * gains[:, None], 0), len(normals), size, least
+    )[1]
     is_kept = jnp.diagonal(shares) > least
     is_picked = is_kept[None, :] & (
         jnp.cumsum(is_kept, dtype=jnp.int32)[None, :] - 1 == jnp.arange(size, dtype=jnp.int32)[:, None]

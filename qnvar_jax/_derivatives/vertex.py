@@ -40,11 +40,23 @@ def vertex_at(expansion: Expansion, x: Array, data_dot: Data) -> Vertex:
         ties = jnp.abs(signs)
         gradient, value_dot = matmul(signs, slopes) / jnp.sum(ties), dot(signs, drift) / jnp.sum(ties)
         apart = signs[:, None] * slopes - ties[:, None] * gradient[None, :]
-        return Vertex(apart, signs * drift - ties * value_dot, gradient, value_dot, jnp.sum(ties) - 1)
+        return Vertex(
+            slopes=apart,
+            drift=signs * drift - ties * value_dot,
+            gradient=gradient,
+            value_dot=value_dot,
+            num_conditions=jnp.sum(ties) - 1,
+        )
     on_kink = (sizes <= margin).astype(x.dtype)
 
     def of_the_rest(x: Array, data: Data) -> Array:
         return expansion.loss_of((1 - on_kink) * expansion.outputs(x, data), data)
 
     value_dot = jax.jvp(lambda data: of_the_rest(x, data), (data,), (data_dot,))[1]
-    return Vertex(on_kink[:, None] * slopes, on_kink * drift, jax.grad(of_the_rest)(x, {}), value_dot, jnp.sum(on_kink))
+    return Vertex(
+        slopes=on_kink[:, None] * slopes,
+        drift=on_kink * drift,
+        gradient=jax.grad(of_the_rest)(x, {}),
+        value_dot=value_dot,
+        num_conditions=jnp.sum(on_kink),
+    )

@@ -17,8 +17,8 @@ from qnvar_jax._frontends.monitor import Monitor
 from qnvar_jax._frontends.options import flat_start, solver_for
 from qnvar_jax._frontends.outer import Global, run_for
 from qnvar_jax._host.evaluated import read_evaluated
-from qnvar_jax._host.lead import Pace
 from qnvar_jax._host.log import Log, describe
+from qnvar_jax._host.prelude import Spending
 from qnvar_jax._host.readings import Evaluation, Reading
 from qnvar_jax._host.session import Session, as_numpy
 from qnvar_jax._host.workers import at_point
@@ -79,8 +79,8 @@ class AskTell:
             flat = np.asarray(self._chart.flatten(x0))
             file = None if log is None else Log(log, *(describe(each, flat) for each in solvers))
         known = [] if evaluated is None else read_evaluated(solver, evaluated, self._call_constraints)
-        pace, make_run = Pace(most_points, bool(opening)), run_for(solver, plan, most_points or 1)
-        session = Session(solver, start, pace, known, file, has_columns(evaluated), make_run)
+        spending, make_run = Spending(most_points, bool(opening)), run_for(solver, plan, most_points or 1)
+        session = Session(solver, start, spending, known, file, has_columns(evaluated), make_run)
         self._loop = HostLoop(session, monitor, max_time)
 
     @property

@@ -194,8 +194,22 @@ def _problem(
     data, axes = readings.data(offer.x, is_batch, ~is_missing)
     is_logged_whole = offer.is_seen is None and num_logged == readings.y.size
     if data.is_kept is None or is_batch or is_traced(data.is_kept) or is_logged_whole or not data.is_kept.any():
-        return Problem(curve, readings, data, axes if is_batch else None, offer.is_traced, None)
-    return Problem(curve, readings, without_gaps(data, offer.is_seen), None, offer.is_traced, data.is_kept)
+        return Problem(
+            curve=curve,
+            readings=readings,
+            data=data,
+            axes=axes if is_batch else None,
+            is_traceable=offer.is_traced,
+            is_taken=None,
+        )
+    return Problem(
+        curve=curve,
+        readings=readings,
+        data=without_gaps(data, offer.is_seen),
+        axes=None,
+        is_traceable=offer.is_traced,
+        is_taken=data.is_kept,
+    )
 
 
 def _at_each_reading(marks: np.ndarray, is_seen: np.ndarray | None, shape: tuple[int, ...]) -> Any:

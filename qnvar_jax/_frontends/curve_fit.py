@@ -13,7 +13,7 @@ from qnvar_jax._frontends.batch import minimize_batch
 from qnvar_jax._frontends.blackbox import minimize_blackbox
 from qnvar_jax._frontends.curve import Problem, find_problem
 from qnvar_jax._frontends.fitted_curve import CurveFit, r_squared
-from qnvar_jax._frontends.intervals.of_fits import Request, with_intervals
+from qnvar_jax._frontends.intervals.of_fits import Wanted, with_intervals
 from qnvar_jax._frontends.minimize import minimize
 from qnvar_jax._frontends.options import HOST_OPTIONS
 from qnvar_jax._frontends.scipy_fit import full_output_of, our_options
@@ -110,7 +110,7 @@ def curve_fit(
         loss, absolute_sigma = absolute_sigma, False
     if options.get("search") == "global":
         options, seed = options | {"seed": seed}, seed if intervals == "bootstrap" else None
-    request = Request.of(intervals, level=level, joint=joint, num_samples=num_samples, seed=seed)
+    request = Wanted.of(intervals, level=level, joint=joint, num_samples=num_samples, seed=seed)
     options, reshape = our_options(options, method, loss)
     if (type(bounds) in (tuple, list) or getattr(bounds, "ndim", 0) > 0) and not is_pandas(bounds) and len(bounds) == 2:
         bounds = Bounds(*bounds)
@@ -136,7 +136,7 @@ def _fit(
     readings: Readings,
     options: dict[str, Any],
     reshape: Callable[[Any], Any] | None,
-    request: Request | None,
+    request: Wanted | None,
 ) -> tuple[CurveFit, Problem]:
     """Return the result, with a residual for each reading, and the problem that it solves."""
     options = {name: value for name, value in options.items() if value is not None or name not in HOST_OPTIONS}
@@ -180,7 +180,7 @@ def _solve(parameters: Parameters, problem: Problem, options: dict[str, Any]) ->
 
 
 def _each_on_host(
-    parameters: Parameters, problem: Problem, options: dict[str, Any], request: Request | None
+    parameters: Parameters, problem: Problem, options: dict[str, Any], request: Wanted | None
 ) -> CurveFit:
     """Fit the data sets in turn, each as if it were alone."""
     readings, count = problem.readings, len(problem.data.y)

@@ -23,8 +23,8 @@ from qnvar_jax._frontends.host_loop import HostLoop
 from qnvar_jax._frontends.monitor import Monitor
 from qnvar_jax._frontends.options import flat_start, solver_for
 from qnvar_jax._frontends.outer import Global, run_for
-from qnvar_jax._host.lead import Pace
 from qnvar_jax._host.objective import CompiledObjective
+from qnvar_jax._host.prelude import Spending
 from qnvar_jax._host.readings import Reading
 from qnvar_jax._host.session import Session
 from qnvar_jax._inputs.grid import NOT_COMPILED
@@ -139,9 +139,9 @@ def _on_host(
     solver: Solver, objective: Objective, x0: Array, key: Array | None, monitor: Monitor, plan: Global | None
 ) -> Result:
     """A local run has no opening, so that its steps are those of the compiled loop."""
-    pace = Pace(None, may_open=plan is not None, may_retry=key is not None, may_repeat=key is None)
+    spending = Spending(None, may_open=plan is not None, may_retry=key is not None, may_repeat=key is None)
     evaluate = CompiledObjective(solver, objective, key)
-    session = Session(solver, x0, pace, [], None, make_run=run_for(solver, plan))
+    session = Session(solver, x0, spending, [], None, make_run=run_for(solver, plan))
     loop = _LoopWithJaxResults(session, monitor)
 
     def serve_round() -> None:

@@ -9,8 +9,8 @@ import numpy as np
 
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._core.state import Outcome
-from qnvar_jax._host.lead import Pace
 from qnvar_jax._host.objective import CompiledObjective
+from qnvar_jax._host.prelude import Spending
 from qnvar_jax._host.run import Run, finished
 from qnvar_jax._host.session import as_numpy
 from qnvar_jax._inputs.grid import NOT_COMPILED
@@ -69,11 +69,11 @@ def search_all(jobs: Jobs, plan: Global | None, bar: Bar | None) -> Outcome:
     if not is_eager(jobs):
         raise TypeError(NOT_COMPILED)
     solver, results = as_numpy(jax.device_get(jobs.solver)), []
-    pace = Pace(None, may_open=False, may_retry=False, may_repeat=jobs.key is None)
+    spending = Spending(None, may_open=False, may_retry=False, may_repeat=jobs.key is None)
     for index, start in enumerate(np.asarray(jobs.starts)):
         row: Any = np.int32(index)
         evaluate = CompiledObjective(jobs.solver, jobs.objective_of(row), jobs.key_of(row))
-        results.append(finished(run_for(solver, plan)(solver, start, pace, [], 0), evaluate).result)
+        results.append(finished(run_for(solver, plan)(solver, start, spending, [], 0), evaluate).result)
         if bar is not None:
             bar.advance(1)
     return Outcome(jax.tree.map(lambda *rows: np.stack(rows), *results), None, None)  # type: ignore[arg-type]

@@ -98,7 +98,11 @@ def parse(data: bytes, path: Path) -> Contents:
     errors = "surrogateescape" if encoding == "utf-8" else "ignore"
     lines = io.StringIO(data.decode(encoding, errors), newline="").readlines()
     used = [index for index, line in enumerate(lines) if line.strip(_BLANK)]
-    contents, kept, checksum = Contents(None, [], None, 0, 0, False, encoding, 0), 0, 0
+    contents = Contents(
+        problem=None, entries=[], outputs=None, restart=0, end=0, is_open=False, encoding=encoding, checksum=0
+    )
+    kept = 0
+    checksum = 0
     for index in used:
         text = lines[index].strip(_BLANK)
         try:
@@ -197,7 +201,16 @@ def _with_record(contents: Contents, record: Any) -> Contents:
     parts = (_numbers(record.get(field, []), size) for field, size in zip(Entry._fields[2:4], sizes, strict=True))
     x, value = _numbers(record["x"], len(contents.problem["variables"])), _number(record["value"])
     residuals, constraints = (part if part.size else None for part in parts)
-    contents.entries.append(Entry(x, value, residuals, constraints, record.get("aux"), record.get("error")))
+    contents.entries.append(
+        Entry(
+            x=x,
+            value=value,
+            residuals=residuals,
+            constraints=constraints,
+            aux=record.get("aux"),
+            error=record.get("error"),
+        )
+    )
     return contents
 
 

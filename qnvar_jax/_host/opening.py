@@ -1,6 +1,7 @@
-"""The opening of a costly run, in the paper's own rhythm: one point, one least-change update, one step.
+"""The opening of a costly run: a trust-region method on a quadratic interpolation model, after Powell's NEWUOA (2006).
 
-The trust region, and with it the norm in which the change is least, slowly takes the shape of the Hessian.
+Each evaluation brings one least-change update and one step. Unlike in NEWUOA, the region, and with it the norm in which
+the change is least, slowly takes the shape of the Hessian.
 """
 
 import dataclasses
@@ -8,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from qnvar_jax._host.interpolation import InterpolationSet
 from qnvar_jax._host.stage import Stage, stencil_size
 from qnvar_jax._host.trust_region import boxed_step
-from qnvar_jax._host.window import Window
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,13 +22,13 @@ class Rhythm:
         first_probe: A share of each variable's size, as longer ones lead fits into other basins...
         first_radius: ...and the first radius, in such probes.
         window: The most points kept, for each variable.
-        bending: How fast the region takes the shape of the Hessian.
+        reshaping: How fast the region takes the shape of the Hessian.
         far: After a failure, a point further away than this is replaced by a near one...
         blamed: ...and one further than this takes the blame, so that the region hardly shrinks.
         wild: A rise of this many times what the model knows of is kept out of it.
         length: The opening ends after this many (n + 1) evaluations...
         least_share: ...or once the region is this share of the sizes...
-        least_gain: ...or once an accurate model promises this share of what has been gained.
+        least_gain: ...or once an accurate model predicts this share of what has been gained.
         steep: It gives up if a wild probe rose this many times more than one a tenth as long: f is no polynomial...
         most_wild: ...or after so many wild steps, as at a wall.
         far_probes: If most axes are wild at a start beyond 1, its origin is far. They shrink up to so many times.
@@ -36,7 +37,7 @@ class Rhythm:
     first_probe: float = 0.25
     first_radius: float = 3.6
     window: int = 8
-    bending: float = 0.15
+    reshaping: float = 0.15
     far: float = 4
     blamed: float = 5
     wild: float = 1e3
@@ -55,7 +56,7 @@ class Opening(Stage):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._window, self._step = Window(self.x.copy(), np.inf), np.zeros_like(self.x)
+        self._set, self._step = InterpolationSet(self.x.copy(), np.inf), np.zeros_like(self.x)
         self._axes, self._blind, self._bounds = np.arange(self.x.size), self.points[:0], self.box
         self._used, self._rises, self._wild_steps, self._leaving = 0, np.zeros(0), 0, -1
         self._wants_spread = self._is_accurate = self._is_looking = self._is_far_out = False
@@ -86,14 +87,14 @@ class Opening(Stage):
 
     def _first_probes(self, value: float) -> np.ndarray | None:
         """Ask for a probe along each axis."""
-        self.value = self._window.values[0] = value
+        self.value = self._set.values[0] = value
         lengths = self.rhythm.first_probe * self.size
         self.factor = np.diag(np.where(self.x + lengths <= self.box[1], lengths, -lengths))
         return self.x + self.factor if np.isfinite(value) else None
 
     def _after_probes(self, points: np.ndarray, values: np.ndarray) -> np.ndarray | None:
         """Take the probes. One that raises f wildly is made again, shorter."""
-        window, rises = self._window, values - self.first
+        window, rises = self._set, values - self.first
         is_wild = ~(rises < (100 * abs(self.first) or np.inf))
         may_shorten = (
             self._is_far_out and self._used < self.rhythm.far_probes * (self.x.size + 1) and np.isfinite(rises).all()
@@ -120,11 +121,11 @@ class Opening(Stage):
         """Hold those variables again that still show no effect."""
         self.box = np.where(np.any((points != self.x)[values == self.value], axis=0), self._bounds, self.box)
         is_kept = (values != self.value) & (values - self.value < self.rhythm.wild * (self.first - self.value))
-        self._window.add(points[is_kept], values[is_kept])
+        self._set.add(points[is_kept], values[is_kept])
 
     def _aim(self) -> np.ndarray | None:
         """Step to the model's lowest point; or, after a failure, replace the furthest point by one that tells most."""
-        window, rhythm = self._window, self.rhythm
+        window, rhythm = self._set, self.rhythm
         while np.max(np.abs(self.factor) / self.size[:, None]) > rhythm.least_share:
             self.x, self.value = window.points[np.argmin(window.values)].copy(), window.values.min()
             self.gradient, self.hessian = window.fit(self.factor, self.hessian)
@@ -145,19 +146,19 @@ class Opening(Stage):
 
     def _spreading_point(self) -> np.ndarray:
         """Return where the quadratic that is 1 at the leaving point and 0 at the others is largest."""
-        gradient, hessian = self._window.least_change(np.arange(len(self._window.values)) == self._leaving)
+        gradient, hessian = self._set.least_change(np.arange(len(self._set.values)) == self._leaving)
         sides = [boxed_step(sign * gradient, sign * hessian, 0.6, self.x, self.factor, self.box) for sign in (1, -1)]
         self._step, end = max(sides, key=lambda side: abs(side[0] @ (gradient + hessian @ side[0] / 2)))
         return end
 
     def _after_step(self, point: np.ndarray, value: float) -> None:
-        """Take the point into the window, and resize the region by the share of its promise that the step gained."""
-        rhythm, window, size = self.rhythm, self._window, self.x.size
-        gain, promise, length = self.value - value, self.fall(self._step), float(np.linalg.norm(self._step))
-        ratio, growth = np.divide(gain, promise), 1.0
+        """Take the point into the set, and resize the region by the ratio of actual to predicted reduction."""
+        rhythm, window, size = self.rhythm, self._set, self.x.size
+        gain, predicted, length = self.value - value, self.fall(self._step), float(np.linalg.norm(self._step))
+        ratio, growth = np.divide(gain, predicted), 1.0
         self.steps, self._is_accurate = self.steps + int(gain > 0), abs(ratio - 1) < 0.1
         self._wants_spread = False
-        if not -gain < rhythm.wild * max(abs(promise), np.median(window.values) - self.value):
+        if not -gain < rhythm.wild * max(abs(predicted), np.median(window.values) - self.value):
             growth, self._wild_steps = 0.3, self._wild_steps + 1
         elif self._leaving >= 0:
             window.replace(self._leaving, point, value)
@@ -168,7 +169,7 @@ class Opening(Stage):
             window.take(point, value, self._step, growth, min(stencil_size(size), rhythm.window * size + 1))
         values, vectors = np.linalg.eigh(self.hessian)
         values = np.log(np.maximum(np.abs(values), 1e-3 * np.abs(values).max() + 1e-300))
-        stretch = np.exp((values.mean() - values) * rhythm.bending / (2 * size**0.5))
+        stretch = np.exp((values.mean() - values) * rhythm.reshaping / (2 * size**0.5))
         self._reshape(growth * vectors * stretch @ vectors.T)
 
     def _reshape(self, change: np.ndarray) -> None:

@@ -53,7 +53,13 @@ def to_entry(solver: Solver, shapes: Shapes | None, x: np.ndarray, reading: Read
         return Entry(x, sign * float(outputs), aux=reading.aux, error=reading.error)
     own, others = outputs[: shapes.num_objective], outputs[shapes.num_objective :]
     value = sign * float(own[0] if loss is None else on_numpy(loss.__call__)(own))
-    return Entry(x, value, None if loss is None else own, others if others.size else None, reading.aux)
+    return Entry(
+        x=x,
+        value=value,
+        residuals=None if loss is None else own,
+        constraints=others if others.size else None,
+        aux=reading.aux,
+    )
 
 
 def from_entry(solver: Solver, shapes: Shapes | None, entry: Entry) -> Reading:

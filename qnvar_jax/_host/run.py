@@ -16,7 +16,7 @@ from qnvar_jax._core.solver import Solver
 from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
 from qnvar_jax._host import transitions
-from qnvar_jax._host.lead import Lead, Pace
+from qnvar_jax._host.prelude import Prelude, Spending
 from qnvar_jax._host.retries import Retries
 from qnvar_jax._host.second_descent import SecondDescent
 from qnvar_jax._host.speculation import likely_points
@@ -24,6 +24,7 @@ from qnvar_jax._inputs.settings import UNLIMITED
 from qnvar_jax._math.library import on_numpy
 from qnvar_jax._methods.dense import Dense
 from qnvar_jax._methods.descent.method import Descent
+from qnvar_jax._methods.descent.state import NEVER
 from qnvar_jax._methods.shared.evidence import is_random
 from qnvar_jax._methods.surface.design import ROWS
 from qnvar_jax._methods.surface.method import Averaging, can_average
@@ -46,21 +47,23 @@ class Run:
     points: np.ndarray
     told: dict[int, Any]
     _state: State
-    _needed: np.ndarray  # What the method or the lead has asked for...
+    _needed: np.ndarray  # What the method or the prelude has asked for...
     _got: dict[int, Any]  # ...the outputs of those so far...
     _asked: list[int]  # ...and which of them are the first rows of this round.
 
     @on_numpy
-    def __init__(self, solver: Solver, start: Any, pace: Pace, known: Known, paid: int, warm: Any = None) -> None:
+    def __init__(
+        self, solver: Solver, start: Any, spending: Spending, known: Known, paid: int, warm: Any = None
+    ) -> None:
         """With ``warm``, the method's state in another run, it begins with the curvature that was learnt there."""
         assert solver.shapes is not None
-        self._shape, self._pace, self._budget = solver.shapes.flat, pace, int(solver.settings.max_evals)
-        method, self._looks_ahead = solver.method, self._shape == () and (pace.most_points or 0) > 1
+        self._shape, self._spending, self._budget = solver.shapes.flat, spending, int(solver.settings.max_evals)
+        method, self._looks_ahead = solver.method, self._shape == () and (spending.most_points or 0) > 1
         method = method.foreseeable() if self._looks_ahead and isinstance(method, Descent) else method
         settings = solver.settings._replace(max_evals=_count(UNLIMITED))
         solver = dataclasses.replace(solver, method=method, settings=settings)
-        self.solver, self.paid = dataclasses.replace(solver, keeps_incumbent=not can_average(solver)), paid
-        self._retries = Retries() if pace.may_retry else None
+        self.solver, self.paid = dataclasses.replace(solver, keeps_lowest_estimate=not can_average(solver)), paid
+        self._retries = Retries() if spending.may_retry else None
         self._recent = collections.deque(known, ROWS * (start.size + 1)) if can_average(solver) else None
         self._known = {point.tobytes(): outputs for point, outputs in known}
         self._rivals = [pair for pair in known if is_allowed(solver, pair[0])]
@@ -69,7 +72,7 @@ class Run:
         self._is_blind = False  # While it calibrates after a retreat, the descent would leap to the lowest point.
         self._opened: Any = None  # The start of an opening, with its value, until the run that follows it has ended.
         self._second: SecondDescent | None = None
-        self._may_recheck, self._is_rechecking = pace.may_retry, False
+        self._may_recheck, self._is_rechecking = spending.may_retry, False
         self._begin(start)
         if warm is not None and self._state.is_running:
             search = self.solver.method.restart(warm, self._state.best.x, self.solver.settings)
@@ -144,9 +147,9 @@ class Run:
     def _begin(self, start: np.ndarray) -> None:
         self._go_to(first_state(self.solver, start))
         self._lowest, points = self._lowest._replace(x=self._state.best.x), self._needed
-        self._lead = Lead.of(self.solver, points[0], self._pace) if len(points) and not self._rivals else None
-        if self._lead is not None:
-            self._need(self._lead.points)
+        self._prelude = Prelude.of(self.solver, points[0], self._spending) if len(points) and not self._rivals else None
+        if self._prelude is not None:
+            self._need(self._prelude.points)
 
     def _go_to(self, state: State, request: Request | None = None) -> None:
         """Take a new state, and need what it asks for. Ctrl-C never finds old outputs beside a new request."""
@@ -171,20 +174,22 @@ class Run:
                 self._choose_start()
             elif self._is_rechecking:
                 self._tell_recheck()
-            elif self._lead is not None:
-                self._tell_lead(self._lead)
+            elif self._prelude is not None:
+                self._tell_prelude(self._prelude)
             elif self._second is not None and not self._second.is_descending:
                 self._tell_way(self._second)
             else:
                 self._tell_method()
             self._recheck_if_stalled()
-        self._asked = [index for index in range(len(self._needed)) if index not in self._got][: self._pace.most_points]
+        self._asked = [index for index in range(len(self._needed)) if index not in self._got][
+            : self._spending.most_points
+        ]
         points = self._needed[self._asked]
         if len(points) and self.paid >= self._budget:
             return self._close(Status.MAX_EVALS)
-        is_descending = self._lead is None and self._second is None and not self._rivals and not self._is_rechecking
+        is_descending = self._prelude is None and self._second is None and not self._rivals and not self._is_rechecking
         if self._looks_ahead and is_descending and len(points):
-            count = (self._pace.most_points or 0) - len(points)
+            count = (self._spending.most_points or 0) - len(points)
             known = collections.ChainMap(self._spare, self._known)
             points = np.vstack([points, *likely_points(self.solver, self._state, self._request, known, count)])
         self.points = points[: self._budget - self.paid]
@@ -242,7 +247,9 @@ class Run:
         rows: Any = (np.array(each, start.dtype) for each in zip(*recent, strict=True))
         surface = Surface.empty(start)
         search = state.search._replace(surface=surface._replace(design=surface.design.with_known(*rows)))
-        self.solver = dataclasses.replace(self.solver, method=Averaging(method, self._pace.most_points or start.size))
+        self.solver = dataclasses.replace(
+            self.solver, method=Averaging(method, self._spending.most_points or start.size)
+        )
         self._recent, self._opened, self._looks_ahead, self._is_blind = None, None, False, False
         self._known, self._spare = {}, {}  # From here on, a point is asked for again to get another value.
         self._go_to(transitions.noted(state._replace(search=take_over(search, self.solver.settings))))
@@ -260,7 +267,7 @@ class Run:
     def _judge_second(self, second: SecondDescent) -> None:
         """Let the second descent become the run once a lower point is known."""
         if second.is_lower(self._lowest.value):  # Its steps so far lowered nothing, and do not count.
-            search = self._state.search._replace(num_steps=second.first.num_steps, first_step=_count(-1))
+            search = self._state.search._replace(num_steps=second.first.num_steps, first_step=_count(NEVER))
             self._state, self._second = self._state._replace(search=search, history=second.first.history), None
         elif second.is_over(self._state, self.paid):
             self._return_to(second.first)
@@ -269,17 +276,17 @@ class Run:
         self._second = None
         self._go_to(state)
 
-    def _tell_lead(self, lead: Lead) -> None:
+    def _tell_prelude(self, prelude: Prelude) -> None:
         """Pass on the values. The state is always that in which the descent would take over."""
         best, values = self._lowest, np.array([self._got[index] for index in range(len(self._needed))], float)
-        primer = lead.tell(self._needed, values, best)
-        self._opened = lead.opened
-        self._state = state = transitions.primed(self.solver, self._before(), best, _count(self.paid), primer)
-        if len(points := lead.points) and state.is_running:
+        warm_start = prelude.tell(self._needed, values, best)
+        self._opened = prelude.opened
+        self._state = state = transitions.warm_started(self.solver, self._before(), best, _count(self.paid), warm_start)
+        if len(points := prelude.points) and state.is_running:
             return self._need(points)
-        self._lead, self._is_blind = None, not np.array_equal(primer.x, best.x)
+        self._prelude, self._is_blind = None, not np.array_equal(warm_start.x, best.x)
         if self._is_blind:
-            state = state._replace(best=Point(primer.x, best.x.dtype.type(np.nan)))
+            state = state._replace(best=Point(warm_start.x, best.x.dtype.type(np.nan)))
         else:
             self._spare[best.x.tobytes()] = best.value
         self._go_to(state)

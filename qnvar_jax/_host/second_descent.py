@@ -59,4 +59,4 @@ class SecondDescent:
         """Return whether the second descent, which has found nothing lower, has settled or is not worth more."""
         way = np.maximum(np.abs(self.start.x - self._answer.x), NEAR * np.abs(self._answer.x))
         is_near = np.all(np.abs(state.best.x - self._answer.x) <= NEAR * way)
-        return bool(is_near or not state.is_running or state.search.audit.is_open or paid > self._deadline)
+        return bool(is_near or not state.is_running or state.search.verification.is_open or paid > self._deadline)

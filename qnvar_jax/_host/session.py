@@ -16,9 +16,9 @@ from qnvar_jax._core.present import present
 from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver, with_shapes
 from qnvar_jax._core.status import Status
-from qnvar_jax._host.lead import Pace
 from qnvar_jax._host.log import Log
 from qnvar_jax._host.log_format import Entry
+from qnvar_jax._host.prelude import Spending
 from qnvar_jax._host.readings import Evaluation, Reading, from_entry, logged_shapes, read, to_entry
 from qnvar_jax._host.run import Run
 from qnvar_jax._inputs.outputs import Shapes, shapes_like
@@ -38,14 +38,14 @@ class Session:
         self,
         solver: Solver,
         start: Any,
-        pace: Pace,
+        spending: Spending,
         evaluated: Sequence[tuple[np.ndarray, Evaluation]],
         log: Log | None,
         is_flat: bool = False,
         make_run: Callable[..., Run] = Run,
     ) -> None:
         self._solver, self._start = as_numpy(jax.device_get((dataclasses.replace(solver, called=None), start)))
-        self._pace, self._make_run = pace, make_run
+        self._spending, self._make_run = spending, make_run
         self._shapes, self._log, self._is_flat = solver.shapes, log, False
         self._mask: np.ndarray | None = None
         self._aux: dict[bytes, Any] = {}
@@ -160,7 +160,9 @@ class Session:
             constraints = dataclasses.replace(constraints, limits=((None, None),) * count)
             solver = dataclasses.replace(solver, settings=solver.settings._replace(constraints=constraints))
         shapes = solver.shapes or self._shapes or shapes_like(solver.reader, 0.0, [0.0] * count, solver.layout.dtype)
-        self.run = self._make_run(with_shapes(solver, shapes), self._start, self._pace, [*self._known, *known], paid)
+        self.run = self._make_run(
+            with_shapes(solver, shapes), self._start, self._spending, [*self._known, *known], paid
+        )
 
     def _take(self, index: int, reading: Reading) -> None:
         if self._shapes is not None and not self._is_shaped:
@@ -172,9 +174,9 @@ class Session:
             self._keep_aux(self.run.points[index], reading.aux)
         self.run.tell(index, reading.outputs)
 
-    def _keep_aux(self, z: np.ndarray, aux: Any) -> None:
-        self._aux.pop(z.tobytes(), None)
-        self._aux[z.tobytes()] = aux
+    def _keep_aux(self, variables: np.ndarray, aux: Any) -> None:
+        self._aux.pop(variables.tobytes(), None)
+        self._aux[variables.tobytes()] = aux
         if len(self._aux) > 2 * (kept := KEPT_AUX + 4 * len(self.run.points)):
             keys = [x.tobytes() for x in self.run.contenders] + list(self._aux)[-kept:]
             self._aux = {key: self._aux[key] for key in keys if key in self._aux}
@@ -182,12 +184,14 @@ class Session:
     def _pair(self, x: Any, reading: Reading) -> tuple[np.ndarray, Any]:
         """Return a known point as the run takes one. If it has another value of a fixed parameter, it has no use."""
         chart = self._solver.chart
-        # In rounding, log(exp(z)) may not be z.
+        # In rounding, log(exp(x)) may not be x.
         is_start = chart.is_log is not None and np.array_equal(chart.decode(self._start), x)
-        z = np.asarray(self._start if is_start else chart.encode(x))
+        variables = np.asarray(self._start if is_start else chart.encode(x))
         if chart.has_aux:
-            self._aux[z.tobytes()] = reading.aux
-        return z if np.array_equal(chart.widen(chart.narrow(x), chart.held), x) else np.nan * z, reading.outputs
+            self._aux[variables.tobytes()] = reading.aux
+        return variables if np.array_equal(
+            chart.widen(chart.narrow(x), chart.held), x
+        ) else np.nan * variables, reading.outputs
 
     def _open(self, log: Log) -> tuple[list[Entry], int]:
         contents = log.open()

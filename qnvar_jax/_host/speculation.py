@@ -12,7 +12,7 @@ from qnvar_jax._core.solver import Solver
 from qnvar_jax._core.state import State
 from qnvar_jax._host.transitions import exchange, wanted_points
 
-# What a trial may gain, as a share of what the slope promises, and about how often it does.
+# What a trial may gain, as a share of what the slope predicts, and about how often it does.
 GAINS = {
     0.5: 0.5,
     -0.4: 0.08,

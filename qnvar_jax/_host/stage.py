@@ -54,10 +54,10 @@ class Stage(abc.ABC):
         return max(self.gaps[0] * abs(float(self.value)), self.gaps[1])
 
     def fall(self, step: np.ndarray) -> float:
-        """Return what the model promises for a step in z."""
+        """Return what the model predicts for a step in z."""
         return float(-step @ (self.gradient + self.hessian @ step / 2))
 
-    def conjugate(self) -> tuple[np.ndarray, np.ndarray]:
+    def factored(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the model as the descent holds one, with every curvature made positive: its gradient and factor."""
         if not (np.isfinite(self.hessian).all() and np.isfinite(self.gradient).all()):
             return np.zeros_like(self.x), np.diag(self.size)

@@ -56,15 +56,17 @@ class Stencils(Stage):
             self.steps += not is_first
 
         step, end = boxed_step(self.gradient, self.hessian, self.radius, self.x, self.factor, self.box)
-        promise, self.full = self.fall(step), float(np.linalg.norm(step))
-        is_done = not promise > max(0.1 * self.tolerance, 10 * self.eps * abs(self.value)) or self.full < self.eps**0.7
+        predicted, self.full = self.fall(step), float(np.linalg.norm(step))
+        is_done = (
+            not predicted > max(0.1 * self.tolerance, 10 * self.eps * abs(self.value)) or self.full < self.eps**0.7
+        )
         if is_done or self.strikes >= MOST_STRIKES or self.rounds > MOST_ROUNDS or self.radius > 1e3:
             is_free = (self.box[0] < self.x) & (self.x < self.box[1])
             curvatures = np.linalg.eigvalsh(self.hessian[np.ix_(is_free, is_free)])
             self.is_trusted = bool(is_done and np.diag(self.hessian).all() and np.all(curvatures > 0))
             self.retreat *= not is_done
             return None
-        return self._along(step, end, [points[lowest]] * int(values[lowest] < self.value - promise / 10))
+        return self._along(step, end, [points[lowest]] * int(values[lowest] < self.value - predicted / 10))
 
     def _along(self, step: np.ndarray, end: np.ndarray, lower: list[np.ndarray]) -> np.ndarray:
         """Ask for stencils at any ``lower`` point and along the step, and then for single points along it."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from qnvar_jax._core.halves import last_row, record, request_for, status_of, with_history
-from qnvar_jax._core.method import Primer, Request
+from qnvar_jax._core.method import Request, WarmStart
 from qnvar_jax._core.points import as_points, best_of, better
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._core.state import State
@@ -36,20 +36,21 @@ def with_some(solver: Solver, state: State, request: Request, outputs: Any) -> S
     return state._replace(best=better(best_of(as_points(*request, outputs, state.search, solver.settings)), state.best))
 
 
-def primed(solver: Solver, before: State, best: Any, num_evals: Any, primer: Primer) -> State:
+def warm_started(solver: Solver, before: State, best: Any, num_evals: Any, warm_start: WarmStart) -> State:
     """Return the state in which the descent would take over from a stage."""
     assert isinstance(solver.method, Descent)
-    start = before.lookout.start._replace(value=xp.where(primer.num_steps > 0, primer.height, xp.nan))
+    start = before.lookout.start._replace(value=xp.where(warm_start.num_steps > 0, warm_start.height, xp.nan))
     state = before._replace(
-        search=solver.method.primed(primer, solver.settings),
+        search=solver.method.warm_started(warm_start, solver.settings),
         best=best,
         num_evals=num_evals,
         lookout=before.lookout._replace(start=start, milestone=start),
     )
     state = with_history(solver, before, state._replace(status=status_of(solver, state)))
-    if state.trace is None or primer.num_steps <= before.num_steps:
+    if state.trace is None or warm_start.num_steps <= before.num_steps:
         return state
-    row = Trace(xp.int32(Event.OPENING), num_evals, best.value, *[0 * primer.span] * 2)
+    zero = 0 * warm_start.span
+    row = Trace(event=xp.int32(Event.OPENING), num_evals=num_evals, fun=best.value, promise=zero, error=zero)
     return state._replace(trace=append_row(state.trace, row))
 
 

@@ -1,4 +1,4 @@
-"""The lowest point of a quadratic in a ball and a box, in NumPy."""
+"""The trust-region step of More and Sorensen (1983), in the eigenvectors and with an active set for the box."""
 
 import numpy as np
 

@@ -18,7 +18,7 @@ from qnvar_jax._math.box import Box
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Chart:
-    """Flat parameters are ``x``, and the searched variables ``z``. Either may have leading axes.
+    """Flat parameters are ``x``, and what a method searches are the ``variables``. Either may have leading axes.
 
     Attributes:
         layout: That of the parameters.
@@ -28,7 +28,7 @@ class Chart:
         sign: -1 to maximise.
         has_aux: Whether the objective returns a pair, of which the second part is only passed on.
         held: The start, which holds the fixed parameters.
-        edges: Where there are logarithms, the bounds of the variables in z and in x.
+        edges: Where there are logarithms, the bounds of the variables, and those in x.
         grid: That of the searched variables, if any keeps to one.
         order: That in which the start gave its keys.
     """
@@ -46,12 +46,12 @@ class Chart:
 
     @property
     def is_identity(self) -> bool:
-        """Whether z is x."""
+        """Whether the variables are the parameters."""
         return self.free is None and self.is_log is None
 
     @property
     def searched(self) -> Layout:
-        """The layout of z."""
+        """The layout of the variables."""
         if self.is_identity:
             return self.layout
         return Layout(jax.tree.structure(0), ((len(self.free or self.is_log or ()),),), (self.layout.dtype,))
@@ -92,7 +92,7 @@ class Chart:
         )
 
     def encode(self, x: Array) -> Array:
-        """Return z. The logarithm of a number that is not positive is -inf."""
+        """Return the variables. The logarithm of a number that is not positive is -inf."""
         x, xp = self.narrow(x), namespace(x)
         if self.is_log is None:
             return x
@@ -100,22 +100,24 @@ class Chart:
         is_usable = is_log & (x > 0) & (x < np.inf)
         return xp.where(is_log & (x <= 0), -np.inf, xp.where(is_usable, xp.log(xp.where(is_usable, x, 1)), x))
 
-    def decode(self, z: Array) -> Array:
+    def decode(self, variables: Array) -> Array:
         """Return x. A variable on its bound gives exactly the user's bound."""
         if self.is_log is None:
-            return self.widen(z, self.held)
-        xp, is_log = namespace((z, self)), np.broadcast_to(self.is_log, z.shape)
+            return self.widen(variables, self.held)
+        xp, is_log = namespace((variables, self)), np.broadcast_to(self.is_log, variables.shape)
         with np.errstate(over="ignore", invalid="ignore"):
-            x = xp.where(is_log, xp.exp(xp.where(is_log, z, 0)), z)
+            x = xp.where(is_log, xp.exp(xp.where(is_log, variables, 0)), variables)
             if self.edges is not None:
-                (lower, upper), bounds = jax.tree.map(lambda side: xp.broadcast_to(side, z.shape), self.edges)
-                exact = xp.where(z <= lower, bounds[0], xp.where(z >= upper, bounds[1], xp.clip(x, *bounds)))
+                (lower, upper), bounds = jax.tree.map(lambda side: xp.broadcast_to(side, variables.shape), self.edges)
+                exact = xp.where(
+                    variables <= lower, bounds[0], xp.where(variables >= upper, bounds[1], xp.clip(x, *bounds))
+                )
                 x = x + jax.lax.stop_gradient(xp.where(x == exact, 0, exact - x)) if is_traced(x) else exact
         return self.widen(x, self.held)
 
-    def stretch(self, z: Array) -> Array:
+    def stretch(self, variables: Array) -> Array:
         """Return the derivative of each parameter by its variable."""
-        xp = namespace(z)
+        xp = namespace(variables)
         if self.is_log is None:
-            return xp.ones_like(z)
-        return xp.exp(xp.where(np.broadcast_to(self.is_log, z.shape), z, 0))
+            return xp.ones_like(variables)
+        return xp.exp(xp.where(np.broadcast_to(self.is_log, variables.shape), variables, 0))

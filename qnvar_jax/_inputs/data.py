@@ -191,7 +191,7 @@ def without_gaps(data: Data, is_seen: np.ndarray | None) -> Data:
     sigma = data.sigma if np.ndim(data.sigma) == 0 else data.sigma.reshape(-1)[kept]
     whitening = None if data.whitening is None else data.whitening[kept][:, kept]
     rows = np.flatnonzero(kept if is_seen is None else kept[is_seen])
-    return Data(data.x, data.y.reshape(-1)[kept], sigma, whitening, None, rows)
+    return Data(x=data.x, y=data.y.reshape(-1)[kept], sigma=sigma, whitening=whitening, is_kept=None, rows=rows)
 
 
 def _paired(xdata: Any, ydata: Any, sigma: Any) -> tuple[Any, Any, Any]:

@@ -58,32 +58,30 @@ class Grid:
     def is_whole(self) -> np.ndarray:
         return np.array(self.steps) > 0
 
-    def counts(self, z: Any) -> np.ndarray:
+    def counts(self, variables: Any) -> np.ndarray:
         """Return k for each whole variable, not yet rounded."""
         steps, offsets = (np.array(each)[self.is_whole] for each in (self.steps, self.offsets))
-        return (np.asarray(z, float)[..., self.is_whole] - offsets) / steps
+        return (np.asarray(variables, float)[..., self.is_whole] - offsets) / steps
 
-    def at(self, counts: np.ndarray, z: Any) -> np.ndarray:
-        """Return z with its whole variables at these counts. Three steps of 0.1 make exactly 0.3."""
+    def at(self, counts: np.ndarray, variables: Any) -> np.ndarray:
+        """Put the whole variables at these counts. Three steps of 0.1 make exactly 0.3."""
         steps, offsets = (np.array(each)[self.is_whole] for each in (self.steps, self.offsets))
-        values, placed = offsets + counts * steps + 0.0, np.array(z)
+        values, placed = offsets + counts * steps + 0.0, np.array(variables)
         if np.any(np.append(steps, offsets) % 2**-20):
             values = np.reshape([float(f"{each:.14g}") for each in values.ravel()], values.shape)
         placed[..., self.is_whole] = values
         return placed
 
-    def nearest(self, z: Any, box: Box | None) -> np.ndarray:
+    def nearest(self, variables: Any, box: Box | None) -> np.ndarray:
         """Round to the grid, inside a box whose sides are on it."""
-        return self.at(np.round(self.counts(z if box is None else np.clip(z, *box))), z)
+        return self.at(np.round(self.counts(variables if box is None else np.clip(variables, *box))), variables)
 
     def tightened(self, box: Box, describe: Any) -> Box:
         """Move each bound of a whole variable inward to the grid."""
         slack = 100 * np.finfo(box.lower.dtype).eps
         lower, upper = self.counts(box.lower), self.counts(box.upper)
-        lower, upper = (
-            np.ceil(lower - np.minimum(slack * np.abs(lower), 1e-3)),
-            np.floor(upper + np.minimum(slack * np.abs(upper), 1e-3)),
-        )
+        lower = np.ceil(lower - np.minimum(slack * np.abs(lower), 1e-3))
+        upper = np.floor(upper + np.minimum(slack * np.abs(upper), 1e-3))
         for place in np.flatnonzero(self.is_whole)[lower > upper][:1]:
             raise ValueError(f"The bounds of {describe(place)} hold no point of its grid.")
         sides: Any = (np.clip(self.at(counts, side), *box) for counts, side in ((lower, box.lower), (upper, box.upper)))

@@ -68,10 +68,8 @@ def in_chart(settings: Settings, chart: Chart) -> tuple[Settings, Chart]:
         width: Any = np.zeros(is_log.size, chart.layout.dtype)
         if box is not None and searched is not None:
             _refuse(chart, chart.widen(searched.upper, 0) == -np.inf, "its upper bound is not positive")
-            width, chart = (
-                searched.upper - searched.lower,
-                dataclasses.replace(chart, edges=(searched, Box(*map(chart.narrow, box)))),
-            )
+            width = searched.upper - searched.lower
+            chart = dataclasses.replace(chart, edges=(searched, Box(*map(chart.narrow, box))))
         size = xp.where(is_log, xp.maximum(LOG_SHARE * xp.where(width < np.inf, width, 0), 1), np.nan)
         scale = size if scale is None else xp.where(xp.isnan(scale), size, scale)
     if constraints is not None and constraints.linear is not None:
@@ -80,17 +78,17 @@ def in_chart(settings: Settings, chart: Chart) -> tuple[Settings, Chart]:
 
 
 def searched_start(chart: Chart, x: Array) -> Array:
-    """Return z for flat parameters, or for rows of them. A logarithm that is below its box goes to the bound."""
-    z, xp = chart.encode(x), namespace((x, chart))
+    """Return the variables for flat parameters, or for rows of them. A logarithm below its box goes to the bound."""
+    variables, xp = chart.encode(x), namespace((x, chart))
     if chart.edges is not None:
-        z = xp.maximum(z, xp.broadcast_to(chart.edges[0].lower, z.shape))
+        variables = xp.maximum(variables, xp.broadcast_to(chart.edges[0].lower, variables.shape))
     if chart.grid is not None:
-        if is_traced(z):
+        if is_traced(variables):
             raise TypeError(NOT_COMPILED)
-        z = xp.asarray(chart.grid.nearest(z, None))
+        variables = xp.asarray(chart.grid.nearest(variables, None))
     if chart.is_log is not None and x.ndim == 1:
-        _refuse(chart, chart.widen(z, 0) == -np.inf, "its start is not positive")
-    return z
+        _refuse(chart, chart.widen(variables, 0) == -np.inf, "its start is not positive")
+    return variables
 
 
 def _flags(value: Any, name: str, layout: Layout) -> np.ndarray:

@@ -74,7 +74,10 @@ class Pool(NamedTuple):
             state = jax.eval_shape(functools.partial(rounds.first_in_lane, jobs.solver), jobs.starts[0])
             states = jax.tree.map(lambda leaf: jnp.zeros((plan.width, *leaf.shape), leaf.dtype), state)
             lanes = states, jnp.full(plan.width, count, jnp.int32)
-        return varying_like(cls(plan, jobs.blank_outcomes(count), jnp.int32(0), jnp.int32(0), lanes), jobs.starts)
+        return varying_like(
+            cls(plan=plan, outcomes=jobs.blank_outcomes(count), taken=jnp.int32(0), finished=jnp.int32(0), lanes=lanes),
+            jobs.starts,
+        )
 
     def with_rows(self, rows: Array, outcomes: Outcome) -> "Pool":
         """Write outcomes, but for those whose row is past the end."""

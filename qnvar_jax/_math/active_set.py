@@ -1,4 +1,4 @@
-"""The factored model inside a box: probes that fit, and a Newton step that bends along the bounds."""
+"""The factored model inside a box: probes that fit, and a Newton step along the projected path."""
 
 from jax import Array
 
@@ -59,7 +59,7 @@ def pin(model: Model, step: Array, x: Array, radius: Array, box: Box) -> tuple[M
     return model, xp.where(pinned, 0, step), pinned
 
 
-def bent_newton_step(model: Model, x: Array, box: Box) -> tuple[Array, Array]:
+def projected_newton_step(model: Model, x: Array, box: Box) -> tuple[Array, Array]:
     """Follow the Newton step to a bound, hold that variable there, and go on towards the minimiser over the rest.
 
     Returns:
@@ -79,7 +79,7 @@ def bent_newton_step(model: Model, x: Array, box: Box) -> tuple[Array, Array]:
         normal = normal / norm(normal)
         free = xp.where((index == variable)[:, None], 0, free - outer(matmul(free, normal), normal))
         onward = (1 - share) * (rest - dot(rest, normal) * normal)
-        return step + share * rest, xp.clip(end, *box), onward, free, share < 1  # Each bend empties a row of free.
+        return step + share * rest, xp.clip(end, *box), onward, free, share < 1  # Each bound empties a row of free.
 
     rest = xp.where(is_blocked, 0, -model.gradient)
     free = xp.where(is_blocked[None, :], 0, model.factor)

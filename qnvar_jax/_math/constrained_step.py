@@ -20,9 +20,9 @@ class Step(NamedTuple):
     active: Array
 
 
-def attainable(terms: Terms, unit: Array, slopes: Array) -> Array:
-    """Return a move in x that lowers the violation as far as terms with these slopes can pay for, over these units."""
-    scaled = terms._replace(normals=terms.normals * unit[None, :], below=-slopes, above=slopes)
+def attainable(terms: Terms, unit: Array, prices: Array) -> Array:
+    """Return a move in x that lowers the violation as far as its prices can pay for, over these units."""
+    scaled = terms._replace(normals=terms.normals * unit[None, :], below=-prices, above=prices)
     return unit * solve_program(scaled, xp.zeros_like(unit)).z
 
 

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from qnvar_jax._math.gram_schmidt import conjugate
+from qnvar_jax._math.gram_schmidt import modified_gram_schmidt
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import matmul
 
@@ -21,7 +21,7 @@ def unit_covariance(moves: Array, changes: Array, error: Array, is_held: Array) 
     limits, largest = xp.finfo(moves.dtype), xp.max(xp.where(is_used, xp.linalg.norm(changes, axis=1), 0))
     blur = xp.maximum(xp.maximum(CLEAR * error, limits.eps**0.4 * largest), limits.tiny**0.5)
     stacked = xp.where(is_used[:, None], xp.concatenate([changes / blur, moves], axis=1), 0)
-    rows, shares = conjugate(stacked, size, count, least=1)
+    rows, shares = modified_gram_schmidt(stacked, size, count, least=1)
     is_seen, columns = xp.diagonal(shares) > 1, rows[:, count:] / blur
     seen, unseen = xp.where(is_seen[:, None], columns, 0), xp.where(is_seen[:, None], 0, columns)
     is_known = xp.max(xp.abs(unseen), axis=0) < UNDETERMINED * xp.max(xp.abs(seen), axis=0)

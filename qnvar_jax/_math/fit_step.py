@@ -1,11 +1,15 @@
-"""The step of a fit: minimise ``loss(r + J' d) + (|d / unit|^2 + (bend . d)^2) / 2`` within the box."""
+"""The Levenberg-Marquardt step: minimise ``loss(r + J' d) + (|d / unit|^2 + (secant_term . d)^2) / 2`` in the box.
+
+Squares take one QR factorisation, a robust loss takes iteratively reweighted least squares, and a kinked loss takes a
+quadratic program.
+"""
 
 from typing import NamedTuple
 
 import jax
 from jax import Array
 
-from qnvar_jax._math.active_set import bent_newton_step
+from qnvar_jax._math.active_set import projected_newton_step
 from qnvar_jax._math.box import Box, project
 from qnvar_jax._math.composite import Hinges, largest, minimise_hinges
 from qnvar_jax._math.gram_schmidt import squares_model
@@ -18,13 +22,13 @@ REWEIGHTINGS = 6
 
 
 class Linearisation(NamedTuple):
-    """The residuals at x, their slopes with a row for each variable, and the quadratic term."""
+    """The residuals at x, their Jacobian with a row for each variable, and the quadratic term."""
 
     x: Array
     residuals: Array
-    slopes: Array
+    jacobian: Array
     unit: Array
-    bend: Array
+    secant_term: Array
 
 
 def fit_step(loss: Loss, at: Linearisation, box: Box | None) -> tuple[Array, Array, Model]:
@@ -34,18 +38,18 @@ def fit_step(loss: Loss, at: Linearisation, box: Box | None) -> tuple[Array, Arr
 
 def _smooth_step(loss: Loss, at: Linearisation, box: Box | None) -> tuple[Array, Array, Model]:
     """Take the Newton step of a weighted sum of squares. A robust loss finds its weights by repeating that."""
-    x, residuals, slopes, unit, bend = at
-    rows = unit[:, None] * xp.concatenate([slopes, bend[:, None]], axis=1)
+    x, residuals, jacobian, unit, secant_term = at
+    rows = unit[:, None] * xp.concatenate([jacobian, secant_term[:, None]], axis=1)
     if box is not None:
-        gradient = matmul(slopes, loss.weights(residuals)[0] * residuals)
+        gradient = matmul(jacobian, loss.weights(residuals)[0] * residuals)
         rows = xp.where(xp.where(gradient > 0, x <= box.lower, x >= box.upper)[:, None], 0, rows)
 
     def step(foreseen: Array, _: None = None) -> tuple[Array, tuple[Array, Model]]:
         root = xp.sqrt(2 * loss.weights(foreseen)[0])
         model = squares_model(rows * xp.pad(root, (0, 1), constant_values=1)[None, :], xp.pad(root * residuals, (0, 1)))
         model = model._replace(factor=unit[:, None] * model.factor)
-        end = add_rounded(x, newton_step(model)) if box is None else bent_newton_step(model, x, box)[1]
-        return residuals + matmul(end - x, slopes), (end, model)
+        end = add_rounded(x, newton_step(model)) if box is None else projected_newton_step(model, x, box)[1]
+        return residuals + matmul(end - x, jacobian), (end, model)
 
     if loss.name == "squares":
         foreseen, (end, model) = step(residuals)
@@ -57,24 +61,24 @@ def _smooth_step(loss: Loss, at: Linearisation, box: Box | None) -> tuple[Array,
 
 def _kinked_step(loss: Loss, at: Linearisation, box: Box | None) -> tuple[Array, Array, Model]:
     """Solve the quadratic program, in units in which the loss at x is 1."""
-    x, residuals, slopes, unit, bend = at
+    x, residuals, jacobian, unit, secant_term = at
     value, count = xp.maximum(loss(residuals), xp.finfo(x.dtype).tiny ** 0.7), residuals.size
     reach = unit * xp.sqrt(value)
-    values, rows, bend = residuals / value, reach[:, None] * slopes / value, unit * bend
+    values, rows, secant_term = residuals / value, reach[:, None] * jacobian / value, unit * secant_term
     if loss.name == "max":
         hinges, linear = largest(values, rows)
     else:
         hinges, linear = Hinges.of(values, rows, *loss.slopes), xp.zeros_like(x)
     if box is not None:
         lower, upper = ((side - x) / xp.where(reach > 0, reach, 1) for side in box)
-        hinges = hinges.within(lower, upper, bend)
-    z, multipliers = minimise_hinges(hinges, linear, xp.pad(bend, (0, linear.size - x.size)))
+        hinges = hinges.within(lower, upper, secant_term)
+    z, multipliers = minimise_hinges(hinges, linear, xp.pad(secant_term, (0, linear.size - x.size)))
     end = add_rounded(x, reach * z[: x.size])
     if box is not None:  # An interior point stops just short of a bound.
-        slack = xp.finfo(x.dtype).eps ** 0.6 * value / xp.sum(xp.abs(slopes), axis=1)
+        slack = xp.finfo(x.dtype).eps ** 0.6 * value / xp.sum(xp.abs(jacobian), axis=1)
         slack = xp.minimum(slack, 1e-3 * reach)
         end = project(
             xp.where(end - box.lower < slack, box.lower, xp.where(box.upper - end < slack, box.upper, end)), box
         )
     multipliers = multipliers[:count] - (multipliers[count : 2 * count] if loss.name == "max" else 0)
-    return end, multipliers, Model(unit * matmul(slopes, multipliers), xp.diag(unit))
+    return end, multipliers, Model(unit * matmul(jacobian, multipliers), xp.diag(unit))

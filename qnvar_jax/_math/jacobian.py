@@ -1,9 +1,9 @@
-"""Keeping the Jacobian of residuals or constraints up to date between sweeps."""
+"""Keeping the Jacobian of residuals or constraints up to date between sweeps, by Broyden's update (1965)."""
 
 from jax import Array
 
 from qnvar_jax._math.arrays import is_finite
-from qnvar_jax._math.gram_schmidt import conjugate
+from qnvar_jax._math.gram_schmidt import modified_gram_schmidt
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import dot, outer
 
@@ -19,12 +19,14 @@ def broyden_change(move: Array, surprise: Array, size: Array) -> Array:
     return xp.where(is_finite(change), change, 0)
 
 
-def without_false_rank(slopes: Array, blur: Array) -> Array:
+def without_false_rank(jacobian: Array, blur: Array) -> Array:
     """Make each row that is a combination of earlier ones, but for a share ``blur`` of its length, exactly that.
 
     Where parameters are redundant, the errors of finite differences would pass for a faint slope, and a Gauss-Newton
     step would go far along it.
     """
-    lengths = xp.sqrt(xp.sum(slopes * slopes, axis=1, keepdims=True))
-    rests, shares = conjugate(xp.where(lengths > 0, slopes / lengths, 0), len(slopes), slopes.shape[1], blur)
-    return xp.where((xp.diagonal(shares) > blur)[:, None], slopes, slopes - blur * lengths * rests)
+    lengths = xp.sqrt(xp.sum(jacobian * jacobian, axis=1, keepdims=True))
+    rests, shares = modified_gram_schmidt(
+        xp.where(lengths > 0, jacobian / lengths, 0), len(jacobian), jacobian.shape[1], blur
+    )
+    return xp.where((xp.diagonal(shares) > blur)[:, None], jacobian, jacobian - blur * lengths * rests)

@@ -1,4 +1,4 @@
-"""The secant updates of the last few steps, kept as pairs of vectors so that memory is linear in n."""
+"""Limited-memory BFGS (Nocedal, 1980): the last few secant updates as pairs of vectors, in memory linear in n."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""The quadratic model in factored form, its least-change updates and its Newton step.
+"""The quadratic model in factored form: its least-change updates, its BFGS update and its Newton step.
 
 The model keeps ``L`` with ``inv(G) = L L'``. In the coordinates ``z`` of ``x + L z`` it reads
 
@@ -97,12 +97,12 @@ def newton_step(model: Model) -> Array:
     return -times(model.factor, model.gradient)
 
 
-def decouple(model: Model, lead: Array, shares: Array) -> Model:
-    """Take a share of the column ``lead`` (a unit vector) from each other column. That leaves ``g`` as it is.
+def decouple(model: Model, pivot: Array, shares: Array) -> Model:
+    """Take a share of the column ``pivot`` (a unit vector) from each other column. That leaves ``g`` as it is.
 
-    With shares ``G_ij / G_jj`` from measured couplings, the other columns become conjugate to the lead.
+    With shares ``G_ij / G_jj`` from measured couplings, the other columns become conjugate to the pivot.
     """
-    return _change_basis(model, lead, -shares)
+    return _change_basis(model, pivot, -shares)
 
 
 def turn(model: Model, step: Array, direction: Array, column: Array) -> tuple[Model, Array]:

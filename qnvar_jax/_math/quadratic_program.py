@@ -70,22 +70,32 @@ def solve_program(terms: Terms, linear: Array, first: Array | None = None) -> So
     is_used, size = (length > 0) & (length < xp.inf), linear.size
     length = xp.where(is_used, length, 1)
     terms = Terms(
-        xp.where(is_used[:, None], terms.normals / length[:, None], 0),
-        terms.lower / length,
-        terms.upper / length,
-        terms.below * length,
-        terms.above * length,
-        terms.tolerance / length,
-        terms.blur + xp.full_like(length, 10 * size * xp.finfo(length.dtype).eps),
+        normals=xp.where(is_used[:, None], terms.normals / length[:, None], 0),
+        lower=terms.lower / length,
+        upper=terms.upper / length,
+        below=terms.below * length,
+        above=terms.above * length,
+        tolerance=terms.tolerance / length,
+        blur=terms.blur + xp.full_like(length, 10 * size * xp.finfo(length.dtype).eps),
     )
     multipliers, zeros = xp.zeros_like(length) if first is None else first * length, xp.zeros_like(linear)
     z, none = -linear - matmul(multipliers, terms.normals), scalar_like(linear, -1, xp.int32)
-    slots = _Slots(xp.repeat(none[None], size), zeros, zeros, zeros, xp.diag(zeros), xp.diag(zeros))
+    slots = _Slots(
+        row=xp.repeat(none[None], size),
+        target=zeros,
+        least=zeros,
+        most=zeros,
+        normals=xp.diag(zeros),
+        duals=xp.diag(zeros),
+    )
     most = 3 * length.size + 4 * size
     last = repeat_while(
         lambda at: (at.row >= 0) & (at.passes < most),
         lambda at: _choose(terms, _mend(terms, at)),
-        _choose(terms, _Pass(z, multipliers, slots, is_used, none, zeros[0], none)),
+        _choose(
+            terms,
+            _Pass(z=z, multipliers=multipliers, slots=slots, is_open=is_used, row=none, sign=zeros[0], passes=none),
+        ),
         trips=most,
     )
     return Solution(last.z, last.multipliers / length, last.slots.row)
@@ -140,7 +150,13 @@ def _mend(terms: Terms, at: _Pass) -> _Pass:
     moved = xp.where(xp.any(is_in_slot, 0), xp.sum(xp.where(is_in_slot, held[:, None], 0), axis=0), multipliers)
     is_open = (is_open | xp.any(is_in_slot & leaves[:, None], axis=0)) & ~(is_own & (joins | is_hopeless))
     enters = (xp.arange(z.size) == xp.argmin(slots.row)) & joins
-    slots = _exchange(slots, enters, leaves, _Slots(row, target, least, most, normal, rest / dot(rest, rest)), shares)
+    slots = _exchange(
+        slots,
+        enters,
+        leaves,
+        _Slots(row=row, target=target, least=least, most=most, normals=normal, duals=rest / dot(rest, rest)),
+        shares,
+    )
     z = z - xp.where(is_free, sign * length, 0) * rest
     return at._replace(
         z=z + matmul(slots.target - matmul(slots.normals, z), slots.duals),

@@ -37,7 +37,7 @@ class Weights(NamedTuple):
     hessian: Array | None = None
 
 
-class Window(NamedTuple):
+class Measurements(NamedTuple):
     """Measurements along ``m`` directions.
 
     Attributes:
@@ -71,15 +71,15 @@ def move(model: Quadratic, step: Array) -> Quadratic:
 
 
 @Jitted
-def constraint_residuals(model: Quadratic, window: Window) -> tuple[Array, Array]:
+def constraint_residuals(model: Quadratic, measured: Measurements) -> tuple[Array, Array]:
     """Return the model's curvatures and slopes less the measured ones.
 
     Before an update these are ``-rho`` and ``-eps``; after one they are the paper's ``E1`` and ``E2``.
     """
-    bent = matmul(window.directions, model.hessian)
-    curvatures = xp.sum(bent * window.directions, axis=1)
-    slopes = matmul(window.directions, model.gradient) - xp.sum(bent * window.offsets, axis=1)
-    return curvatures - window.curvatures, slopes - window.slopes
+    mapped = matmul(measured.directions, model.hessian)
+    curvatures = xp.sum(mapped * measured.directions, axis=1)
+    slopes = matmul(measured.directions, model.gradient) - xp.sum(mapped * measured.offsets, axis=1)
+    return curvatures - measured.curvatures, slopes - measured.slopes
 
 
 @Jitted
@@ -106,7 +106,7 @@ def simplified_update(
 @partial(Jitted, static_argnames="solver")
 def full_update(
     model: Quadratic,
-    window: Window,
+    measured: Measurements,
     nu: Array | float,
     weights: Weights = _UNWEIGHTED,
     solver: LinearSolver = "direct",
@@ -117,20 +117,20 @@ def full_update(
     met in the least-squares sense. A finite model stays finite, but its Hessian need not stay positive definite.
 
     Args:
-        model: The model, already moved to the point that the window's offsets refer to.
-        window: The measurements.
+        model: The model, already moved to the point that the measurements's offsets refer to.
+        measured: The measurements.
         nu: The positive cost of changing the Hessian, relative to that of changing the gradient.
         weights: ``Lambda`` and ``M``.
         solver: ``"direct"`` for a Cholesky factorisation, or ``"gmres"`` as in the paper. Under ``shard_map``,
             JAX's GMRES needs ``check_vma=False``.
     """
-    window = _normalize(window, weights.hessian)
-    sigma, d = window.directions, window.offsets
+    measured = _normalize(measured, weights.hessian)
+    sigma, d = measured.directions, measured.offsets
     lambda_sigma = _weigh(sigma, weights.gradient)
     m_sigma, m_d = _weigh(sigma, weights.hessian), _weigh(d, weights.hessian)
     s, c, t = matmul(m_sigma, sigma.T), matmul(m_sigma, d.T), matmul(lambda_sigma, sigma.T)
     system = xp.block([[s * s, -s * c], [-(s * c).T, nu * t + (s * matmul(m_d, d.T) + c * c.T) / 2]])
-    gaps = -xp.concatenate(constraint_residuals(model, window))
+    gaps = -xp.concatenate(constraint_residuals(model, measured))
     eta, theta = xp.split(_solve_semidefinite(system, gaps, solver), 2)  # Both are divided by nu.
 
     dg = nu * matmul(theta, lambda_sigma)
@@ -175,16 +175,16 @@ def _add_if_finite(old: Array, change: Array, size: Array) -> tuple[Array, Array
     return xp.where(is_finite, old + change, old), xp.where(is_finite, size, 0)
 
 
-def _normalize(window: Window, weight: Array | None) -> Window:
+def _normalize(measured: Measurements, weight: Array | None) -> Measurements:
     """Restate a window for unit directions, as fourth powers of short ones underflow, and zero the unusable rows."""
-    squares = xp.sum(_weigh(window.directions, weight) * window.directions, axis=1)
-    is_usable = (squares > 0) & xp.isfinite(squares) & xp.all(xp.isfinite(window.offsets), axis=1)
+    squares = xp.sum(_weigh(measured.directions, weight) * measured.directions, axis=1)
+    is_usable = (squares > 0) & xp.isfinite(squares) & xp.all(xp.isfinite(measured.offsets), axis=1)
     lengths = xp.sqrt(squares)
-    return Window(
-        directions=xp.where(is_usable[:, None], window.directions / lengths[:, None], 0),
-        offsets=xp.where(is_usable[:, None], window.offsets, 0),
-        slopes=window.slopes / lengths,
-        curvatures=window.curvatures / squares,
+    return Measurements(
+        directions=xp.where(is_usable[:, None], measured.directions / lengths[:, None], 0),
+        offsets=xp.where(is_usable[:, None], measured.offsets, 0),
+        slopes=measured.slopes / lengths,
+        curvatures=measured.curvatures / squares,
     )
 
 

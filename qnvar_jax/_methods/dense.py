@@ -7,14 +7,14 @@ from jax import Array
 
 from qnvar_jax._core.method import Point, Request
 from qnvar_jax._inputs.settings import Settings, static_count
-from qnvar_jax._math.active_set import bent_newton_step, pin
+from qnvar_jax._math.active_set import pin, projected_newton_step
 from qnvar_jax._math.factor import row_extent, solve
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model, newton_step
 from qnvar_jax._math.products import add_rounded, matmul, outer
 from qnvar_jax._methods.descent import machine
 from qnvar_jax._methods.descent.method import Descent
-from qnvar_jax._methods.descent.recipe import Given
+from qnvar_jax._methods.descent.recipe import Context
 from qnvar_jax._methods.descent.state import Phase, Search
 from qnvar_jax._methods.descent.steps import fitting
 from qnvar_jax._methods.shared.sizing import Purpose
@@ -38,7 +38,7 @@ class Dense(Descent):
         static_count(self.max_size, "max_size")
         static_count(self.max_surveyed, "max_surveyed", least=0)
 
-    def surveys(self, size: int) -> bool:
+    def measures_hessian(self, size: int) -> bool:
         return size <= self.max_surveyed
 
     def check_size(self, size: int) -> None:
@@ -55,8 +55,8 @@ class Dense(Descent):
     def probes(self, search: Search, settings: Settings) -> Request:
         lengths, factor = self.probe_lengths(search, settings), search.model.factor
         moves = lengths[:, None] * factor.T
-        if search.survey is not None:
-            is_added = search.is_in(Phase.PAIRS) & search.survey.is_lead
+        if search.hessian is not None:
+            is_added = search.is_in(Phase.PAIRS) & search.hessian.is_pivot
             moves = moves + matmul(factor, xp.where(is_added, lengths, 0))[None, :]
         if search.fit is not None:
             moves = xp.where(search.is_in(Phase.FIT_SWEEP), xp.diag(fitting.lengths(search, self, settings)), moves)
@@ -72,9 +72,9 @@ class Dense(Descent):
         return Request(add_rounded(x[None, :], moves), is_due & (xp.arange(x.size) < line_search.most_rungs))
 
     def tell_spare(self, search: Search, tried: Point, best: Point, settings: Settings) -> Search:
-        given = Given(self, settings, best, tried)
+        context = Context(method=self, settings=settings, best=best, told=tried)
         values = xp.where(xp.isnan(tried.value) | (tried.value < search.wall), tried.value, xp.inf)
-        return search._replace(line=self.policy.line_search.after_ladder(search.line, values, given.ground(search)))
+        return search._replace(line=self.policy.line_search.after_ladder(search.line, values, context.ground(search)))
 
     def arrange(self, search: Search, settings: Settings) -> Search:
         return pin_to_bounds(search, settings)[0]
@@ -82,7 +82,7 @@ class Dense(Descent):
     def aim(self, search: Search, settings: Settings) -> tuple[Array, Array]:
         if settings.box is None:
             return -search.model.gradient, search.base.x + newton_step(search.model)
-        return bent_newton_step(search.model, search.base.x, settings.box)
+        return projected_newton_step(search.model, search.base.x, settings.box)
 
     def derivatives(self, model: Model, move: Array) -> tuple[Array, Array]:
         gradient, factor = model
@@ -94,7 +94,7 @@ def pin_to_bounds(search: Search, settings: Settings) -> tuple[Search, Array]:
     """Before a sweep, give each variable near a bound its own column. Also return which columns may be mixed."""
     if settings.box is None:
         return search, search.is_free
-    # A survey goes on to probe three times as far.
-    radius = xp.where(search.sizing.is_for(Purpose.SURVEY), 4 * search.probes.radius, search.probes.radius)
+    # A finite-difference Hessian goes on to probe three times as far.
+    radius = xp.where(search.sizing.is_for(Purpose.HESSIAN), 4 * search.probes.radius, search.probes.radius)
     model, last_step, is_pinned = pin(search.model, search.progress.last_step, search.base.x, radius, settings.box)
     return search.turned(model, last_step), search.is_free & ~is_pinned

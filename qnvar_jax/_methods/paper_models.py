@@ -10,17 +10,17 @@ from jax import Array
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import scalar_like, select
 from qnvar_jax._math.box import project
+from qnvar_jax._math.directions import random_direction
 from qnvar_jax._math.factor import row_extent, solve
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model, turn
 from qnvar_jax._math.products import dot, matmul
-from qnvar_jax._math.scatter import scatter
 from qnvar_jax._math.step_rules import bfgs_update, broyden_update
 from qnvar_jax._math.variational import (
     LinearSolver,
+    Measurements,
     Quadratic,
     Weights,
-    Window,
     full_update,
     move,
     next_nu,
@@ -76,29 +76,33 @@ class _Variational(Dense):
                 raise ValueError(f"weights must be {size} x {size} like the variables, but one has {len(weight)} rows.")
 
     @abc.abstractmethod
-    def update(self, search: Search, window: Window, weights: Weights) -> tuple[Quadratic, Array]:
+    def update(self, search: Search, window: Measurements, weights: Weights) -> tuple[Quadratic, Array]:
         """Return the corrected model around the base, in z, and the next ``nu_gain``."""
 
     def first_memory(self, model: Model) -> Memory:
         extent = row_extent(model.factor)
         unit = xp.where(extent > 0, extent, 1)
-        return Memory(_scaled_inverse(model, unit), unit, extent > 0, scalar_like(unit, 1))
+        return Memory(
+            inverse=_scaled_inverse(model, unit), unit=unit, is_mixable=extent > 0, nu_gain=scalar_like(unit, 1)
+        )
 
     def wants_curvatures(self, search: Search) -> bool:
         return True
 
     def arrange(self, search: Search, settings: Settings) -> Search:
         search, is_mixable = pin_to_bounds(search, settings)
-        scattered = xp.where(is_mixable, scatter(search.base.x, search.seed), 0)
-        lead = xp.where(xp.any(search.progress.last_step != 0), search.progress.last_step, scattered)
-        model, last_step = turn(search.model, search.progress.last_step, lead, xp.argmax(xp.abs(scattered)))
+        drawn = xp.where(is_mixable, random_direction(search.base.x, search.seed), 0)
+        first_column = xp.where(xp.any(search.progress.last_step != 0), search.progress.last_step, drawn)
+        model, last_step = turn(search.model, search.progress.last_step, first_column, xp.argmax(xp.abs(drawn)))
         turned = search.turned(model, last_step)._replace(memory=search.memory._replace(is_mixable=is_mixable))
         return select(search.sizing.is_for(Purpose.DESCENT), turned, search)
 
     def correct(self, search: Search, slope: Array, curvature: Array) -> Search:
         identity, factor = xp.diag(xp.ones_like(slope)), search.model.factor
         weights = Weights(*(_in_z(weight, factor) for weight in self._weight_pair))
-        quadratic, nu_gain = self.update(search, Window(identity, 0 * identity, slope, curvature), weights)
+        quadratic, nu_gain = self.update(
+            search, Measurements(directions=identity, offsets=0 * identity, slopes=slope, curvatures=curvature), weights
+        )
         model, memory = refactor(quadratic, factor, search.memory.is_mixable), search.memory._replace(nu_gain=nu_gain)
         if self.step != "newton":
             change = slope - search.model.gradient
@@ -140,8 +144,8 @@ class SimplifiedModel(_Variational):
         max_surveyed: As for `Sweep`.
     """
 
-    def update(self, search: Search, window: Window, weights: Weights) -> tuple[Quadratic, Array]:
-        def along(quadratic: Quadratic, row: Window) -> tuple[Quadratic, None]:
+    def update(self, search: Search, window: Measurements, weights: Weights) -> tuple[Quadratic, Array]:
+        def along(quadratic: Quadratic, row: Measurements) -> tuple[Quadratic, None]:
             return simplified_update(quadratic, row.directions, row.slopes, row.curvatures, weights).model, None
 
         moved = move(Quadratic(search.model.gradient, window.directions), search.progress.last_step)
@@ -177,7 +181,7 @@ class FullModel(_Variational):
         if self.solver not in ("direct", "gmres"):
             raise ValueError(f"solver must be 'direct' or 'gmres', but got {self.solver!r}.")
 
-    def update(self, search: Search, window: Window, weights: Weights) -> tuple[Quadratic, Array]:
+    def update(self, search: Search, window: Measurements, weights: Weights) -> tuple[Quadratic, Array]:
         identity, gain = window.directions, search.memory.nu_gain
         is_usable = search.shows_curvature(window.slopes - search.model.gradient)
         step = xp.where(is_usable, search.progress.last_step, 0)

@@ -1,4 +1,7 @@
-"""The method for many variables."""
+"""The method for many variables: limited-memory BFGS (Nocedal, 1980), with forward differences along the axes.
+
+Its diagonal is measured by second differences, where L-BFGS takes a multiple of the identity.
+"""
 
 import dataclasses
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""The default method."""
+"""The default method: BFGS in factored form, with finite differences along conjugate directions.
+
+This is the family of Gill and Murray (1972) and of Coope (1987). It adds the paper's least-change updates, by which a
+measured curvature rescales its own column, and a one-sided form of Oren and Luenberger's self-scaling (1974).
+"""
 
 import dataclasses
 from typing import ClassVar
@@ -41,13 +45,13 @@ class Sweep(Dense):
         return when(self.is_swamped(search), turned, search) if self.policy.turns_under_noise else search
 
     def correct(self, search: Search, slope: Array, curvature: Array) -> Search:
-        """Make the rank-one updates of g and G along the columns, then the factor update along the last step."""
+        """Make the rank-one updates of g and G along the columns, then the BFGS update along the last step."""
         step, gradient_change = search.progress.last_step, slope - search.model.gradient
         along_step = dot(step, gradient_change) / dot(step, step)
-        # BFGS is slow to unlearn curvature that is too high, so what one step shows is partly assumed of all.
+        # Self-scaling: BFGS is slow to unlearn curvature, so where s.y / s.s < 1, all of G shrinks by its 3/4 power.
         is_too_stiff = (along_step > 0) & (along_step < 1) & ~search.probes.is_two_sided
-        softer = xp.sqrt(xp.maximum(along_step, self.policy.softest))
-        curvature = xp.where(is_too_stiff, softer * xp.sqrt(softer), curvature)
+        root = xp.sqrt(xp.maximum(along_step, self.policy.least_curvature))
+        curvature = xp.where(is_too_stiff, root * xp.sqrt(root), curvature)
         model = update_hessian(update_gradient(search.model, slope), curvature)
 
         stretch = xp.rsqrt(curvature)

@@ -102,8 +102,8 @@ class Table(NamedTuple):
         return [phase for phase in self.nodes if phase in found]
 
 
-def _visit(node: Node, given: Any, search: Any) -> Any:
-    changed, facts = node.step(search, given)
+def _visit(node: Node, context: Any, search: Any) -> Any:
+    changed, facts = node.step(search, context)
     phase, event = search.phase, search.event
     for edge in reversed(node.edges):
         if (holds := True if edge.fact is None else facts[edge.fact]) is False:

@@ -41,5 +41,5 @@ def is_over(state: State, rival: Any, limit: Any, least_steps: int = 2) -> Array
     )
 
 
-def leads(state: State, rival: Any) -> Array:
+def is_ahead(state: State, rival: Any) -> Array:
     return (state.best.value <= rival) & is_feasible(state.best)

@@ -15,7 +15,7 @@ from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver, holding
 from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
-from qnvar_jax._host.lead import Pace
+from qnvar_jax._host.prelude import Spending
 from qnvar_jax._host.retries import Retries
 from qnvar_jax._host.run import Known, Run, is_allowed
 from qnvar_jax._inputs.settings import UNLIMITED
@@ -40,15 +40,15 @@ class Desk:
         descents: The record of a global search.
     """
 
-    def __init__(self, solver: Solver, start: np.ndarray, pace: Pace, paid: int) -> None:
-        self.start, self.pace, self.budget = start, pace, int(solver.settings.max_evals)
+    def __init__(self, solver: Solver, start: np.ndarray, spending: Spending, paid: int) -> None:
+        self.start, self.spending, self.budget = start, spending, int(solver.settings.max_evals)
         endless: Any = np.int32(UNLIMITED)
         self.solver = dataclasses.replace(
             solver, settings=solver.settings._replace(max_evals=endless, max_steps=endless), history=0
         )
         self.kept: State = first_state(self.solver, start)
         self.best, self.left, self.num_steps = self.kept.best, self.budget - paid, 0
-        self.repeats = solver.chart.grid is not None and not solver.settings.noise > 0 and pace.may_repeat
+        self.repeats = solver.chart.grid is not None and not solver.settings.noise > 0 and spending.may_repeat
         self.descents: Any = None
 
     def best_among(self, points: Any, outputs: Any) -> Any:
@@ -72,7 +72,7 @@ def local_run(
     solver: Solver, start: Any, is_over: Callable[[State], Any], opens: bool = False, warm: Any = None
 ) -> Task:
     """Make a local run until it ends or ``is_over``, and return its state."""
-    run = Run(solver, start, Pace(None, opens, may_retry=False), [], 0, warm)
+    run = Run(solver, start, Spending(None, opens, may_retry=False), [], 0, warm)
     while len(run.points):
         for row, outputs in enumerate((yield run.points)):
             run.tell(row, outputs)
@@ -105,13 +105,13 @@ class OuterRun:
 
     @on_numpy
     def __init__(
-        self, search: Callable[[Desk], Task], solver: Solver, start: Any, pace: Pace, known: Known, paid: int
+        self, search: Callable[[Desk], Task], solver: Solver, start: Any, spending: Spending, known: Known, paid: int
     ) -> None:
         assert solver.shapes is not None
-        self._arguments, self._rounds = (search, solver, start, pace, known, paid), []  # type: ignore[var-annotated]
+        self._arguments, self._rounds = (search, solver, start, spending, known, paid), []  # type: ignore[var-annotated]
         self.solver, self.paid, self._shape = solver, paid, solver.shapes.flat
-        self._desk, self._grid = Desk(solver, start, pace, paid), solver.chart.grid
-        self._retries = Retries() if pace.may_retry and not self._desk.repeats else None
+        self._desk, self._grid = Desk(solver, start, spending, paid), solver.chart.grid
+        self._retries = Retries() if spending.may_retry and not self._desk.repeats else None
         self._known = {point.tobytes(): outputs for point, outputs in known}
         self._recent: collections.OrderedDict[bytes, Any] = collections.OrderedDict()
         self._status, self._shown = Status.RUNNING, first_state(solver, start)
@@ -218,7 +218,7 @@ class OuterRun:
                 self._status, self.points = Status(int(end.value.status)), self._needed[:0]
                 return None
             self._needed, self._got = needed if self._grid is None else self._grid.nearest(needed, None), {}
-        self._asked = missing[: self._desk.pace.most_points][: max(self._desk.left, 0)]
+        self._asked = missing[: self._desk.spending.most_points][: max(self._desk.left, 0)]
         self.points = self._needed[self._asked]
         if self.solver.history:
             self._shown = with_history(self.solver, self._shown, self.state)

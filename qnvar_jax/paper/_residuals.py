@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from qnvar_jax._math.products import norm
-from qnvar_jax._math.variational import Quadratic, Window, constraint_residuals, move, simplified_update
+from qnvar_jax._math.variational import Measurements, Quadratic, constraint_residuals, move, simplified_update
 
 
 class Residuals(NamedTuple):
@@ -59,20 +59,20 @@ def residuals(iterates: ArrayLike, values: ArrayLike, slopes: ArrayLike | None =
 
     zeros = jnp.zeros_like(iterates[0])
     model = Quadratic(zeros, jnp.diag(zeros + 1))
-    window = Window(jnp.diag(zeros), jnp.diag(zeros), zeros, zeros)
+    window = Measurements(jnp.diag(zeros), jnp.diag(zeros), zeros, zeros)
     return jax.lax.scan(_replay_step, (model, window), (steps, slopes, 2 * (slopes - rises)))[1]
 
 
 def _replay_step(
-    state: tuple[Quadratic, Window], measured: tuple[Array, Array, Array]
-) -> tuple[tuple[Quadratic, Window], Residuals]:
+    state: tuple[Quadratic, Measurements], measured: tuple[Array, Array, Array]
+) -> tuple[tuple[Quadratic, Measurements], Residuals]:
     model, window = state
     step, slope, curvature = measured
     model = simplified_update(move(model, step), step, slope, curvature).model
     window = jax.tree.map(
         lambda rows, row: jnp.concatenate([rows[1:], row[None]]),
         window._replace(offsets=window.offsets + step[None, :]),
-        Window(step, jnp.zeros_like(step), slope, curvature),
+        Measurements(step, jnp.zeros_like(step), slope, curvature),
     )
     is_step = (norm(step) > 0) & jnp.isfinite(norm(step)) & jnp.isfinite(curvature)
     model, window = jax.tree.map(lambda new, old: jnp.where(is_step, new, old), (model, window), state)

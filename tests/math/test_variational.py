@@ -7,9 +7,9 @@ import scipy.linalg
 
 from qnvar_jax._math.model import Model, newton_step, update_gradient, update_hessian
 from qnvar_jax._math.variational import (
+    Measurements,
     Quadratic,
     Weights,
-    Window,
     constraint_residuals,
     full_update,
     move,
@@ -24,7 +24,7 @@ both_solvers = pytest.mark.parametrize("solver", ["direct", "gmres"])
 def random_case(seed=0):
     rng = np.random.default_rng(seed)
     hessian, *weights = (root @ root.T + np.eye(SIZE) for root in rng.normal(size=(3, SIZE, SIZE)))
-    window = Window(*rng.normal(size=(2, SIZE, SIZE)), *rng.normal(size=(2, SIZE)))
+    window = Measurements(*rng.normal(size=(2, SIZE, SIZE)), *rng.normal(size=(2, SIZE)))
     return Quadratic(rng.normal(size=SIZE), hessian), window, Weights(*weights)
 
 
@@ -64,7 +64,7 @@ def test_the_full_update_solves_its_constrained_problem(solver, nu, seed):
 def test_one_direction_at_the_current_point_gives_the_simplified_update(nu):
     model, window, weights = random_case()
     direction, _, slope, curvature = (field[0] for field in window)
-    single = Window(direction[None], np.zeros((1, SIZE)), slope[None], curvature[None])
+    single = Measurements(direction[None], np.zeros((1, SIZE)), slope[None], curvature[None])
     assert_close(
         full_update(model, single, nu, weights), simplified_update(model, direction, slope, curvature, weights)
     )
@@ -74,7 +74,7 @@ def test_one_direction_at_the_current_point_gives_the_simplified_update(nu):
 def test_conjugate_directions_at_the_current_point_give_the_sweeps_updates(solver):
     model, window, _ = random_case()
     factor = np.linalg.cholesky(np.linalg.inv(model.hessian))
-    window = Window(factor.T, np.zeros((SIZE, SIZE)), window.slopes, np.exp(window.curvatures))
+    window = Measurements(factor.T, np.zeros((SIZE, SIZE)), window.slopes, np.exp(window.curvatures))
     gradient, hessian = full_update(model, window, 3.0, Weights(model.hessian, model.hessian), solver).model
     swept = update_hessian(update_gradient(Model(factor.T @ model.gradient, factor), window.slopes), window.curvatures)
     assert_close(swept.factor @ swept.factor.T, np.linalg.inv(hessian))
@@ -94,7 +94,7 @@ def test_slope_zero_and_identity_weights_give_the_papers_formula():
 @pytest.mark.parametrize("bad", [0.0, np.nan, np.inf])
 def test_an_unusable_direction_is_ignored(solver, bad):
     model, window, weights = random_case()
-    expected = brute_force(model, Window(*(field[1:] for field in window)), 1.0, weights)
+    expected = brute_force(model, Measurements(*(field[1:] for field in window)), 1.0, weights)
     window.directions[0] = bad
     assert_close(full_update(model, window, 1.0, weights, solver), expected)
     assert_close(simplified_update(model, window.directions[0], 1.0, 1.0, weights), (model, 0, 0), 0)
@@ -112,8 +112,8 @@ def test_a_window_with_nothing_to_say_changes_nothing(solver):
 @pytest.mark.parametrize("disagreement", [0.0, 1.0])
 def test_a_repeated_direction_gets_the_mean_of_its_measurements(solver, disagreement):
     model, window, weights = random_case()
-    expected = brute_force(model, Window(*(field[1:] for field in window)), 1.0, weights)[0]
-    repeated = Window(*(field[[1, 1, 2, 3]] for field in window))
+    expected = brute_force(model, Measurements(*(field[1:] for field in window)), 1.0, weights)[0]
+    repeated = Measurements(*(field[[1, 1, 2, 3]] for field in window))
     for measurements in (repeated.slopes, repeated.curvatures):
         measurements[:2] += [disagreement, -disagreement]
     assert_close(full_update(model, repeated, 1.0, weights, solver).model, expected, 1e-6)
@@ -123,7 +123,9 @@ def test_a_repeated_direction_gets_the_mean_of_its_measurements(solver, disagree
 @pytest.mark.parametrize("length", [1e-12, 1.0, 1e12])
 def test_float32_copes_with_directions_of_any_length(solver, length):
     model, window, weights = random_case()
-    scaled = Window(length * window.directions, window.offsets, length * window.slopes, length**2 * window.curvatures)
+    scaled = Measurements(
+        length * window.directions, window.offsets, length * window.slopes, length**2 * window.curvatures
+    )
     update = full_update(*jax.tree.map(np.float32, (model, scaled, 100.0, weights)), solver)
     assert {leaf.dtype for leaf in jax.tree.leaves(update)} == {np.dtype(np.float32)}
     assert_close(update, brute_force(model, window, 100.0, weights), 1e-3)
@@ -155,7 +157,7 @@ def measure_path(length):
     steps = length * random_case()[1].directions
     ends = np.cumsum(steps, axis=0) - steps.sum(axis=0)
     behind, here, ahead = (np.exp(ends + t * steps).sum(axis=1) for t in (-2, -1, 0))
-    return Window(steps, -ends, (3 * ahead - 4 * here + behind) / 2, ahead - 2 * here + behind)
+    return Measurements(steps, -ends, (3 * ahead - 4 * here + behind) / 2, ahead - 2 * here + behind)
 
 
 def orders(errors_at):
@@ -170,7 +172,7 @@ def test_theorem_2_holds_along_the_measured_directions_alone(is_full):
         if is_full:
             g, h = full_update(model, window, 1.0).model
         else:
-            window = Window(*(field[-1:] for field in window))
+            window = Measurements(*(field[-1:] for field in window))
             g, h = simplified_update(model, window.directions[0], window.slopes[0], window.curvatures[0]).model
         g, h, units = np.asarray(g), np.asarray(h), window.directions / length
         slope_errors = np.sum(units * (g - window.offsets @ h - np.exp(-window.offsets)), axis=1)

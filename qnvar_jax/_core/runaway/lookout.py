@@ -118,7 +118,7 @@ class Lookout(NamedTuple):
         has_grown = xp.any(xp.abs(best.x) > self.stride * self.reach)
         return (
             has_grown
-            | ((num_evals >= self.deadline) & ~search.audit.is_open)
+            | ((num_evals >= self.deadline) & ~search.verification.is_open)
             | self.is_away
             | (search.status != int(Status.RUNNING))
         )

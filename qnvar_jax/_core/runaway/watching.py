@@ -61,7 +61,7 @@ def advance(
 
 def at_deadline(lookout: Lookout, search: Any, best: Any, num_evals: Array, settings: Settings) -> Lookout:
     """End a smooth fit that only creeps. Some term is then dying away, along a valley too narrow to follow far."""
-    is_late = (num_evals >= lookout.deadline) & ~xp.isnan(lookout.start.value) & ~search.audit.is_open
+    is_late = (num_evals >= lookout.deadline) & ~xp.isnan(lookout.start.value) & ~search.verification.is_open
     is_creeping = (lookout.level - best.value < CREEP * best.value) & ~search.is_random & settings.is_smooth_fit
     looked = lookout._replace(
         deadline=num_evals + patience(settings).in_valley * (best.x.size + 1),

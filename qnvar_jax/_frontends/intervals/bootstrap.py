@@ -71,10 +71,8 @@ def resample(
 ) -> Intervals:
     """Do as `bootstrap` does. ``is_kept`` says which residuals count, with a row for each fit."""
     kept, level = refit_options(result, options), probability(level)
-    num_samples, random = (
-        static_count(num_samples, "num_samples", 2),
-        np.random.default_rng(static_count(seed, "seed", 0)),
-    )
+    num_samples = static_count(num_samples, "num_samples", 2)
+    random = np.random.default_rng(static_count(seed, "seed", 0))
     if result.residuals is None:
         raise ValueError("The bootstrap draws residuals, so it needs a fit with a loss. For a likelihood, use profile.")
     count, is_batch = np.size(result.status), np.ndim(result.status) > 0
@@ -89,10 +87,8 @@ def resample(
         points = np.reshape(chart.flatten(result.x, np.ndim(result.status)), (count, -1))
         axes = array_axes(as_arguments(args), args_axes if is_batch else None, count)
         shifted = _Shifted(fun, args, axes, solver.reader)
-        is_kept, group = (
-            np.broadcast_to(is_kept, residuals.shape),
-            max(1, MOST_RESIDUALS // (num_samples * residuals.shape[1])),
-        )
+        is_kept = np.broadcast_to(is_kept, residuals.shape)
+        group = max(1, MOST_RESIDUALS // (num_samples * residuals.shape[1]))
         samples, costs = [], []
         for fits in np.split(np.arange(count), range(group, count, group)):
             shifts = [

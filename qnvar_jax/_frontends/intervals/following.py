@@ -24,7 +24,7 @@ class Centre(NamedTuple):
     """A fit in the searched variables, its inverse Hessian, and the rise at which its intervals end."""
 
     fit: int
-    z: np.ndarray
+    point: np.ndarray
     value: float
     inverse_hessian: np.ndarray
     threshold: float
@@ -34,15 +34,21 @@ class Centre(NamedTuple):
     @property
     def widths(self) -> np.ndarray:
         """The half widths that a parabola would give, or a guess where that says nothing."""
-        guess = np.where((self.z == 0) | self.is_log, 1, np.abs(self.z))
+        guess = np.where((self.point == 0) | self.is_log, 1, np.abs(self.point))
         with np.errstate(invalid="ignore"):
             widths = np.sqrt(2 * self.threshold * np.diag(self.inverse_hessian))
         return np.where((widths > 0) & (widths < 1e3 * np.maximum(guess, 1)), widths, 0.3 * guess)
 
     def refit(self, start: np.ndarray, held: list[int]) -> Refit:
-        start = np.clip(start, *self.box).astype(self.z.dtype)
+        start = np.clip(start, *self.box).astype(self.point.dtype)
         scale = np.where(self.is_log, 1, np.where(self.widths > np.abs(start), self.widths, np.nan))
-        return Refit(self.fit, start, np.isin(np.arange(start.size), held), scale, 1e-4 * self.threshold)
+        return Refit(
+            fit=self.fit,
+            start=start,
+            is_held=np.isin(np.arange(start.size), held),
+            scale=scale,
+            fatol=1e-4 * self.threshold,
+        )
 
 
 class Side(NamedTuple):
@@ -59,12 +65,12 @@ class _Stop(NamedTuple):
 
     distance: float
     height: float
-    z: np.ndarray
+    point: np.ndarray
 
 
 def follow(centre: Centre, variable: int, sign: int) -> Generator[Refit, Refitted, Side]:
     """Find one end of the interval of one variable."""
-    origin, bound = float(centre.z[variable]), float(centre.box[sign > 0][variable])
+    origin, bound = float(centre.point[variable]), float(centre.box[sign > 0][variable])
     room, first = sign * (bound - origin), float(centre.widths[variable])
     path: list[tuple[float, float]] = []
     if not (np.isfinite(centre.value) and 0 <= centre.threshold < np.inf):
@@ -72,7 +78,7 @@ def follow(centre: Centre, variable: int, sign: int) -> Generator[Refit, Refitte
     if room == 0 or centre.threshold == 0:
         return Side(origin, End.AT_BOUND if room == 0 else End.FOUND, [])
     far = FAR_LOGARITHM if centre.is_log[variable] else FAR * max(first, abs(origin))
-    inner, outer, stops = [_Stop(0, 0, centre.z)], None, [_Stop(0, 0, centre.z)]
+    inner, outer, stops = [_Stop(0, 0, centre.point)], None, [_Stop(0, 0, centre.point)]
     distance = min(first, 0.9 * abs(origin)) if sign * origin < 0 and first < 3 * abs(origin) else first
     for _ in range(MOST_REFITS):
         distance = min(distance, room)
@@ -80,11 +86,11 @@ def follow(centre: Centre, variable: int, sign: int) -> Generator[Refit, Refitte
         found = yield centre.refit(_start(centre, inner, variable, place), [variable])
         rise = found.value - centre.value
         if rise < -LOWER * centre.threshold:
-            freed = yield centre.refit(found.z, [])
+            freed = yield centre.refit(found.point, [])
             return Side(
                 np.nan, End.LOWER_MINIMUM, [*path, (place, rise)], freed if freed.value < found.value else found
             )
-        stop = _Stop(distance, float(np.sqrt(np.maximum(rise, 0) / centre.threshold)), found.z)
+        stop = _Stop(distance, float(np.sqrt(np.maximum(rise, 0) / centre.threshold)), found.point)
         path += [(place, rise)] * bool(np.isfinite(rise))
         stops += [stop] * bool(np.isfinite(rise))
         inner, outer = ([*inner, stop], outer) if stop.height < 1 else (inner, stop)
@@ -123,13 +129,13 @@ def _within(aimed: float, low: float, high: float, count: int) -> float:
 
 def _start(centre: Centre, inner: list[_Stop], variable: int, place: float) -> np.ndarray:
     """Extend the path of the other variables: by the Hessian at first, then along a line, and far out by a power."""
-    last = inner[-1].z.astype(float)
+    last = inner[-1].point.astype(float)
     with np.errstate(all="ignore"):
         if len(inner) == 1:
             slopes = centre.inverse_hessian[variable] / centre.inverse_hessian[variable, variable]
             start = last + slopes * (place - last[variable])
         else:
-            before = inner[-2].z.astype(float)
+            before = inner[-2].point.astype(float)
             start = last + (last - before) * (place - last[variable]) / (last[variable] - before[variable])
             power = np.log(place / last[variable]) / np.log(last[variable] / before[variable])
             is_far = (0 < power < 4) and not 2 / 3 < place / last[variable] < 1.5 and not centre.is_log[variable]
@@ -141,11 +147,11 @@ def _start(centre: Centre, inner: list[_Stop], variable: int, place: float) -> n
 
 def follow_line(centre: Centre, held: list[int], places: np.ndarray) -> Generator[Refit, Refitted, list[float]]:
     """Return the rise with two variables held at each row of ``places``. Each refit starts at the end of the last."""
-    z, rises = centre.z, []
+    point, rises = centre.point, []
     for place in places:
-        start = z.copy()
+        start = point.copy()
         start[held] = place
         found = yield centre.refit(start, held)
-        z = found.z if np.isfinite(found.value) else z
+        point = found.point if np.isfinite(found.value) else point
         rises.append(found.value - centre.value)
     return rises

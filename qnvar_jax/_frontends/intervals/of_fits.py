@@ -15,14 +15,14 @@ from qnvar_jax._frontends.intervals.record import probability
 _OPTIONS = {"profile": {"level", "joint"}, "bootstrap": {"level", "num_samples", "seed"}}
 
 
-class Request(NamedTuple):
+class Wanted(NamedTuple):
     """A kind of interval, and its options."""
 
     kind: str
     options: dict[str, Any]
 
     @classmethod
-    def of(cls, kind: Any, **options: Any) -> "Request | None":
+    def of(cls, kind: Any, **options: Any) -> "Wanted | None":
         """Check them, before the fit has cost anything."""
         if not (kind is None or (isinstance(kind, str) and kind in _OPTIONS)):
             raise ValueError(f"intervals must be 'profile' or 'bootstrap', but got {kind!r}.")
@@ -35,7 +35,7 @@ class Request(NamedTuple):
         return None if kind is None else cls(kind, given)
 
 
-def with_intervals(fit: CurveFit, problem: Problem, request: Request, options: dict[str, Any]) -> CurveFit:
+def with_intervals(fit: CurveFit, problem: Problem, request: Wanted, options: dict[str, Any]) -> CurveFit:
     """Add the intervals to a fit whose residuals are still as the solver has them."""
     axes = None if problem.axes is None else (problem.axes,)
     arguments = problem.curve, fit, (problem.data,), axes, options

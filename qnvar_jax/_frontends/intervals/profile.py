@@ -99,17 +99,17 @@ def _intervals(refitter: Refitter, result: Result, level: float, errordef: Any, 
     best = [
         min(
             [
-                (centre.value, centre.z),
-                *((side.better.value, side.better.z) for side in [*lower, *upper] if side.better),
+                (centre.value, centre.point),
+                *((side.better.value, side.better.point) for side in [*lower, *upper] if side.better),
             ],
             key=lambda pair: pair[0],
         )
         for centre, (lower, upper) in zip(centres, by_fit, strict=True)
     ]
     paths = np.array(
-        [list(map(_path, centre.z, *both)) for centre, both in zip(centres, by_fit, strict=True)], ends.dtype
+        [list(map(_path, centre.point, *both)) for centre, both in zip(centres, by_fit, strict=True)], ends.dtype
     )
-    best_points: Any = np.array([z for _, z in best])
+    best_points: Any = np.array([point for _, point in best])
     places, rises = np.transpose(paths, (3, 2, 0, 1))
     found = Intervals.of(
         result,
@@ -192,12 +192,12 @@ def _joint(refitter: Refitter, centre: Centre, pair: list[int]) -> tuple[Joint, 
     sides, first_costs = refitter.finish([follow(centre, variable, sign) for variable in pair for sign in (-1, 1)])
     axes = []
     for variable, both in zip(pair, (sides[:2], sides[2:]), strict=True):
-        reach, middle = np.abs([side.end for side in both] - centre.z[variable]), centre.z[variable]
+        reach, middle = np.abs([side.end for side in both] - centre.point[variable]), centre.point[variable]
         reach = np.where(reach < np.inf, 1.15 * reach, 5 * centre.widths[variable])
         lower, upper = np.clip(middle + [-1, 1] * reach, centre.box.lower[variable], centre.box.upper[variable])
         shares = np.linspace(0, 1, GRID // 2 + 1) ** 1.5  # The grid is finer near the fit.
         axes.append(np.unique(np.append(middle + shares * (lower - middle), middle + shares * (upper - middle))))
-    halves = axes[1][axes[1] < centre.z[pair[1]]][::-1], axes[1][axes[1] >= centre.z[pair[1]]]
+    halves = axes[1][axes[1] < centre.point[pair[1]]][::-1], axes[1][axes[1] >= centre.point[pair[1]]]
     lines = [np.column_stack([np.full(len(half), first), half]) for first in axes[0] for half in halves]
     rises, costs = refitter.finish([follow_line(centre, pair, line) for line in lines])
     grid = np.array([[*left[::-1], *right] for left, right in zip(rises[::2], rises[1::2], strict=True)])

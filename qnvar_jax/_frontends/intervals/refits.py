@@ -15,8 +15,8 @@ from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.batch import make_jobs
 from qnvar_jax._frontends.options import HOST_OPTIONS, flat_start, solver_for
 from qnvar_jax._host import readings, workers
-from qnvar_jax._host.lead import Pace
 from qnvar_jax._host.objective import CompiledObjective
+from qnvar_jax._host.prelude import Spending
 from qnvar_jax._host.run import Run, finished
 from qnvar_jax._host.session import as_numpy
 from qnvar_jax._inputs.chart import Chart
@@ -46,7 +46,7 @@ class Refit(NamedTuple):
 class Refitted(NamedTuple):
     """Its end and value. The value is NaN if the run failed, and +inf if it found no feasible point."""
 
-    z: np.ndarray
+    point: np.ndarray
     value: float
     num_evals: int
 
@@ -106,15 +106,17 @@ def on_host(
 ) -> Refitter:
     """Prepare refits of a single fit, with the solver on NumPy. The objective is compiled if JAX can trace it."""
     solver = solver_for(x, **options)
-    z = np.asarray(flat_start(solver, x))
-    solver, evaluate = (may_trace and _traced(solver, fun, args, z)) or _called(solver, fun, args, z, catch)
+    point = np.asarray(flat_start(solver, x))
+    solver, evaluate = (may_trace and _traced(solver, fun, args, point)) or _called(solver, fun, args, point, catch)
     solver = as_numpy(jax.device_get(solver))
 
     def refit(each: Refit) -> Refitted:
-        state = finished(Run(_holding(solver, *each[1:]), each.start, Pace(None, False, False), [], 0), evaluate).state
+        state = finished(
+            Run(_holding(solver, *each[1:]), each.start, Spending(None, False, False), [], 0), evaluate
+        ).state
         return Refitted(state.best.x, float(_value(state.best, state.status, np)), int(state.num_evals))
 
-    return Refitter(solver, solver.chart, z[None], lambda refits: list(map(refit, refits)))
+    return Refitter(solver, solver.chart, point[None], lambda refits: list(map(refit, refits)))
 
 
 def compiled(fun: Callable[..., Any], x: Any, args: Any, args_axes: Any, options: dict[str, Any]) -> Refitter:
@@ -174,10 +176,10 @@ def _holding(solver: Solver, start: Any, is_held: Any, scale: Any, fatol: Any) -
 
 
 def _traced(
-    solver: Solver, fun: Callable[..., Any], args: Any, z: np.ndarray
+    solver: Solver, fun: Callable[..., Any], args: Any, point: np.ndarray
 ) -> tuple[Solver, Callable[..., Any]] | None:
     try:
-        objective = trace_at(bind(solver, fun, args), solver.layout, z, None, solver)[0]
+        objective = trace_at(bind(solver, fun, args), solver.layout, point, None, solver)[0]
     except Exception:  # If the function is at fault, and not the tracing, a call with concrete values shows it.
         return None
     solver = with_shapes(solver, objective.program.shapes)
@@ -185,18 +187,16 @@ def _traced(
 
 
 def _called(
-    solver: Solver, fun: Callable[..., Any], args: Any, z: np.ndarray, catch: Any
+    solver: Solver, fun: Callable[..., Any], args: Any, point: np.ndarray, catch: Any
 ) -> tuple[Solver, Callable[..., Any]]:
-    chart, functions, catch = (
-        jax.device_get(dataclasses.replace(solver, called=None)).chart,
-        solver.functions,
-        workers.exception_types(catch),
-    )
+    chart = jax.device_get(dataclasses.replace(solver, called=None)).chart
+    functions = solver.functions
+    catch = workers.exception_types(catch)
 
-    def read(z: Any) -> Any:
-        x = chart.restore(as_numpy(chart.layout.unflatten(chart.decode(z))))
+    def read(point: Any) -> Any:
+        x = chart.restore(as_numpy(chart.layout.unflatten(chart.decode(point))))
         return readings.read(solver, workers.evaluate(fun, as_arguments(args), functions, catch, x))
 
-    if (shapes := solver.shapes or read(z)[1]) is None:
+    if (shapes := solver.shapes or read(point)[1]) is None:
         raise ValueError("The objective has no value at the x of the result, so there is nothing to find intervals of.")
     return with_shapes(solver, shapes), lambda points, _: [read(each)[0].outputs for each in points]

@@ -1,15 +1,15 @@
-"""The whole algorithm under constraints: what each phase does, and which phase follows on which of its facts."""
+"""SQP as a table: what each phase does, and which phase follows on which of its facts."""
 
 from qnvar_jax._core.trace import Event
 from qnvar_jax._methods.constrained import (
     aiming,
-    auditing,
     correcting,
-    gauging,
+    noise_estimation,
     polling,
     probing,
     searching,
     starting,
+    verifying,
     walking,
 )
 from qnvar_jax._methods.constrained.state import Phase
@@ -22,31 +22,36 @@ NODES = {
         Edge("is_walled_in", Phase.STALLED, Event.UNCONFIRMED),
         Edge("is_lost", Phase.RETRY),
         Edge("is_leaping", Phase.OPEN),
-        Edge("is_first", Phase.GAUGE),
+        Edge("is_first", Phase.ESTIMATE_NOISE),
         Edge("must_switch", Phase.SWITCH),
         Edge(None, Phase.ARRANGE),
     ),
     Phase.RETRY: Node(starting.retry, Edge(None, Phase.START, Event.KICK)),
     # The search along a step, and its corrections.
     Phase.LINE: Node(
-        searching.search_line, Edge("wants_bend", Phase.REAIM), Edge("is_over", Phase.MOVE), Edge(None, Phase.LINE)
+        searching.search_line,
+        Edge("wants_correction", Phase.REAIM),
+        Edge("is_over", Phase.MOVE),
+        Edge(None, Phase.LINE),
     ),
-    Phase.BEND: Node(searching.bend, Edge("goes_on", Phase.REAIM), Edge("is_over", Phase.MOVE), Edge(None, Phase.LINE)),
+    Phase.CORRECTED_TRIAL: Node(
+        searching.take_correction, Edge("goes_on", Phase.REAIM), Edge("is_over", Phase.MOVE), Edge(None, Phase.LINE)
+    ),
     Phase.REAIM: Node(
-        searching.reaim, Edge("is_sound", Phase.BEND), Edge("is_over", Phase.MOVE), Edge(None, Phase.LINE)
+        searching.reaim, Edge("is_sound", Phase.CORRECTED_TRIAL), Edge("is_over", Phase.MOVE), Edge(None, Phase.LINE)
     ),
     Phase.MOVE: Node(
         searching.move,
         Edge("is_unbounded", Phase.UNBOUNDED, Event.ESCAPED),
         Edge("is_restored", Phase.SWITCH, Event.STEP),
         Edge("is_misjudged", Phase.OPEN, Event.STEP),
-        Edge("wants_gauge", Phase.GAUGE, Event.STEP),
+        Edge("wants_noise_estimate", Phase.ESTIMATE_NOISE, Event.STEP),
         Edge("is_settled", Phase.COMPARE, Event.SETTLED),
         Edge(None, Phase.ARRANGE, Event.STEP),
     ),
-    Phase.GAUGE: Node(
-        gauging.gauge,
-        Edge("goes_on", Phase.GAUGE),
+    Phase.ESTIMATE_NOISE: Node(
+        noise_estimation.estimate_noise,
+        Edge("goes_on", Phase.ESTIMATE_NOISE),
         Edge("is_rougher", Phase.ARRANGE, Event.NOISE),
         Edge("is_settled", Phase.COMPARE, Event.SETTLED),
         Edge(None, Phase.ARRANGE),
@@ -56,11 +61,11 @@ NODES = {
     Phase.BEHIND: Node(probing.probe_behind, Edge(None, Phase.CORRECT)),
     Phase.CORRECT: Node(correcting.correct, Edge(None, Phase.AIM)),
     Phase.AIM: Node(
-        aiming.aim, Edge("is_settled", Phase.GAUGE), Edge("is_spent", Phase.BEHIND), Edge(None, Phase.LINE)
+        aiming.aim, Edge("is_settled", Phase.ESTIMATE_NOISE), Edge("is_spent", Phase.BEHIND), Edge(None, Phase.LINE)
     ),
     # Searches without a model, and the end of a descent.
-    Phase.RANK: Node(
-        walking.rank, Edge("is_over", Phase.COMPARE), Edge("is_clear", Phase.START), Edge(None, Phase.RANK)
+    Phase.CMA_DRAW: Node(
+        walking.take_draw, Edge("is_over", Phase.COMPARE), Edge("is_clear", Phase.START), Edge(None, Phase.CMA_DRAW)
     ),
     Phase.RAY: Node(
         walking.follow_ray,
@@ -70,20 +75,20 @@ NODES = {
     ),
     Phase.COMPARE: Node(walking.compare, Edge("has_two_ends", Phase.RAY), Edge(None, Phase.REVIEW)),
     Phase.REVIEW: Node(
-        auditing.review,
+        verifying.review,
         Edge("must_restore", Phase.SWITCH),
         Edge("may_widen", Phase.ARRANGE),
         Edge("is_hopeless", Phase.STALLED, Event.UNCONFIRMED),
         Edge("is_beaten", Phase.ARRANGE, Event.LOWER_POINT),
-        Edge("is_lower", Phase.AUDIT),
+        Edge("is_lower", Phase.VERIFY),
         Edge("is_infeasible", Phase.INFEASIBLE, Event.NO_WAY_IN),
         Edge("is_supported", Phase.CONVERGED, Event.RETURNED),
         Edge("is_exhausted", Phase.STALLED, Event.UNCONFIRMED),
-        Edge(None, Phase.AUDIT, Event.NO_RETURN),
+        Edge(None, Phase.VERIFY, Event.NO_RETURN),
     ),
     # Sizing the axes: to calibrate, or to kick.
     Phase.OPEN: Node(polling.open_calibration, Edge(None, Phase.POLL_AHEAD)),
-    Phase.AUDIT: Node(auditing.audit, Edge(None, Phase.POLL_AHEAD)),
+    Phase.VERIFY: Node(verifying.begin_verification, Edge(None, Phase.POLL_AHEAD)),
     Phase.POLL_AHEAD: Node(polling.poll_ahead, Edge(None, Phase.POLL_BEHIND)),
     Phase.POLL_BEHIND: Node(
         polling.poll_behind,
@@ -95,13 +100,13 @@ NODES = {
         polling.calibrate, Edge("is_steep", Phase.RAY, Event.LEAP), Edge(None, Phase.START, Event.CALIBRATED)
     ),
     Phase.WEIGH: Node(
-        auditing.weigh,
+        verifying.weigh,
         Edge("is_zero", Phase.CONVERGED, Event.ZERO),
-        Edge("is_walled", Phase.SCATTER),
+        Edge("is_walled", Phase.CMA_START),
         Edge(None, Phase.KICK),
     ),
-    Phase.SCATTER: Node(walking.scatter_from_wall, Edge(None, Phase.RANK, Event.WALL)),
-    Phase.KICK: Node(auditing.kick, Edge(None, Phase.START, Event.KICK)),
+    Phase.CMA_START: Node(walking.start_cma, Edge(None, Phase.CMA_DRAW, Event.WALL)),
+    Phase.KICK: Node(verifying.kick, Edge(None, Phase.START, Event.KICK)),
     Phase.SWITCH: Node(
         starting.switch, Edge("is_restoring", Phase.ARRANGE, Event.RESTORING), Edge(None, Phase.ARRANGE, Event.FEASIBLE)
     ),
@@ -118,7 +123,7 @@ NODES = {
 TABLE = Table(NODES, Phase.REAIM, common=())
 # Without evidence, the end of a descent is only held against the constraints and the best point.
 _SETTLE = Node(
-    auditing.settle,
+    verifying.settle,
     Edge("must_restore", Phase.SWITCH),
     Edge("may_widen", Phase.ARRANGE),
     Edge("is_hopeless", Phase.STALLED, Event.UNCONFIRMED),
@@ -126,7 +131,8 @@ _SETTLE = Node(
     Edge(None, Phase.SETTLED, Event.SETTLED),
 )
 UNCONFIRMED = TABLE._replace(nodes=NODES | {Phase.REVIEW: _SETTLE}).without(
-    {Phase.COMPARE, Phase.AUDIT, Phase.WEIGH, Phase.SCATTER, Phase.RANK, Phase.KICK}, {Phase.COMPARE: Phase.REVIEW}
+    {Phase.COMPARE, Phase.VERIFY, Phase.WEIGH, Phase.CMA_START, Phase.CMA_DRAW, Phase.KICK},
+    {Phase.COMPARE: Phase.REVIEW},
 )
 TRIAL_PHASES = {phase for phase in NODES if phase < Phase.AHEAD}
 PROBE_PHASES = {phase for phase in NODES if Phase.AHEAD <= phase < Phase.REAIM}

@@ -14,12 +14,24 @@ from qnvar_jax._math.model import Model
 from qnvar_jax._math.products import matmul
 from qnvar_jax._math.region import nearest_inside
 from qnvar_jax._methods.constrained import machine, polling
-from qnvar_jax._methods.constrained.given import Given, Policy
-from qnvar_jax._methods.constrained.state import Bend, Errors, Local, Phase, Poll, Progress, Search, Sweeps, Walk
-from qnvar_jax._methods.shared.evidence import Audit
+from qnvar_jax._methods.constrained.context import Context
+from qnvar_jax._methods.constrained.policy import Policy
+from qnvar_jax._methods.constrained.state import (
+    NO_UNITS,
+    Correction,
+    Errors,
+    Local,
+    Phase,
+    Poll,
+    Progress,
+    Search,
+    Sweeps,
+    Walk,
+)
+from qnvar_jax._methods.shared.evidence import Verification
 from qnvar_jax._methods.shared.line_search import Line
+from qnvar_jax._methods.shared.one_plus_one_cma import CmaState
 from qnvar_jax._methods.shared.probing import Probes
-from qnvar_jax._methods.shared.ranking import Ranking
 from qnvar_jax._methods.shared.scales import Scales, unless_given
 from qnvar_jax._methods.shared.sizing import Purpose, Sizing, Window
 
@@ -37,8 +49,8 @@ class Constrained(Method):
         """`Sweep` has done that."""
 
     def init(self, x: Array, settings: Settings) -> Search:
-        given = Given(self.policy, settings, unknown_point(x, xp.nan, settings), None)
-        region, size = given.region, Scales.guess(x, settings).size
+        context = Context(policy=self.policy, settings=settings, best=unknown_point(x, xp.nan, settings), told=None)
+        region, size = context.region, Scales.guess(x, settings).size
         size, is_inside = xp.where(size > 0, size, 1), xp.bool_(True)
         if len(region.matrix) > x.size:  # Sizes that are many orders apart can make rows look parallel.
             rows = xp.abs(region.matrix[x.size :])
@@ -50,12 +62,16 @@ class Constrained(Method):
 
         unknown, zeros, zero = unknown_point(x, xp.nan, settings), xp.zeros_like(x), scalar_like(x, 0)
         count, no, each = scalar_like(x, 0, xp.int32), scalar_like(x, False, bool), xp.zeros_like(unknown.outputs)
-        is_own, square, slopes = (
-            xp.arange(each.size, dtype=xp.int32) < given.num_own + count,
-            xp.diag(zeros),
-            each[:, None] * zeros[None],
+        is_own = xp.arange(each.size, dtype=xp.int32) < context.num_own + count
+        square = xp.diag(zeros)
+        jacobian = each[:, None] * zeros[None]
+        here = Local(
+            point=unknown,
+            jacobian=jacobian,
+            factor=xp.diag(size),
+            multipliers=xp.pad(is_own.astype(x.dtype), (0, len(region.matrix))),
+            normals=square,
         )
-        here = Local(unknown, slopes, xp.diag(size), xp.pad(is_own.astype(x.dtype), (0, len(region.matrix))), square)
         nowhere = Point(x, zero + xp.inf)
         return Search(
             phase=count + xp.where(is_inside, int(Phase.START), xp.int32(Phase.INFEASIBLE)),
@@ -77,24 +93,53 @@ class Constrained(Method):
             peaks=each,
             penalties=each,
             last_step=zeros,
-            age=count - 1,
+            age=count + NO_UNITS,
             is_restoring=no,
             is_walled=no,
-            sweeps=Sweeps(square, square, zeros, square, (slopes.T, slopes.T), zeros > 0, zeros > 0, no),
-            line=Line.along(unknown, zeros, x, zero, zero),
-            bend=Bend(unknown, zeros, slopes, zeros, zeros, each, count, no),
-            progress=Progress(zero, zero, count, count, count, zero, no, no, count, count),
-            errors=Errors(each, each, count, no),
-            poll=Poll(
-                zeros,
-                zeros,
-                Probes.none(zeros == 0, x),
-                Sizing.begin(Purpose.KICK, Window(zero, zero, zero), zeros),
-                zeros > 0,
+            sweeps=Sweeps(
+                ahead=square,
+                behind=square,
+                far_side=zeros,
+                steps=square,
+                changes=(jacobian.T, jacobian.T),
+                is_wanted=zeros > 0,
+                is_tangent=zeros > 0,
+                is_two_sided=no,
             ),
-            walk=Walk(nowhere, zeros, count, zero, no),
-            ranking=Ranking.begin(x, count, zero),
-            audit=Audit.none(nowhere, here),
+            line=Line.along(unknown, zeros, x, zero, zero),
+            correction=Correction(
+                point=unknown,
+                step=zeros,
+                jacobian=jacobian,
+                next_step=zeros,
+                taken=zeros,
+                margin=each,
+                tries=count,
+                ends_line=no,
+            ),
+            progress=Progress(
+                deficit=zero,
+                pace=zero,
+                idle=count,
+                blocked=count,
+                cuts=count,
+                reach=zero,
+                is_doubted=no,
+                is_settled=no,
+                touches=count,
+                until_noise_estimate=count,
+            ),
+            errors=Errors(noise=each, sample=each, rung=count, is_random=no),
+            poll=Poll(
+                lengths=zeros,
+                first_lengths=zeros,
+                probes=Probes.none(zeros == 0, x),
+                sizing=Sizing.begin(Purpose.KICK, Window(zero, zero, zero), zeros),
+                is_blocked=zeros > 0,
+            ),
+            walk=Walk(lowest=nowhere, move=zeros, moves_left=count, goal=zero, is_due=no),
+            cma=CmaState.begin(x, count, zero),
+            verification=Verification.none(nowhere, here),
             retries=count,
             setbacks=count,
             is_own=is_own,
@@ -103,31 +148,36 @@ class Constrained(Method):
     def restart(self, search: Search, x: Array, settings: Settings) -> Search:
         fresh = self.init(x, settings)._replace(num_steps=search.num_steps)
         kept = fresh.with_here(factor=search.here.factor)._replace(age=search.age)
-        return select((search.phase >= int(Phase.START)) & ~search.is_restoring & ~search.audit.is_open, kept, fresh)
+        return select(
+            (search.phase >= int(Phase.START)) & ~search.is_restoring & ~search.verification.is_open, kept, fresh
+        )
 
     def trial(self, search: Search, settings: Settings) -> Array:
-        return Given(self.policy, settings, search.base, None).inside(search, search.trial[None])[0]
+        return Context(policy=self.policy, settings=settings, best=search.base, told=None).inside(
+            search, search.trial[None]
+        )[0]
 
     def probes(self, search: Search, settings: Settings) -> Request:
         sweeps = search.sweeps
         request = Request(xp.where(search.is_in(Phase.BEHIND), sweeps.behind, sweeps.ahead), sweeps.is_wanted)
-        is_polling, given = search.phase >= int(Phase.POLL_AHEAD), Given(self.policy, settings, search.base, None)
-        return when(is_polling, lambda _: polling.request(search, given), request)
+        is_polling = search.phase >= int(Phase.POLL_AHEAD)
+        context = Context(policy=self.policy, settings=settings, best=search.base, told=None)
+        return when(is_polling, lambda _: polling.request(search, context), request)
 
     def tell(self, search: Search, told: Told, best: Any, settings: Settings) -> Search:
-        asking: dict[Any, Given] = {}
+        asking: dict[Any, Context] = {}
         for phases, points in ((machine.TRIAL_PHASES, told.trial), (machine.PROBE_PHASES, told.probes)):
-            asking |= {} if points is None else dict.fromkeys(phases, self._given(search, points, best, settings))
+            asking |= {} if points is None else dict.fromkeys(phases, self._context(search, points, best, settings))
         return (machine.TABLE if settings.confirms else machine.UNCONFIRMED).advance(search, asking, told.is_new)
 
     def derivatives(self, model: Model, move: Array) -> tuple[Array, Array]:
         return model.gradient, matmul(model.factor, model.factor.T)
 
-    def _given(self, search: Search, told: Any, best: Any, settings: Settings) -> Given:
+    def _context(self, search: Search, told: Any, best: Any, settings: Settings) -> Context:
         """On a wall, the objective counts as having no value."""
         is_on_wall = (told.value >= search.wall) & (search.wall < xp.inf)
         is_lost = xp.expand_dims(is_on_wall, -1) & xp.broadcast_to(search.is_own, told.outputs.shape)
         told = told._replace(
             value=xp.where(is_on_wall, xp.inf, told.value), outputs=xp.where(is_lost, xp.inf, told.outputs)
         )
-        return Given(self.policy, settings, best, told, search.slack)
+        return Context(policy=self.policy, settings=settings, best=best, told=told, slack=search.slack)

@@ -9,15 +9,17 @@ from qnvar_jax._core.method import ConstrainedPoint, Mean, Point, Precision, Sec
 from qnvar_jax._core.status import Status
 from qnvar_jax._math.arrays import select
 from qnvar_jax._math.factor import row_extent
-from qnvar_jax._math.gram_schmidt import conjugate
+from qnvar_jax._math.gram_schmidt import modified_gram_schmidt
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model
 from qnvar_jax._math.products import compose, matmul, norm
-from qnvar_jax._methods.shared.evidence import Audit
+from qnvar_jax._methods.shared.evidence import Verification
 from qnvar_jax._methods.shared.line_search import Line
+from qnvar_jax._methods.shared.one_plus_one_cma import CmaState
 from qnvar_jax._methods.shared.probing import Probes
-from qnvar_jax._methods.shared.ranking import Ranking
 from qnvar_jax._methods.shared.sizing import Sizing
+
+NO_UNITS = -1  # The age of a factor that holds only the sizes, as it does once a model is forgotten.
 
 
 class Phase(enum.IntEnum):
@@ -32,11 +34,11 @@ class Phase(enum.IntEnum):
     SETTLED = Status.SETTLED
     # Those that ask for one point.
     START = 16
-    GAUGE = enum.auto()
+    ESTIMATE_NOISE = enum.auto()
     LINE = enum.auto()
-    BEND = enum.auto()
+    CORRECTED_TRIAL = enum.auto()
     RAY = enum.auto()
-    RANK = enum.auto()
+    CMA_DRAW = enum.auto()
     # Those that ask for probes.
     AHEAD = enum.auto()
     BEHIND = enum.auto()
@@ -50,10 +52,10 @@ class Phase(enum.IntEnum):
     COMPARE = enum.auto()
     REVIEW = enum.auto()
     OPEN = enum.auto()
-    AUDIT = enum.auto()
+    VERIFY = enum.auto()
     CALIBRATE = enum.auto()
     WEIGH = enum.auto()
-    SCATTER = enum.auto()
+    CMA_START = enum.auto()
     SWITCH = enum.auto()
     RETRY = enum.auto()
     KICK = enum.auto()
@@ -64,7 +66,7 @@ class Local(NamedTuple):
     """A point, and the model there.
 
     Attributes:
-        slopes: A row for each output.
+        jacobian: A row for each output.
         factor: ``L``, for the curvature of the Lagrangian.
         multipliers: Of the last step, for each output, bound and linear row: the objective's slope in its own outputs,
             then a positive one at an upper limit and a negative one at a lower.
@@ -72,7 +74,7 @@ class Local(NamedTuple):
     """
 
     point: ConstrainedPoint
-    slopes: Array
+    jacobian: Array
     factor: Array
     multipliers: Array
     normals: Array
@@ -80,7 +82,7 @@ class Local(NamedTuple):
     @property
     def weights(self) -> Array:
         """The multipliers of the outputs, which combine them into the Lagrangian."""
-        return self.multipliers[: len(self.slopes)]
+        return self.multipliers[: len(self.jacobian)]
 
 
 class Sweeps(NamedTuple):
@@ -106,13 +108,13 @@ class Sweeps(NamedTuple):
     is_two_sided: Array
 
 
-class Bend(NamedTuple):
-    """Corrections of a trial that broke a constraint, which take one evaluation each.
+class Correction(NamedTuple):
+    """Second-order corrections of a trial that broke a constraint, which take one evaluation each.
 
     Attributes:
         point: The last one tried, with any missing outputs filled in...
         step: ...its move from the base, in z...
-        slopes: ...and the slopes, after a rank-one update for each such point.
+        jacobian: ...and the Jacobian, after Broyden's update for each such point.
         next_step: The move in z of the correction under way.
         taken: That of the line's lowest point.
         margin: How far inside its limits to aim each output, after the objective had no value.
@@ -121,7 +123,7 @@ class Bend(NamedTuple):
 
     point: ConstrainedPoint
     step: Array
-    slopes: Array
+    jacobian: Array
     next_step: Array
     taken: Array
     margin: Array
@@ -142,7 +144,7 @@ class Progress(NamedTuple):
         is_doubted: Whether the last search failed.
         is_settled: Whether the descent can go no further.
         touches: The sweeps that met a wall.
-        until_gauge: The iterations before the errors may be gauged again.
+        until_noise_estimate: The iterations before the errors may be estimated again.
     """
 
     deficit: Array
@@ -154,14 +156,14 @@ class Progress(NamedTuple):
     is_doubted: Array
     is_settled: Array
     touches: Array
-    until_gauge: Array
+    until_noise_estimate: Array
 
 
 class Errors(NamedTuple):
-    """The error in each output, and a gauge of it.
+    """The error in each output, and a noise estimate of it.
 
     Attributes:
-        noise: What gauges found.
+        noise: What noise estimates found.
         sample: What the present one has, or NaN.
         rung: The power of ten of its next move; -1 repeats the base.
         is_random: Whether values at one point vary.
@@ -223,7 +225,7 @@ class Search(NamedTuple):
         began_outside: Whether a descent has begun outside the constraints, before any kick.
         wall: The lowest value that is known to mark a wall. Values from there up count as missing.
         slack: How far the limits of each output have been widened, where ``ctol`` allows what they do not.
-        audit: The value of its anchor is that of f, or else the violation, and its model is a `Local`.
+        verification: The value of its incumbent is that of f, or else the violation, and its model is a `Local`.
         retries: The starts in a row that had no value.
         setbacks: How often the run has had to go back to its best point, or to set f aside.
         error: That in the Lagrangian.
@@ -231,7 +233,7 @@ class Search(NamedTuple):
         peaks: The largest span that each has had after a long move. After a short one, the probes may straddle a jump.
         penalties: The slope of the merit in the violation of each output.
         last_step: The move since the last sweep, in z.
-        age: The sweeps since the factor was given its units, or -1 before that.
+        age: The sweeps since the factor was given its units, or `NO_UNITS` before that.
         is_restoring: Whether f is set aside, and the merit is the violation alone.
         is_walled: Whether outputs have been missing, so that probes keep inside the constraints.
         is_own: Which outputs are the objective's.
@@ -261,13 +263,13 @@ class Search(NamedTuple):
     is_walled: Array
     sweeps: Sweeps
     line: Line
-    bend: Bend
+    correction: Correction
     progress: Progress
     errors: Errors
     poll: Poll
     walk: Walk
-    ranking: Ranking
-    audit: Audit
+    cma: CmaState
+    verification: Verification
     retries: Array
     setbacks: Array
     is_own: Array
@@ -281,8 +283,8 @@ class Search(NamedTuple):
     def with_progress(self, **changes: Any) -> "Search":
         return self._replace(progress=self.progress._replace(**changes))
 
-    def with_audit(self, **changes: Any) -> "Search":
-        return self._replace(audit=self.audit._replace(**changes))
+    def with_verification(self, **changes: Any) -> "Search":
+        return self._replace(verification=self.verification._replace(**changes))
 
     def share(self, move: Array) -> Array:
         """Return the most that a move changes a variable, as a share of its size."""
@@ -293,9 +295,14 @@ class Search(NamedTuple):
         return self.here.point
 
     @property
+    def has_units(self) -> Array:
+        """Whether the factor has been scaled to the merit."""
+        return self.age > NO_UNITS
+
+    @property
     def spans(self) -> Array:
         """By about how much each output changes over the sizes."""
-        return matmul(xp.abs(self.here.slopes), self.size)
+        return matmul(xp.abs(self.here.jacobian), self.size)
 
     @property
     def fall(self) -> Array:
@@ -318,7 +325,7 @@ class Search(NamedTuple):
     @property
     def is_confirming(self) -> Array:
         """Whether a descent has gone as far as an unconfirmed one would."""
-        return self.audit.is_open
+        return self.verification.is_open
 
     @property
     def is_in_doubt(self) -> Array:
@@ -343,7 +350,7 @@ class Search(NamedTuple):
     @property
     def settled(self) -> Local:
         """The model that describes the answer."""
-        return select(self.audit.is_open, self.audit.model, self.here)
+        return select(self.verification.is_open, self.verification.model, self.here)
 
     @property
     def multipliers(self) -> Array:
@@ -353,7 +360,7 @@ class Search(NamedTuple):
     def estimated_model(self) -> tuple[Model, Array]:
         """The objective's gradient in x with the factor, and the point at which they hold."""
         at = self.settled
-        return Model(matmul(xp.where(self.is_own, at.weights, 0), at.slopes), at.factor), at.point.x
+        return Model(matmul(xp.where(self.is_own, at.weights, 0), at.jacobian), at.factor), at.point.x
 
     @property
     def precision(self) -> Precision:
@@ -365,12 +372,14 @@ class Search(NamedTuple):
         at, count, least = self.settled, self.size.size, xp.finfo(self.size.dtype).eps ** 0.4
         normals = at.normals * self.size[None, :]
         normals = normals / xp.maximum(xp.sum(xp.abs(normals), axis=1), xp.finfo(self.size.dtype).tiny)[:, None]
-        rows, shares = conjugate(xp.concatenate([normals, xp.diag(xp.ones_like(self.size))]), 2 * count, count, least)
+        rows, shares = modified_gram_schmidt(
+            xp.concatenate([normals, xp.diag(xp.ones_like(self.size))]), 2 * count, count, least
+        )
         is_kept = (xp.diagonal(shares)[count:] > least)[:, None] & (xp.abs(rows[count:]) > least)
         moves = xp.where(is_kept, least * rows[count:] * self.size[None, :], 0)
-        return Secants(moves, compose(moves, at.slopes.T), norm(xp.where(self.is_own, self.errors.noise, 0)))
+        return Secants(moves, compose(moves, at.jacobian.T), norm(xp.where(self.is_own, self.errors.noise, 0)))
 
     @property
     def row(self) -> tuple[Array, Array, Array, Array]:
-        """What a trace shows: the last event, the value, the promise and the error."""
-        return self.event, self.base.value, self.line.linear_fall, self.error
+        """What a trace shows: the last event, the value, the predicted reduction and the error."""
+        return self.event, self.base.value, self.line.predicted_reduction, self.error

@@ -1,17 +1,17 @@
-"""Every number that is a matter of choice."""
+"""The main tuning numbers of the descent, by part. Those that serve a single formula stand in it."""
 
 import dataclasses
 
 from qnvar_jax._methods.descent.parts.fit import Fitter
-from qnvar_jax._methods.descent.parts.noise import Gauger
+from qnvar_jax._methods.descent.parts.hessian import HessianMeasurer
+from qnvar_jax._methods.descent.parts.noise import NoiseEstimator
 from qnvar_jax._methods.descent.parts.progress import Patience
-from qnvar_jax._methods.descent.parts.survey import Surveyor
 from qnvar_jax._methods.descent.parts.tolerance import Resolution
 from qnvar_jax._methods.shared.calibration import Calibrator
 from qnvar_jax._methods.shared.evidence import Judge
 from qnvar_jax._methods.shared.line_search import LineSearch
+from qnvar_jax._methods.shared.one_plus_one_cma import CmaRules
 from qnvar_jax._methods.shared.probing import Prober
-from qnvar_jax._methods.shared.ranking import Ranker
 from qnvar_jax._methods.shared.sizing import Sizer
 
 
@@ -20,20 +20,20 @@ class Policy:
     """The parts of a descent, each with its numbers as fields.
 
     Attributes:
-        softest: The least curvature along a step that `Sweep` believes of every direction.
+        least_curvature: The least curvature along a step that the self-scaling of `Sweep` believes of every direction.
         turns_under_noise: Whether `Sweep` measures curvatures in new directions when noise swamps the secant update.
     """
 
     prober: Prober = dataclasses.field(default_factory=Prober)
     line_search: LineSearch = dataclasses.field(default_factory=LineSearch)
     patience: Patience = dataclasses.field(default_factory=Patience)
-    gauger: Gauger = dataclasses.field(default_factory=Gauger)
+    noise_estimator: NoiseEstimator = dataclasses.field(default_factory=NoiseEstimator)
     sizer: Sizer = dataclasses.field(default_factory=Sizer)
     calibrator: Calibrator = dataclasses.field(default_factory=Calibrator)
-    surveyor: Surveyor = dataclasses.field(default_factory=Surveyor)
+    hessian_measurer: HessianMeasurer = dataclasses.field(default_factory=HessianMeasurer)
     resolution: Resolution = dataclasses.field(default_factory=Resolution)
     judge: Judge = dataclasses.field(default_factory=Judge)
-    ranker: Ranker = dataclasses.field(default_factory=Ranker)
+    cma_rules: CmaRules = dataclasses.field(default_factory=CmaRules)
     fitter: Fitter = dataclasses.field(default_factory=Fitter)
-    softest: float = 0.25
+    least_curvature: float = 0.25
     turns_under_noise: bool = True

@@ -1,4 +1,4 @@
-"""What a method supplies to the descent, and what each step of the descent is given."""
+"""What a method supplies to the descent, and what each step of the descent knows beside the state."""
 
 import abc
 import dataclasses
@@ -34,7 +34,7 @@ class Recipe(abc.ABC):
         """Return what the method keeps beside a newly measured model."""
         return ()
 
-    def surveys(self, size: int) -> bool:
+    def measures_hessian(self, size: int) -> bool:
         """Return whether the whole Hessian is measured at a minimum, for this many variables."""
         return False
 
@@ -65,7 +65,7 @@ class Recipe(abc.ABC):
         return search.errors.is_noisy & ~(is_clear & (search.progress.failures == 0))
 
 
-class Given(NamedTuple):
+class Context(NamedTuple):
     """What a step knows beside the state.
 
     Attributes:
@@ -92,8 +92,10 @@ class Given(NamedTuple):
 
     def ground(self, search: Search) -> Ground:
         """Return what the line search is told of its surroundings."""
-        allowance, progress = self.policy.gauger.allowance * search.errors.noise, search.progress
-        return Ground(search.base, search.error, allowance, progress.record, progress.pace)
+        allowance, progress = self.policy.noise_estimator.allowance * search.errors.noise, search.progress
+        return Ground(
+            base=search.base, error=search.error, allowance=allowance, record=progress.record, pace=progress.pace
+        )
 
     def with_tolerance(self, search: Search) -> Search:
         """Work out the tolerance at the base."""

@@ -12,15 +12,17 @@ from qnvar_jax._math.factor import row_extent
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.model import Model
 from qnvar_jax._methods.descent.parts.fit import Fit
-from qnvar_jax._methods.descent.parts.noise import Errors, Gauge
+from qnvar_jax._methods.descent.parts.hessian import FiniteDifferenceHessian
+from qnvar_jax._methods.descent.parts.noise import Errors, NoiseEstimate
 from qnvar_jax._methods.descent.parts.progress import Progress
-from qnvar_jax._methods.descent.parts.survey import Survey
-from qnvar_jax._methods.shared.evidence import Audit, Tolerance, coarsest_gap
+from qnvar_jax._methods.shared.evidence import Tolerance, Verification, coarsest_gap
 from qnvar_jax._methods.shared.line_search import Line
+from qnvar_jax._methods.shared.one_plus_one_cma import CmaState
 from qnvar_jax._methods.shared.probing import Probes, shows_curvature
-from qnvar_jax._methods.shared.ranking import Ranking
 from qnvar_jax._methods.shared.scales import Scales
 from qnvar_jax._methods.shared.sizing import Purpose, Sizing
+
+NEVER = -1  # As a count of steps.
 
 
 class Phase(enum.IntEnum):
@@ -36,10 +38,10 @@ class Phase(enum.IntEnum):
     START = 16
     REPEAT = enum.auto()
     CLOSE_UP = enum.auto()
-    GAUGE = enum.auto()
+    ESTIMATE_NOISE = enum.auto()
     LINE = enum.auto()
     RAY = enum.auto()
-    RANK = enum.auto()
+    CMA_DRAW = enum.auto()
     FIT_REPEAT = enum.auto()
     FIT_STEP = enum.auto()
     FIT_CHECK = enum.auto()
@@ -65,13 +67,13 @@ class Phase(enum.IntEnum):
     CALIBRATE = enum.auto()
     POLL = enum.auto()
     KICK = enum.auto()
-    SCATTER = enum.auto()
+    CMA_START = enum.auto()
     ASSESS = enum.auto()
     WHITEN = enum.auto()
     AIM = enum.auto()
     DECIDE = enum.auto()
     FOLLOW = enum.auto()
-    AUDIT = enum.auto()
+    VERIFY = enum.auto()
     FIT_AIM = enum.auto()
     FIT_END = enum.auto()
     HAND_OVER = enum.auto()
@@ -80,7 +82,7 @@ class Phase(enum.IntEnum):
 class Ray(NamedTuple):
     """A walk from the base by ``move``, which triples after each point that is lower, for ``moves_left`` at most.
 
-    During an audit, one that ``ends_descent`` leads to the review.
+    During a verification, one that ``ends_descent`` leads to the review.
     """
 
     move: Array
@@ -93,17 +95,20 @@ class Search(NamedTuple):
 
     Attributes:
         event: The last `Event` of this half round.
-        first_step: The count of steps at the first calibration.
+        first_step: The count of steps at the first calibration, or `NEVER` if the descent began with measured scales.
         base: The point from which it probes and steps.
         model: The gradient and the factor.
         origin: The point at which the gradient was measured.
         memory: Whatever else the method keeps.
         is_calibrated: Whether the factor has the units of f.
+        axis_lengths: Those of the last probes that were sized along the axes.
+        retries: The starts in a row that had no value.
         is_aimed: Whether ``line`` is ready and not yet begun.
         wall: The lowest value that is known to mark a wall. Values from there up count as infinite.
-        tolerance: That at the base, as of the last step that was aimed or the last gauge.
-        survey: None if the run confirms nothing, or the method makes no survey of this many variables.
-        ranking: None if the run confirms nothing, or the factor is diagonal.
+        tolerance: That at the base, as of the last step that was aimed or the last noise estimate.
+        hessian: None if the run confirms nothing, or the method makes no finite-difference Hessian of this many
+            variables.
+        cma: None if the run confirms nothing, or the factor is diagonal.
         fit: None without a loss.
         surface: The state of the response surface, if values may vary and it suits the problem.
     """
@@ -118,6 +123,8 @@ class Search(NamedTuple):
     memory: Any
     scales: Scales
     is_calibrated: Array
+    axis_lengths: Array
+    retries: Array
     is_aimed: Array
     wall: Array
     probes: Probes
@@ -126,11 +133,11 @@ class Search(NamedTuple):
     progress: Progress
     errors: Errors
     tolerance: Tolerance
-    gauge: Gauge
+    noise_estimate: NoiseEstimate
     sizing: Sizing
-    survey: Survey | None
-    audit: Audit
-    ranking: Ranking | None
+    hessian: FiniteDifferenceHessian | None
+    verification: Verification
+    cma: CmaState | None
     fit: Fit | None
     surface: Any = None
 
@@ -155,14 +162,16 @@ class Search(NamedTuple):
 
     @property
     def is_fitting(self) -> Array | bool:
-        """Whether the slopes of residuals choose the steps."""
+        """Whether the Jacobian of residuals chooses the steps."""
         return self.fit is not None and self.fit.is_leading
 
     @property
     def is_confirming(self) -> Array:
         """Whether a descent has gone as far as an unconfirmed one would, or as far as noise lets it."""
         has_left_fit = self.fit is not None and ~self.fit.is_leading
-        return self.audit.is_open | self.sizing.is_for(Purpose.SURVEY) | self.is_in(Phase.SURFACE) | has_left_fit
+        return (
+            self.verification.is_open | self.sizing.is_for(Purpose.HESSIAN) | self.is_in(Phase.SURFACE) | has_left_fit
+        )
 
     @property
     def is_in_doubt(self) -> Array:
@@ -213,31 +222,35 @@ class Search(NamedTuple):
 
     @property
     def row(self) -> tuple[Array, Array, Array, Array]:
-        """What a trace shows: the last event, the value, the promise and the error."""
-        return self.event, self.base.value, self.line.linear_fall, self.error
+        """What a trace shows: the last event, the value, the predicted reduction and the error."""
+        return self.event, self.base.value, self.line.predicted_reduction, self.error
 
     @property
     def outlook(self) -> tuple[Array, Array]:
-        """The value at the base, and the fall that the slope promises at the next trial of a search."""
-        return self.base.value, xp.where(self.is_in(Phase.LINE), self.line.length * self.line.linear_fall, 0)
+        """The value at the base, and the fall that the slope predicts at the next trial of a search."""
+        return self.base.value, xp.where(self.is_in(Phase.LINE), self.line.length * self.line.predicted_reduction, 0)
 
     @property
     def seed(self) -> Array:
         """A number that differs from one step or kick to the next."""
-        return 8 * self.num_steps + self.audit.misses
+        return 8 * self.num_steps + self.verification.misses + self.retries
 
     @property
     def _is_away(self) -> Array:
         """Whether the run has been kicked away from a point that is clearly lower."""
-        return self.audit.is_open & ~(self.base.value < self.audit.anchor.value + 3 * self.errors.noise)
+        return self.verification.is_open & ~(
+            self.base.value < self.verification.incumbent.value + 3 * self.errors.noise
+        )
 
     @property
     def estimate(self) -> Point:
         """The best guess at the minimiser."""
-        return select(self._is_away, self.audit.anchor, self.base)
+        return select(self._is_away, self.verification.incumbent, self.base)
 
     @property
     def estimated_model(self) -> tuple[Model, Array]:
         """The model that describes f near the estimate, and the point at which its gradient holds."""
-        is_anchors = self._is_away | (self.audit.is_open & self.audit.is_walled)
-        return select(is_anchors, (self.audit.model, self.audit.anchor.x), (self.model, self.origin))
+        is_incumbents = self._is_away | (self.verification.is_open & self.verification.is_walled)
+        return select(
+            is_incumbents, (self.verification.model, self.verification.incumbent.x), (self.model, self.origin)
+        )

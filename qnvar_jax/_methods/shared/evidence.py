@@ -1,7 +1,8 @@
-"""What counts as evidence, for the descent, for fits and under constraints alike.
+"""Verification: what counts as evidence of a minimum, for the descent, for fits and under constraints alike.
 
-Where no measured Hessian confirms a point, it becomes the anchor, and a new descent begins a kick away from it. That
-descent speaks for the anchor if it comes back to the same value, and refutes it if it ends lower.
+Where no finite-difference Hessian confirms a point, it becomes the incumbent, and a new descent begins a kick away from
+it. That descent speaks for the incumbent if it comes back to the same value, and refutes it if it ends lower.
+`Judge.is_supported` decides success by kicks; `hessian_measurement.decide` decides it at a smooth minimum.
 """
 
 import dataclasses
@@ -44,25 +45,25 @@ class Tolerance(NamedTuple):
         return xp.maximum(self.asked, xp.where(is_pinned, spare, xp.minimum(spare, self.coarsest)))
 
 
-class Audit(NamedTuple):
+class Verification(NamedTuple):
     """The descents from kicks around one point.
 
     Attributes:
         is_open: Whether there is such a point.
         is_walled: Whether it is against a wall.
-        anchor: That point: the lowest at which a descent has settled.
+        incumbent: That point: the lowest at which a descent has settled.
         model: Whatever the machine knows of f there.
         tolerance: The tolerance there.
         kick: The size of the present kick in each variable; 0 for those that f ignores.
         rise: The most that it raises f by along one variable.
-        refutations: How many earlier anchors a kick has refuted.
-        misses: The kicks that have neither confirmed nor refuted the anchor.
+        refutations: How many earlier incumbents a kick has refuted.
+        misses: The kicks that have neither confirmed nor refuted the incumbent.
         support: How much the last of them, in a row, speak for it.
     """
 
     is_open: Array
     is_walled: Array
-    anchor: Point
+    incumbent: Point
     model: Any
     tolerance: Tolerance
     kick: Array
@@ -72,13 +73,24 @@ class Audit(NamedTuple):
     support: Array
 
     @classmethod
-    def none(cls, anchor: Point, model: Any) -> "Audit":
-        x = anchor.x
+    def none(cls, incumbent: Point, model: Any) -> "Verification":
+        x = incumbent.x
         zero, count, no = scalar_like(x, 0), scalar_like(x, 0, xp.int32), scalar_like(x, False, bool)
-        return cls(no, no, anchor, model, Tolerance.none(x), xp.zeros_like(x), zero, count, count, zero)
+        return cls(
+            is_open=no,
+            is_walled=no,
+            incumbent=incumbent,
+            model=model,
+            tolerance=Tolerance.none(x),
+            kick=xp.zeros_like(x),
+            rise=zero,
+            refutations=count,
+            misses=count,
+            support=zero,
+        )
 
-    def with_support(self, gain: Array) -> "Audit":
-        """Add what one more kick says for the anchor. One that says nothing cancels those before it."""
+    def with_support(self, gain: Array) -> "Verification":
+        """Add what one more kick says for the incumbent. One that says nothing cancels those before it."""
         return self._replace(support=xp.where(gain > 0, self.support + gain, 0))
 
 
@@ -91,9 +103,10 @@ class Judge:
         kick_growth: ...and each later one by this many times more.
         agreement: Two descents agree within this many tolerances...
         undone: ...or within this share of the rise that the kick caused.
-        sharp_return: One descent that ends at the anchor's value confirms it if only this share of the kick is left.
+        sharp_return: One descent that ends at the incumbent's value confirms it if only this share of the kick is left.
         loose_return: Two in a row do if this share is left, as one may be chance. On a flat floor it takes three.
-        surveyed_support: A survey that found flat directions counts for this much, so that one kick completes it.
+        hessian_support: A finite-difference Hessian that found flat directions counts for this much, so that one kick
+            completes it.
         doubt: After two refutations this much more is needed, as a creeping run sooner or later returns by chance.
         most_misses: Kicks until the run has stalled. The last are as long as the variables are large.
     """
@@ -104,76 +117,95 @@ class Judge:
     undone: float = 1e-7
     sharp_return: float = 3e-3
     loose_return: float = 0.1
-    surveyed_support: float = 0.8
+    hessian_support: float = 0.8
     doubt: float = 0.6
     most_misses: int = 5
 
-    def kick_share(self, audit: Audit) -> Array:
+    def kick_share(self, verification: Verification) -> Array:
         """Return the most that the next kick may move a variable, as a share of its size."""
-        level = audit.misses.astype(audit.rise.dtype) + audit.is_walled.astype(audit.rise.dtype)
-        return xp.minimum(self.first_kick * self.kick_growth**level, 2)
+        level = verification.misses.astype(verification.rise.dtype) + verification.is_walled.astype(
+            verification.rise.dtype
+        )
+        return self.share_after(level)
 
-    def kick_widths(self, audit: Audit, size: Array, is_free: Array) -> Array:
+    def share_after(self, tries: Array) -> Array:
+        """Return that share after so many shorter kicks."""
+        return xp.minimum(self.first_kick * self.kick_growth**tries, 2)
+
+    def kick_widths(self, verification: Verification, size: Array, is_free: Array) -> Array:
         """Return the sized kick, in which the variables that showed nothing also have their share."""
-        return xp.where(is_free, xp.where(audit.kick > 0, audit.kick, self.kick_share(audit) * size), 0)
+        return xp.where(
+            is_free, xp.where(verification.kick > 0, verification.kick, self.kick_share(verification) * size), 0
+        )
 
-    def kick_rise(self, audit: Audit) -> Array:
+    def kick_rise(self, verification: Verification) -> Array:
         """Return the most that the next kick may raise f by along one variable."""
-        gap = xp.maximum(audit.tolerance.asked, audit.tolerance.error)
-        return gap * xp.finfo(gap.dtype).eps ** -0.7 * (self.kick_share(audit) / self.first_kick) ** 2
+        gap = xp.maximum(verification.tolerance.asked, verification.tolerance.error)
+        return gap * xp.finfo(gap.dtype).eps ** -0.7 * (self.kick_share(verification) / self.first_kick) ** 2
 
-    def is_vouched(self, audit: Audit) -> Array:
-        """Return whether a survey, or as much other evidence, speaks for the anchor."""
-        return audit.support >= self.surveyed_support
+    def is_vouched(self, verification: Verification) -> Array:
+        """Return whether a finite-difference Hessian, or as much other evidence, speaks for the incumbent."""
+        return verification.support >= self.hessian_support
 
-    def is_supported(self, audit: Audit) -> Array:
-        """Return whether the kicks so far confirm the anchor."""
-        return audit.support >= xp.where(audit.refutations > 1, 1 + self.doubt, xp.ones_like(audit.support))
+    def is_supported(self, verification: Verification) -> Array:
+        """Return whether the kicks so far confirm the incumbent."""
+        return verification.support >= xp.where(
+            verification.refutations > 1, 1 + self.doubt, xp.ones_like(verification.support)
+        )
 
-    def share_left(self, audit: Audit, x: Array) -> Array:
-        """Return the largest share of its kick by which a variable is away from the anchor."""
-        return xp.max(xp.where(audit.kick > 0, xp.abs(x - audit.anchor.x) / audit.kick, 0))
+    def share_left(self, verification: Verification, x: Array) -> Array:
+        """Return the largest share of its kick by which a variable is away from the incumbent."""
+        return xp.max(xp.where(verification.kick > 0, xp.abs(x - verification.incumbent.x) / verification.kick, 0))
 
-    def margin(self, audit: Audit, is_pinned: Array | bool = False) -> Array:
-        """Return the difference within which a value is the anchor's."""
-        tolerance = audit.tolerance
+    def margin(self, verification: Verification, is_pinned: Array | bool = False) -> Array:
+        """Return the difference within which a value is the incumbent's."""
+        tolerance = verification.tolerance
         return xp.maximum(self.agreement * tolerance.asked, tolerance.allowing(3 * self.agreement, is_pinned))
 
-    def undone_margin(self, audit: Audit) -> Array:
-        """Return the difference from the anchor at which a descent that is back in its place need go no further."""
-        return xp.maximum(self.margin(audit), xp.minimum(self.undone * audit.rise, rough_gap(audit.anchor.value)))
+    def undone_margin(self, verification: Verification) -> Array:
+        """Return the difference from the incumbent at which a descent that is back in its place need go no further."""
+        return xp.maximum(
+            self.margin(verification),
+            xp.minimum(self.undone * verification.rise, rough_gap(verification.incumbent.value)),
+        )
 
-    def refuting_margin(self, audit: Audit) -> Array:
-        """Return by how much a point must be lower to refute the anchor. After a return, polishing it does not."""
-        return xp.where(audit.support >= 1, self.undone_margin(audit), self.margin(audit))
+    def refuting_margin(self, verification: Verification) -> Array:
+        """Return by how much a point must be lower to refute the incumbent. After a return, polishing it does not."""
+        return xp.where(verification.support >= 1, self.undone_margin(verification), self.margin(verification))
 
-    def with_kick(self, audit: Audit, probes: Probes, sizing: Sizing, lengths: Array, size: Array) -> Audit:
+    def with_kick(
+        self, verification: Verification, probes: Probes, sizing: Sizing, lengths: Array, size: Array
+    ) -> Verification:
         """Take a kick that probes of these lengths have sized. Beside a ramp they were shortened in vain."""
         is_ramp = sizing.ramp_foot > 0
-        kick = xp.where(sizing.is_faint(probes), 0, xp.where(is_ramp, self.kick_share(audit) * size, lengths))
-        rise = xp.max(xp.where(audit.is_walled, xp.minimum(probes.reach, probes.gentler), probes.reach))
-        return audit._replace(kick=kick, rise=xp.where(is_ramp, sizing.ramp_foot, rise))
+        kick = xp.where(sizing.is_faint(probes), 0, xp.where(is_ramp, self.kick_share(verification) * size, lengths))
+        rise = xp.max(xp.where(verification.is_walled, xp.minimum(probes.reach, probes.gentler), probes.reach))
+        return verification._replace(kick=kick, rise=xp.where(is_ramp, sizing.ramp_foot, rise))
 
-    def beside_wall(self, audit: Audit, is_walled: Array) -> Audit:
-        """Say whether the anchor is against a wall, where a search by the order of values is less precise."""
-        at_wall = xp.where(is_walled, rough_gap(audit.anchor.value) / self.agreement, 0)
-        tolerance = audit.tolerance._replace(asked=xp.maximum(audit.tolerance.asked, at_wall))
-        return audit._replace(is_walled=is_walled, tolerance=tolerance)
+    def beside_wall(self, verification: Verification, is_walled: Array) -> Verification:
+        """Say whether the incumbent is against a wall, where a search by the order of values is less precise."""
+        at_wall = xp.where(is_walled, rough_gap(verification.incumbent.value) / self.agreement, 0)
+        tolerance = verification.tolerance._replace(asked=xp.maximum(verification.tolerance.asked, at_wall))
+        return verification._replace(is_walled=is_walled, tolerance=tolerance)
 
-    def support(self, audit: Audit, end: Point, size: Array, is_pinned: Array | bool, is_smooth: bool = False) -> Array:
-        """Return how much the end of a kicked descent speaks for the anchor: 1 is enough, and 0 is nothing.
+    def support(
+        self, verification: Verification, end: Point, size: Array, is_pinned: Array | bool, is_smooth: bool = False
+    ) -> Array:
+        """Return how much the end of a kicked descent speaks for the incumbent: 1 is enough, and 0 is nothing.
 
         Where f ought to be smooth, as in least squares, a loose return hints at a narrow valley, and counts for less.
         """
-        left, margin = self.share_left(audit, end.x), self.margin(audit, is_pinned)
-        is_sharp, is_near, excess = left <= self.sharp_return, left <= self.loose_return, end.value - audit.anchor.value
+        left, margin = self.share_left(verification, end.x), self.margin(verification, is_pinned)
+        is_sharp = left <= self.sharp_return
+        is_near = left <= self.loose_return
+        excess = end.value - verification.incumbent.value
         # A descent can stall just short of a kink, which says nothing against a lower point beside it.
-        spare = xp.where(is_near, xp.minimum(rough_gap(end.value), 0.01 * audit.rise), 0)
-        is_resolved = (audit.tolerance.error <= margin) & (audit.rise > 2 * margin)
-        agrees = is_resolved & (excess >= -self.undone_margin(audit)) & (excess <= xp.maximum(margin, spare))
-        # Equal values far apart show a flat floor. Those a hair apart show nothing, unless a survey has vouched.
-        is_long = xp.all((audit.kick == 0) | (audit.kick > 0.01 * self.kick_share(audit) * size))
-        on_floor = xp.where(is_long | self.is_vouched(audit), 0.34, xp.zeros_like(left))
+        spare = xp.where(is_near, xp.minimum(rough_gap(end.value), 0.01 * verification.rise), 0)
+        is_resolved = (verification.tolerance.error <= margin) & (verification.rise > 2 * margin)
+        agrees = is_resolved & (excess >= -self.undone_margin(verification)) & (excess <= xp.maximum(margin, spare))
+        # Equal values far apart show a flat floor. Those a hair apart show nothing, unless a Hessian has vouched.
+        is_long = xp.all((verification.kick == 0) | (verification.kick > 0.01 * self.kick_share(verification) * size))
+        on_floor = xp.where(is_long | self.is_vouched(verification), 0.34, xp.zeros_like(left))
         return xp.where(agrees, xp.where(is_sharp, 1, xp.where(is_near, 0.34 if is_smooth else 0.5, on_floor)), 0)
 
 

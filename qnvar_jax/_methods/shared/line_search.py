@@ -1,7 +1,8 @@
-"""The search along a step, one trial a round.
+"""A line search by values alone, with Goldstein's test (1965) in the place of Wolfe's, one trial a round.
 
-It looks for a length at which f has fallen, but no longer almost linearly. On a convex function the slope has
-then changed, at a kink too, so the secant update always has curvature to learn from.
+It looks for a length at which f has fallen, but no longer almost linearly. On a convex function the slope has then
+changed, at a kink too, so the BFGS update always has curvature to learn from. Unlike Goldstein's it takes any fall, and
+may step uphill to get over a ridge.
 """
 
 import dataclasses
@@ -19,7 +20,7 @@ class Line(NamedTuple):
     """A search along ``step`` (in z), which ends at ``end`` (in x) at length 1.
 
     Attributes:
-        linear_fall: The fall in f over the whole step, by the model's slope alone.
+        predicted_reduction: The fall in f over the whole step, by the model's slope alone.
         length: That of the next trial.
         lowest: The best trial so far, or the base.
         low: Its length.
@@ -29,7 +30,7 @@ class Line(NamedTuple):
 
     step: Array
     end: Array
-    linear_fall: Array
+    predicted_reduction: Array
     length: Array
     lowest: Any
     low: Array
@@ -38,9 +39,19 @@ class Line(NamedTuple):
     tries: Array
 
     @classmethod
-    def along(cls, base: Any, step: Array, end: Array, linear_fall: Array, length: Array) -> "Line":
+    def along(cls, base: Any, step: Array, end: Array, predicted_reduction: Array, length: Array) -> "Line":
         zero = xp.zeros_like(length)
-        return cls(step, end, linear_fall, length, base, zero, zero + xp.inf, zero, scalar_like(end, 0, xp.int32))
+        return cls(
+            step=step,
+            end=end,
+            predicted_reduction=predicted_reduction,
+            length=length,
+            lowest=base,
+            low=zero,
+            high=zero + xp.inf,
+            rise=zero,
+            tries=scalar_like(end, 0, xp.int32),
+        )
 
     def trial(self, base: Any) -> Array:
         """Return the point at the present length."""
@@ -102,12 +113,12 @@ class LineSearch:
 
     def advance(self, line: Line, point: Point, ground: Ground) -> tuple[Line, Array]:
         """Take a trial's value. Return the next line, and whether the search is over and ends at its ``lowest``."""
-        rise, linear_fall = point.value - ground.base.value, line.length * line.linear_fall
-        ratio = -rise / linear_fall
+        rise, predicted_reduction = point.value - ground.base.value, line.length * line.predicted_reduction
+        ratio = -rise / predicted_reduction
         is_taken = self._takes(line, point.value, ground, ratio)
         low, high = xp.where(is_taken, line.length, line.low), xp.where(is_taken, line.high, line.length)
 
-        is_lost_in_error = ~(linear_fall > 4 * ground.error) & (is_taken | (ground.allowance == 0))
+        is_lost_in_error = ~(predicted_reduction > 4 * ground.error) & (is_taken | (ground.allowance == 0))
         is_good = is_taken & (ratio < self.almost_linear)
         is_bracketed = (low > 0) & (high < self.bracket * low)
         is_over = is_good | is_bracketed | is_lost_in_error | (line.tries >= self.max_tries)
@@ -132,7 +143,7 @@ class LineSearch:
         That is the first rung at which the search would end, or else the lowest that it would take.
         """
         lengths, is_tried = self.ladder(line, values.size), ~xp.isnan(values)
-        ratios = (ground.base.value - values) / (lengths * line.linear_fall)
+        ratios = (ground.base.value - values) / (lengths * line.predicted_reduction)
         is_taken = self._takes(line._replace(length=lengths), values, ground, ratios)
         is_good = is_taken & (ratios < self.almost_linear)
         best = xp.where(xp.any(is_good), xp.argmax(is_good), xp.argmin(xp.where(is_taken, values, xp.inf)))
@@ -155,7 +166,7 @@ class LineSearch:
         is_proportional = (line.high < xp.inf) & ((value - base) * line.high > 0.3 * line.rise * line.length)
         is_over_ridge = has_no_step & is_proportional & (value - ground.record < self.uphill * ground.pace)
         # Near the errors in f, give up half the fall to get well past a ridge.
-        is_fine = (line.length * line.linear_fall < self.near_error * ground.error) & ~has_no_step
+        is_fine = (line.length * line.predicted_reduction < self.near_error * ground.error) & ~has_no_step
         is_far_side = is_fine & (ratio < self.almost_linear) & (2 * value < line.lowest.value + base)
         return is_lower | (is_exact & (is_over_ridge | is_far_side))
 

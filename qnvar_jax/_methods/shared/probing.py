@@ -1,4 +1,4 @@
-"""One sweep: a probe along each column of the factor, or two, and the slopes and curvatures that they measure."""
+"""Finite differences along the columns of the factor: forward ones for slopes, and central ones for curvatures too."""
 
 import dataclasses
 from typing import NamedTuple
@@ -39,7 +39,16 @@ class Probes(NamedTuple):
     @classmethod
     def none(cls, is_free: Array, x: Array) -> "Probes":
         zeros = xp.zeros_like(x)
-        return cls(scalar_like(x, 0), scalar_like(x, False, bool), is_free & (zeros == 0), *[zeros] * 5)
+        return cls(
+            radius=scalar_like(x, 0),
+            is_two_sided=scalar_like(x, False, bool),
+            is_wanted=is_free & (zeros == 0),
+            length=zeros,
+            ahead=zeros,
+            behind=zeros,
+            slope=zeros,
+            curvature=zeros,
+        )
 
     @property
     def has_both(self) -> Array:
@@ -61,8 +70,8 @@ class Probes(NamedTuple):
         return xp.minimum(xp.abs(self.ahead), xp.abs(self.behind))
 
     @property
-    def bend(self) -> Array:
-        """The part of the change that is due to curvature."""
+    def second_difference(self) -> Array:
+        """Half of ``f(x + h) - 2 f(x) + f(x - h)``: the part of the change that is due to curvature."""
         return xp.where(self.has_both, xp.abs(self.curvature) * self.length * self.length / 2, 0)
 
 
@@ -126,7 +135,11 @@ class Prober:
 
 
 def balanced_radius(error: Array) -> Array:
-    """Return the radius at which the model's curvature stands just clear of the error."""
+    """Return the radius at which the model's curvature stands just clear of the error.
+
+    A difference over h errs by about ``2 error / h`` from the values, and by up to ``h / 2`` from a curvature near 1.
+    The sum is least at ``h = 2 sqrt(error)``.
+    """
     return 3 * xp.sqrt(error)
 
 

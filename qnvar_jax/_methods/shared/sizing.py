@@ -1,4 +1,8 @@
-"""Finding scales by measurement: stretch each column until its probes change f by an amount within a window."""
+"""Choosing the interval of a finite difference by measurement, after Gill, Murray, Saunders and Wright (1983).
+
+Each column is stretched until its second difference lies within a window. How that changes with the length also tells
+a parabola (as the square) from a kink (in proportion) and a wall (not at all).
+"""
 
 import dataclasses
 import enum
@@ -16,12 +20,12 @@ class Purpose(enum.IntEnum):
 
     DESCENT = 0
     CALIBRATION = 1
-    SURVEY = 2
+    HESSIAN = 2
     KICK = 3
 
 
 class Window(NamedTuple):
-    """A probe must change f by more than ``visible``, and bend it by between ``low`` and ``high``."""
+    """A probe must change f by more than ``visible``, with a second difference from ``low`` to ``high``."""
 
     visible: Array
     low: Array
@@ -37,7 +41,7 @@ class Sizing(NamedTuple):
         too_long: Likewise the shortest that is too long; at first infinity.
         stretch: The last stretch.
         expected: The curvature that each column will show if f is a parabola along it; NaN if unknown.
-        is_kinked: Whether the bend along some column has followed the length, and not its square.
+        is_kinked: Whether the second difference along some column has followed the length, and not its square.
         ramp_foot: If a kick's probes met a ramp, the change in f on its gentle side, and otherwise 0.
     """
 
@@ -55,7 +59,15 @@ class Sizing(NamedTuple):
     def begin(cls, purpose: Purpose | Array, window: Window, expected: Array) -> "Sizing":
         count, zeros = scalar_like(expected, 0, xp.int32), xp.zeros_like(expected)
         return cls(
-            count + xp.int32(purpose), window, count, zeros, zeros + xp.inf, zeros + 1, expected, count > 0, zeros[0]
+            purpose=count + xp.int32(purpose),
+            window=window,
+            sweeps=count,
+            too_short=zeros,
+            too_long=zeros + xp.inf,
+            stretch=zeros + 1,
+            expected=expected,
+            is_kinked=count > 0,
+            ramp_foot=zeros[0],
         )
 
     def is_for(self, purpose: Purpose) -> Array:
@@ -72,7 +84,7 @@ class Sizer:
 
     Attributes:
         mismatch: Curvatures at two lengths that agree to this share show a parabola, for which any length will do.
-        linear_share: Where f is nearly linear, this share of its change stands in for the bend.
+        linear_share: Where f is nearly linear, this share of its change stands in for the second difference.
         wall_height: A wall is this many times higher than the other side, the window and the error.
         stride: Without a guide, the k-th shortening is this factor to the power k. Lengthening lags a power behind.
         calibration_sweeps: Enough for a first guess that is wrong by 30 orders.
@@ -88,7 +100,7 @@ class Sizer:
 
     def seen(self, probes: Probes) -> Array:
         """Return the amount that is held to the window."""
-        return xp.maximum(probes.bend, self.linear_share * probes.reach)
+        return xp.maximum(probes.second_difference, self.linear_share * probes.reach)
 
     def is_as_expected(self, sizing: Sizing, probes: Probes) -> Array:
         """Return the columns that showed the curvature expected of them."""
@@ -111,7 +123,7 @@ class Sizer:
         stretch = xp.where(is_open, stretch, 1)
 
         # At a kink the curvature is in inverse proportion to the length.
-        is_inside = probes.is_wanted & ~is_long & ~is_short & (probes.bend == seen) & (sizing.stretch != 1)
+        is_inside = probes.is_wanted & ~is_long & ~is_short & (probes.second_difference == seen) & (sizing.stretch != 1)
         power = xp.log(probes.curvature / sizing.expected) / xp.log(sizing.stretch)
         is_kinked = xp.any(is_inside & (xp.abs(power + 1) < 0.3))
         # On a wall the rise does not shrink at all, and is on one side only.

@@ -8,9 +8,9 @@ from qnvar_jax._core.method import Request
 from qnvar_jax._math.arrays import is_finite, scalar_like
 from qnvar_jax._math.box import Box, project
 from qnvar_jax._math.branching import running_count
+from qnvar_jax._math.directions import spread
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import matmul
-from qnvar_jax._math.scatter import spread
 
 ROWS = 128  # Kept, in units of n + 1. On each later lap of the ring, points are repeated twice as often.
 GROWTH = 0.1  # A block is about this share of the points before it.

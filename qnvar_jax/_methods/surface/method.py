@@ -32,7 +32,7 @@ def for_random_values(solver: Solver) -> Solver:
         return solver
     if isinstance(solver.method, Dense) and can_average(solver):
         return dataclasses.replace(solver, method=Averaging(solver.method, solver.layout.size))
-    return dataclasses.replace(solver, keeps_incumbent=True)
+    return dataclasses.replace(solver, keeps_lowest_estimate=True)
 
 
 @dataclasses.dataclass(frozen=True)

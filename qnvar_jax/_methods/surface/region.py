@@ -6,7 +6,7 @@ from jax import Array
 
 from qnvar_jax._math.box import Box
 from qnvar_jax._math.factor import column_extent
-from qnvar_jax._math.gram_schmidt import conjugate
+from qnvar_jax._math.gram_schmidt import modified_gram_schmidt
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import dot, matmul, norm, outer
 from qnvar_jax._math.quadratic_program import Terms, solve_program
@@ -67,11 +67,15 @@ def step_of(fit: Regression, x: Array, shape: Array, stride: Array, box: Box | N
         lengths = xp.sqrt(xp.sum(shape * shape, axis=1))
         normals = shape / lengths[:, None]
         is_held = xp.abs(multipliers) * lengths > 2 * xp.sqrt(_slope_variances(fit, normals.T))
-        basis = conjugate(xp.where((is_held | (box.lower == box.upper))[:, None], normals, 0), size, size)[0]
+        basis = modified_gram_schmidt(xp.where((is_held | (box.lower == box.upper))[:, None], normals, 0), size, size)[
+            0
+        ]
         free = identity - matmul(basis.T, basis)
     z = matmul(columns, move)
     is_cut, share = norm(z) > stride, xp.minimum(stride / norm(z), 1)
-    return Step(share * z, xp.where(is_cut, x + share * (end - x), end), is_cut, free, columns)
+    return Step(
+        z=share * z, end=xp.where(is_cut, x + share * (end - x), end), is_cut=is_cut, free=free, columns=columns
+    )
 
 
 def gap_after(fit: Regression, step: Step) -> Gap:
@@ -119,10 +123,8 @@ def reshaped(
     curvatures = xp.maximum(xp.abs(curvatures), errors)
     by_swell = xp.maximum(MOST_SWELL / (fit.widths.swell * typical / (2 * noise)), 0.5) ** 0.3
     scale = xp.clip(xp.minimum((reach / GOOD_REACH) ** 0.6, by_swell), 0.5, 1.3)
-    scale, least = (
-        xp.where(gap.is_biased, xp.minimum(scale, NARROWING), scale),
-        xp.where(gap.is_biased, 0, 2 * LEAST_RISE * noise),
-    )
+    scale = xp.where(gap.is_biased, xp.minimum(scale, NARROWING), scale)
+    least = xp.where(gap.is_biased, 0, 2 * LEAST_RISE * noise)
     wanted = xp.maximum(xp.maximum(typical, xp.where(xp.trace(walls) > 0, 0, xp.mean(curvatures))), least / scale**2)
     growth = xp.clip(scale * (wanted / curvatures) ** 0.3, 0.5, xp.where(scale < 0.8, 1.2 * scale, 1.4 * scale))
     skew = matmul(step.free, fit.coefficients[skew_terms(size)])

@@ -130,8 +130,10 @@ def regress(sample: Sample, widths: Widths, replicated: Array, most_noise: Array
         residuals, rises = values - fitted, xp.maximum(fitted - coefficients[0], -2 * widths.noise) / widths.noise
         # One less its leverage is what a point adds to the degrees of freedom.
         spare = xp.clip(1 - weights * xp.sum(matmul(design, covariance) * design, axis=1), 0.02, 1)
-        scatter = _Scatter(trust * residuals**2, xp.where(is_near, spare, 0), own, radii, rises)
-        noise, reach, swell = _likeliest(scatter, replicated, most_noise)
+        random_direction = _Scatter(
+            squares=trust * residuals**2, freedom=xp.where(is_near, spare, 0), own=own, radii=radii, rises=rises
+        )
+        noise, reach, swell = _likeliest(random_direction, replicated, most_noise)
         determined = 1 - xp.diagonal(covariance) * precisions
         widths = Widths(noise, reach, swell, *_prior_widths(size, coefficients, determined, noise))
         variances = _variances(own, radii, rises, reach, swell)
@@ -199,15 +201,17 @@ class _Scatter(NamedTuple):
     rises: Array
 
 
-def _likeliest(scatter: _Scatter, replicated: Array, most_noise: Array) -> tuple[Array, Array, Array]:
+def _likeliest(random_direction: _Scatter, replicated: Array, most_noise: Array) -> tuple[Array, Array, Array]:
     """Return the noise, reach and swell of the highest restricted likelihood. The repeats count as two more points."""
     reaches, swells = (xp.asarray(each.ravel(), replicated.dtype) for each in np.meshgrid(REACHES, SWELLS))
-    own, radii, rises = scatter.own[None, :], scatter.radii[None, :], scatter.rises[None, :]
+    own, radii, rises = random_direction.own[None, :], random_direction.radii[None, :], random_direction.rises[None, :]
     variances = _variances(own, radii, rises, reaches[:, None], swells[:, None])
-    squares = matmul(1 / variances, xp.where(scatter.freedom > 0, scatter.squares, 0)) + 2 * replicated**2
-    count = xp.sum(scatter.freedom) + 2
+    squares = (
+        matmul(1 / variances, xp.where(random_direction.freedom > 0, random_direction.squares, 0)) + 2 * replicated**2
+    )
+    count = xp.sum(random_direction.freedom) + 2
     noises = xp.minimum(squares / count, most_noise**2)
-    costs = squares / noises + count * xp.log(noises) + matmul(xp.log(variances), scatter.freedom)
+    costs = squares / noises + count * xp.log(noises) + matmul(xp.log(variances), random_direction.freedom)
     best = xp.argmin(costs + 2 * xp.log(reaches / 1.5) ** 2 + 4 * swells)
     return xp.sqrt(noises[best]), reaches[best], swells[best]
 

@@ -22,7 +22,7 @@ class Surface(NamedTuple):
         repeat_squares: The fading sum of the variances that pairs of values at one point have shown...
         repeat_count: ...and of their number.
         mean: That of f at the base.
-        promised: That at the centre of the block under way, which becomes the base unless its own values refute it.
+        predicted: That at the centre of the block under way, which becomes the base unless its own values refute it.
         is_judged: Whether those values are in.
         stride: The longest step, in z.
         path: The fading sum of the steps, in x. Where they keep to one way, f is flatter than the regression shows.
@@ -39,7 +39,7 @@ class Surface(NamedTuple):
     repeat_squares: Array
     repeat_count: Array
     mean: Mean
-    promised: Mean
+    predicted: Mean
     is_judged: Array
     stride: Array
     path: Array
@@ -59,7 +59,7 @@ class Surface(NamedTuple):
             repeat_squares=one,
             repeat_count=one,
             mean=Mean(one, one),
-            promised=Mean(one, one),
+            predicted=Mean(one, one),
             is_judged=no,
             stride=one,
             path=xp.zeros_like(x),

@@ -36,7 +36,7 @@ def is_swamped(search: Search, lowest: Array) -> Array:
     noise, fall = search.errors.noise, search.scales.height - lowest
     is_faint = xp.maximum(fall, search.scales.span) < FAINT_FALL * noise
     is_faint &= search.is_calibrated | ((search.num_steps > 0) & (fall > noise))
-    has_failed = (search.progress.failures >= FAILURES) | search.audit.is_open
+    has_failed = (search.progress.failures >= FAILURES) | search.verification.is_open
     is_running = (search.phase >= int(Phase.START)) & is_finite(search.estimate.value)
     return search.is_random & is_running & (noise > 0) & (is_faint | has_failed) & ~search.is_in(Phase.REPEAT)
 
@@ -57,7 +57,7 @@ def take_over(search: Search, settings: Settings) -> Search:
         noise=noise,
         repeat_squares=noise * noise,
         mean=mean,
-        promised=mean,
+        predicted=mean,
         stride=LONGEST_STRIDE * search.surface.stride,
     )
     return search._replace(
@@ -65,7 +65,7 @@ def take_over(search: Search, settings: Settings) -> Search:
         event=xp.full_like(search.event, int(Event.AVERAGING)),
         base=base,
         model=model,
-        audit=search.audit._replace(is_open=search.audit.is_open & False),
+        verification=search.verification._replace(is_open=search.verification.is_open & False),
         surface=surface,
     )
 
@@ -96,7 +96,7 @@ def _judge_centre(search: Search, settings: Settings) -> Search:
             is_pair, memory * surface.repeat_squares + (values[0] - values[1]) ** 2 / 2, surface.repeat_squares
         ),
         repeat_count=xp.where(is_pair, 0.8 * surface.repeat_count + 1, surface.repeat_count),
-        mean=select(is_taken, surface.promised, surface.mean),
+        mean=select(is_taken, surface.predicted, surface.mean),
         is_judged=~surface.is_judged,
         stride=xp.where(is_taken, xp.minimum(1.5 * surface.stride, LONGEST_STRIDE), surface.stride / 2),
         refusals=xp.where(is_taken, 0, surface.refusals + 1),
@@ -139,7 +139,7 @@ def _step(search: Search, settings: Settings) -> Search:
         noise=noise,
         path=path,
         mean=Mean(level + unit * here.value, unit * here.stderr),
-        promised=Mean(level + unit * there.value, unit * there.stderr),
+        predicted=Mean(level + unit * there.value, unit * there.stderr),
         is_judged=~surface.is_judged,
         gap=unit * gap.most,
         is_last=is_last,
@@ -151,7 +151,7 @@ def _step(search: Search, settings: Settings) -> Search:
         num_steps=search.num_steps + 1,
         model=Model(slope, factor),
         origin=x,
-        line=search.line._replace(linear_fall=stepped.gap),
+        line=search.line._replace(predicted_reduction=stepped.gap),
         errors=search.errors._replace(noise=noise),
         surface=stepped,
     )

@@ -171,10 +171,8 @@ class GridSearch:
         if np.sum(is_used := np.isfinite(rises)) < 3:
             return []
         moves = np.array([node.counts for node in nodes])[is_used] - best.counts
-        lower, upper = (
-            np.maximum(self._lower - best.counts, -reach * spacing),
-            np.minimum(self._upper - best.counts, reach * spacing),
-        )
+        lower = np.maximum(self._lower - best.counts, -reach * spacing)
+        upper = np.minimum(self._upper - best.counts, reach * spacing)
         with contextlib.suppress(np.linalg.LinAlgError):
             gradient, hessian = model.fit(moves / spacing, rises[is_used] - rises[is_used].min())
             found = model.lowest_moves(gradient / spacing, hessian / np.outer(spacing, spacing), lower, upper)
@@ -195,7 +193,7 @@ class GridSearch:
             points = np.array([self._predicted(place, best) for place in new])
             values = self._desk.values_of((yield points))
             self._glances |= {
-                place: Node(0, float(value), place, x, None)
+                place: Node(violation=0, value=float(value), counts=place, x=x, state=None)
                 for place, x, value in zip(new, points, values, strict=True)
             }
         if known is not self._nodes:
@@ -217,10 +215,8 @@ class GridSearch:
         if self._num_real and len(nodes) > 1:
             moves = np.array([node.counts for node in nodes]) - best.counts
             nearest = np.argsort(np.abs(moves).sum(axis=1), kind="stable")[: 2 * len(counts) + 1]
-            shifts, weights = (
-                np.array([nodes[index].x - x for index in nearest]),
-                1 / (1 + np.abs(moves[nearest]).sum(axis=1))[:, None],
-            )
+            shifts = np.array([nodes[index].x - x for index in nearest])
+            weights = 1 / (1 + np.abs(moves[nearest]).sum(axis=1))[:, None]
             slopes = np.linalg.lstsq(weights * moves[nearest], weights * shifts, rcond=1e-6)[0]
             x = (x + np.subtract(counts, best.counts) @ slopes).astype(x.dtype)
         return self._grid.at(np.array(counts), x if box is None else np.clip(x, *box))
@@ -243,7 +239,7 @@ class GridSearch:
             def is_over(state: State) -> Any:
                 is_descending = state.is_running and not state.search.is_confirming and state.search.num_steps > 0
                 models[:] = [state.search] if is_descending and not state.search.is_in_doubt else models
-                limit = LIMIT * (self._num_real + 1) * (8 if cutting.leads(state, rival) else 1)
+                limit = LIMIT * (self._num_real + 1) * (8 if cutting.is_ahead(state, rival) else 1)
                 return cutting.is_over(state, rival, limit, least_steps=2 if warm is None else 1)
 
             state = yield from local_run(self._solver_at(x), x, is_over, warm=warm)
@@ -257,11 +253,11 @@ class GridSearch:
             value, desk.num_steps = point.value, desk.num_steps + 1
         violation = float(getattr(point, "violation", 0))
         node = Node(
-            violation,
-            np.inf if np.isnan(value) else float(value),
-            counts,
-            self._grid.at(np.array(counts), point.x),
-            state,
+            violation=violation,
+            value=np.inf if np.isnan(value) else float(value),
+            counts=counts,
+            x=self._grid.at(np.array(counts), point.x),
+            state=state,
         )
         self._nodes[counts] = min(node, self._nodes.get(counts, node), key=lambda each: each[:2])
         return self._nodes[counts]

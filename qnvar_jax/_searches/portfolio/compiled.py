@@ -24,7 +24,7 @@ from qnvar_jax._loops.single import fits_one_kernel, serve_alone
 from qnvar_jax._math.arrays import select, varying_like
 from qnvar_jax._math.branching import is_in_kernel, running_count
 from qnvar_jax._searches.cutting import Pace
-from qnvar_jax._searches.portfolio.ledger import KEPT, Arm, End, Ledger, local_solver, origin_of, reserve, to_box
+from qnvar_jax._searches.portfolio.ledger import KEPT, Arm, Finish, Ledger, local_solver, origin_of, reserve, to_box
 from qnvar_jax._searches.portfolio.proposals import POLISH_SIZE, RESTART_SIZE, Start
 
 
@@ -100,12 +100,17 @@ def _search(
 
         state, _ = jax.lax.while_loop(goes_on, advance, (first_state(local, x), Pace.begin(x)))
         ledger = ledger.with_cost(arm, state.num_evals)
-        ledger = select(is_due & ~is_last, ledger.with_end(arm, End.of(state), settings), ledger)
-        return _Turn(ledger, lowest, summarize(local, state), is_last)
+        ledger = select(is_due & ~is_last, ledger.with_end(arm, Finish.of(state), settings), ledger)
+        return _Turn(ledger=ledger, lowest=lowest, summary=summarize(local, state), is_done=is_last)
 
     blank = jax.eval_shape(lambda: summarize(solver, first_state(solver, x0)))
     summary = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), blank)
-    first = _Turn(Ledger.begin(seed, x0, settings), Point(x0, jnp.full_like(x0[0], jnp.inf)), summary, jnp.bool_(False))
+    first = _Turn(
+        ledger=Ledger.begin(seed, x0, settings),
+        lowest=Point(x0, jnp.full_like(x0[0], jnp.inf)),
+        summary=summary,
+        is_done=jnp.bool_(False),
+    )
     ledger, _, summary, _ = jax.lax.while_loop(lambda turn: ~turn.is_done, take_turn, varying_like(first, x0))
     return summary._replace(num_evals=ledger.used, num_steps=ledger.descents.num_descents), ledger.descents
 

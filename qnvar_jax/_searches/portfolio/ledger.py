@@ -17,7 +17,7 @@ from qnvar_jax._math.library import xp
 from qnvar_jax._searches import cutting
 from qnvar_jax._searches.portfolio.draws import mixed, uniform
 from qnvar_jax._searches.portfolio.evolution import Evolution
-from qnvar_jax._searches.portfolio.proposals import Axes, Sample, Start, hop
+from qnvar_jax._searches.portfolio.proposals import Axes, Restart, Start, hop
 
 KEPT = 100  # Ends of descents.
 ENOUGH_HITS = 10  # Without a budget, the search stops once so many independent starts have found the best value...
@@ -40,7 +40,7 @@ class Arm(enum.IntEnum):
     EVOLUTION = 3
 
 
-class End(NamedTuple):
+class Finish(NamedTuple):
     """Where a descent has ended, and what it began with.
 
     Attributes:
@@ -54,10 +54,16 @@ class End(NamedTuple):
     extent: Array
 
     @classmethod
-    def of(cls, state: State) -> "End":
+    def of(cls, state: State) -> "Finish":
         best = state.answer
         value, violation = xp.where(xp.isnan(best.value), xp.inf, best.value), getattr(best, "violation", 0 * best.x[0])
-        return cls(best.x, value, violation, state.lookout.start.value, state.search.precision.extent)
+        return cls(
+            x=best.x,
+            value=value,
+            violation=violation,
+            first_value=state.lookout.start.value,
+            extent=state.search.precision.extent,
+        )
 
 
 class Ledger(NamedTuple):
@@ -75,7 +81,7 @@ class Ledger(NamedTuple):
     """
 
     seed: Array
-    best: End
+    best: Finish
     depth: Array
     used: Array
     found_at: Array
@@ -87,22 +93,20 @@ class Ledger(NamedTuple):
 
     @classmethod
     def begin(cls, seed: Array, x: Array, settings: Settings) -> "Ledger":
-        count, endless, rows = (
-            scalar_like(x, 0, xp.int32),
-            scalar_like(x, xp.inf),
-            xp.repeat(xp.nan * x[None], KEPT, axis=0),
-        )
+        count = scalar_like(x, 0, xp.int32)
+        endless = scalar_like(x, xp.inf)
+        rows = xp.repeat(xp.nan * x[None], KEPT, axis=0)
         arms = len(Arm) if settings.loss is None and settings.constraints is None else 2
         return cls(
             seed=mixed(seed, 0),
-            best=End(x, endless, endless, endless, x),
+            best=Finish(x=x, value=endless, violation=endless, first_value=endless, extent=x),
             depth=endless,
             used=count,
             found_at=count,
             spent=0 * x[0] + x.size * xp.asarray(HEAD_STARTS[:arms], x.dtype),
             shares=0 * x[0] + xp.asarray(SHARES[:arms], x.dtype),
             is_varied=count > 0,
-            descents=Descents(rows, rows[:, 0], rows, count, count, count),
+            descents=Descents(x=rows, fun=rows[:, 0], reach=rows, num_descents=count, num_starts=count, num_hits=count),
             evolution=Evolution.begin(mixed(seed, 1), x) if arms > 2 else None,
         )
 
@@ -126,10 +130,10 @@ class Ledger(NamedTuple):
         """Draw a new seed for the next turn."""
         return self._replace(seed=mixed(self.seed, 0))
 
-    def sample(self, settings: Settings) -> Sample:
+    def sample(self, settings: Settings) -> Restart:
         """Begin a restart. Under constraints values alone do not rank the starts, so it takes the first."""
         count = xp.asarray(SAMPLES, xp.int32)[self.descents.num_starts % len(SAMPLES)]
-        return Sample.begin(mixed(self.seed, 1), self._ratios(settings), count * int(settings.constraints is None))
+        return Restart.begin(mixed(self.seed, 1), self._ratios(settings), count * int(settings.constraints is None))
 
     def hop(self, settings: Settings) -> Start:
         """Hop from the best point. The two others are drawn from the kept ends, each as the best of a few."""
@@ -151,7 +155,7 @@ class Ledger(NamedTuple):
             _is_near(state.best.x, self.best.x, settings) & (state.best.value >= self.rival) & is_feasible(state.best)
         )
         limit = LIMIT * (self.best.x.size + 1)
-        limit = xp.where(cutting.leads(state, self.rival), xp.clip(self.used, limit // 2, 4 * limit), limit)
+        limit = xp.where(cutting.is_ahead(state, self.rival), xp.clip(self.used, limit // 2, 4 * limit), limit)
         is_slow = self.evolution is not None and pace.gain < SLOW * (state.best.value - self.rival)
         return cutting.is_over(state, self.rival, limit) | is_slow | (is_back & (arm == int(Arm.RESTART)))
 
@@ -161,7 +165,7 @@ class Ledger(NamedTuple):
             used=self.used + cost, spent=self.spent + xp.where(is_own, xp.maximum(cost, 1), 0).astype(self.spent.dtype)
         )
 
-    def with_end(self, arm: Any, end: End, settings: Settings) -> "Ledger":
+    def with_end(self, arm: Any, end: Finish, settings: Settings) -> "Ledger":
         """Take the end of a descent. The first is from the user's start, which is no independent one."""
         old, record, eps = self.best, self.descents, xp.finfo(self.depth.dtype).eps
         is_better = xp.where(end.violation == old.violation, end.value < old.value, end.violation < old.violation)
@@ -223,7 +227,7 @@ def local_solver(solver: Solver, x: Array, size: Array, origin: Origin | None) -
     return dataclasses.replace(solver, settings=settings._replace(scale=scale, origin=origin))
 
 
-def origin_of(best: End) -> Origin:
+def origin_of(best: Finish) -> Origin:
     """The run that confirms must know how far f has fallen, to tell a value of 0."""
     return Origin(
         best.x, xp.where(best.first_value < xp.inf, best.first_value, xp.nan), scalar_like(best.x, 0, xp.int32)
@@ -243,7 +247,7 @@ def _is_near(x: Array, other: Array, settings: Settings) -> Array:
     )
 
 
-def _with_row(record: Descents, end: End, lowest: Array, depth: Array, settings: Settings) -> Descents:
+def _with_row(record: Descents, end: Finish, lowest: Array, depth: Array, settings: Settings) -> Descents:
     """Keep an end in the place of the worst. One that was cut short is as far off as its gap to the best allowed."""
     lower, upper = _box(settings)
     reach = xp.clip(

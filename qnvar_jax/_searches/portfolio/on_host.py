@@ -10,7 +10,7 @@ from qnvar_jax._core.state import State
 from qnvar_jax._searches import cutting
 from qnvar_jax._searches.grid.search import GridSearch
 from qnvar_jax._searches.outer import Desk, Task, local_run, side_by_side
-from qnvar_jax._searches.portfolio.ledger import Arm, End, Ledger, local_solver, origin_of, reserve, to_box, to_cube
+from qnvar_jax._searches.portfolio.ledger import Arm, Finish, Ledger, local_solver, origin_of, reserve, to_box, to_cube
 from qnvar_jax._searches.portfolio.proposals import POLISH_SIZE, RESTART_SIZE, Start
 
 MOST_FREE_TURNS = 100  # In a row, that need no new point. The grid is then taken to be exhausted.
@@ -91,7 +91,7 @@ class _Search:
         if self._grid is None:
             # An opening's long steps see past ripples, but cost more. So every other restart has one.
             starts = self._ledger.descents.num_starts
-            opens = desk.pace.may_open and arm == Arm.RESTART and int(starts) % 2 == 0
+            opens = desk.spending.may_open and arm == Arm.RESTART and int(starts) % 2 == 0
             pace = cutting.Pace.begin(x)
 
             def is_over(state: State) -> Any:
@@ -101,10 +101,10 @@ class _Search:
 
             state = yield from local_run(local_solver(desk.solver, x, size, None), x, is_over, opens)
             desk.keep(state)
-            desk.repeats = desk.pace.may_repeat and not desk.kept.search.is_random and not state.search.is_random
+            desk.repeats = desk.spending.may_repeat and not desk.kept.search.is_random and not state.search.is_random
             cost = min(state.num_evals, left - desk.left)
         else:
             state = yield from self._grid.descend(x, size / 2, lambda: self._is_spent, lambda: self._ledger.rival)
             cost = left - desk.left
-        self._ledger = self._ledger.with_cost(arm, np.int32(cost)).with_end(arm, End.of(state), self._settings)
+        self._ledger = self._ledger.with_cost(arm, np.int32(cost)).with_end(arm, Finish.of(state), self._settings)
         desk.descents = self._ledger.descents

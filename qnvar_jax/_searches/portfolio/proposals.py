@@ -23,7 +23,7 @@ class Start(NamedTuple):
     is_due: Array
 
 
-class Sample(NamedTuple):
+class Restart(NamedTuple):
     """A restart: the best of some uniform points.
 
     Attributes:
@@ -38,7 +38,7 @@ class Sample(NamedTuple):
     value: Array
 
     @classmethod
-    def begin(cls, seed: Array, ratios: Array, count: Array) -> "Sample":
+    def begin(cls, seed: Array, ratios: Array, count: Array) -> "Restart":
         first = spread_out(uniform(seed, ratios.shape, ratios.dtype), ratios)
         return cls(seed=seed, ratios=ratios, left=count, point=first, value=scalar_like(ratios, xp.inf))
 
@@ -50,7 +50,7 @@ class Sample(NamedTuple):
         points = uniform(mixed(self.seed, self.left), (self.point.size,) * 2, self.point.dtype)
         return Request(spread_out(points, self.ratios[None, :]), xp.ones_like(self.point, bool))
 
-    def tell(self, points: Array, values: Array) -> "Sample":
+    def tell(self, points: Array, values: Array) -> "Restart":
         best = xp.argmin(values)
         point = xp.where(values[best] < self.value, points[best], self.point)
         return self._replace(left=self.left - 1, point=point, value=xp.minimum(values[best], self.value))
@@ -102,7 +102,7 @@ class Axes(NamedTuple):
     def begin(cls, seed: Array, base: Array) -> "Axes":
         place = xp.arange(KNOTS, dtype=base.dtype)[None, :]
         knots = xp.clip((place - uniform(seed, (base.size, 1), base.dtype)) / (FIRST_KNOTS - 2), 0, 1)
-        return cls(base, knots, xp.full_like(knots, xp.inf), scalar_like(base, 0, xp.int32))
+        return cls(base=base, knots=knots, values=xp.full_like(knots, xp.inf), num_knots=scalar_like(base, 0, xp.int32))
 
     @property
     def goes_on(self) -> Array:
@@ -120,7 +120,10 @@ class Axes(NamedTuple):
             return xp.where(place == index, new[:, None], xp.where(is_pushed, xp.roll(rows, 1, axis=1), rows))
 
         return Axes(
-            self.base, inserted(self.knots, xp.diagonal(points)), inserted(self.values, values), self.num_knots + 1
+            base=self.base,
+            knots=inserted(self.knots, xp.diagonal(points)),
+            values=inserted(self.values, values),
+            num_knots=self.num_knots + 1,
         )
 
     @property

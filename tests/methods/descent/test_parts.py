@@ -7,10 +7,10 @@ import pytest
 from qnvar_jax._core.method import Point
 from qnvar_jax._math.model import Model
 from qnvar_jax._methods.descent import machine
-from qnvar_jax._methods.descent.parts.noise import Gauge, Gauger, Reading
-from qnvar_jax._methods.descent.parts.survey import Survey, Surveyor
+from qnvar_jax._methods.descent.parts.hessian import FiniteDifferenceHessian, HessianMeasurer
+from qnvar_jax._methods.descent.parts.noise import NoiseEstimate, NoiseEstimator, NoiseProbe
 from qnvar_jax._methods.descent.state import Phase
-from qnvar_jax._methods.shared.evidence import Audit, Judge, Tolerance
+from qnvar_jax._methods.shared.evidence import Judge, Tolerance, Verification
 from qnvar_jax._methods.shared.line_search import Ground, Line, LineSearch
 from qnvar_jax._methods.shared.probing import Offsets, Probes, read_ahead, read_behind
 from qnvar_jax._methods.shared.sizing import Purpose, Sizer, Sizing, Window
@@ -57,20 +57,20 @@ def test_the_line_search_closes_in_on_a_wall():
     ],
     ids=["exact", "six decimals", "rough", "on a wall"],
 )
-def test_the_gauge_finds_the_error(fun, least, most):
-    gauger, x, model, is_done = Gauger(), 1.5 * ONE, Model(2.1 * ONE, 0.7 * ONE), False
-    gauge = Gauge.ready(x)
+def test_the_noise_estimate_finds_the_error(fun, least, most):
+    noise_estimator, x, model, is_done = NoiseEstimator(), 1.5 * ONE, Model(2.1 * ONE, 0.7 * ONE), False
+    noise_estimate = NoiseEstimate.ready(x)
     while not is_done:
-        move = gauger.nudge(gauge, x, x, model, ONE)
+        move = noise_estimator.nudge(noise_estimate, x, x, model, ONE)
         change = jnp.asarray(abs(fun(float((x + move)[0])) - fun(1.5)))
-        reading = Reading(change, gauger.is_rough(change, 5.0), jnp.abs(move[0]) < 0.1, jnp.asarray(5e-16))
-        gauge, is_done = gauger.climb(gauge, reading, jnp.asarray(5e-16))
-    assert least <= gauge.sample <= most
+        probe = NoiseProbe(change, noise_estimator.is_rough(change, 5.0), jnp.abs(move[0]) < 0.1, jnp.asarray(5e-16))
+        noise_estimate, is_done = noise_estimator.climb(noise_estimate, probe, jnp.asarray(5e-16))
+    assert least <= noise_estimate.sample <= most
 
 
 def size(fun):
     """Size one column for a bend of about 1e-6. Return its length, and whether it showed a kink."""
-    sizing = Sizing.begin(Purpose.SURVEY, Window(*jnp.array([1e-15, 3e-7, 3e-6])), jnp.nan * ONE)
+    sizing = Sizing.begin(Purpose.HESSIAN, Window(*jnp.array([1e-15, 3e-7, 3e-6])), jnp.nan * ONE)
     probes, length, stretch, yes = Probes.none(ONE > 0, ONE), ONE, None, jnp.asarray(True)
     while stretch is None or stretch != 1:
         offsets = Offsets(ONE, -ONE)
@@ -88,16 +88,18 @@ def test_sizing_finds_the_window_and_tells_a_kink(shape, width):
     assert is_kinked == (shape is jnp.abs)
 
 
-def test_one_pass_of_the_survey_makes_the_columns_conjugate():
+def test_one_pass_of_the_measured_hessian_makes_the_columns_conjugate():
     root = np.random.default_rng(0).normal(size=(4, 4))
-    hessian = root @ root.T + np.eye(4)
-    model, every = Model(jnp.zeros(4), jnp.diag(np.diag(hessian) ** -0.5)), jnp.ones(4, bool)
-    survey = Survey.none(jnp.ones(4))._replace(rise=1.0, curvature=jnp.ones(4), is_left=every, can_lead=every)
-    while jnp.any(survey.is_partner):
-        moves = model.factor.T + model.factor[:, jnp.argmax(survey.is_lead)][None, :]
-        changes = jnp.sum(moves @ hessian * moves, axis=1) / 2
-        survey, model = Surveyor().eliminate(survey, model, jnp.ones(4), changes, jnp.asarray(1e-15))
-    np.testing.assert_allclose(model.factor.T @ hessian @ model.factor, np.diag(survey.curvature), atol=1e-12)
+    exact = root @ root.T + np.eye(4)
+    model, every = Model(jnp.zeros(4), jnp.diag(np.diag(exact) ** -0.5)), jnp.ones(4, bool)
+    hessian = FiniteDifferenceHessian.none(jnp.ones(4))._replace(
+        rise=1.0, curvature=jnp.ones(4), is_left=every, can_pivot=every
+    )
+    while jnp.any(hessian.is_partner):
+        moves = model.factor.T + model.factor[:, jnp.argmax(hessian.is_pivot)][None, :]
+        changes = jnp.sum(moves @ exact * moves, axis=1) / 2
+        hessian, model = HessianMeasurer().eliminate(hessian, model, jnp.ones(4), changes, jnp.asarray(1e-15))
+    np.testing.assert_allclose(model.factor.T @ exact @ model.factor, np.diag(hessian.curvature), atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -116,7 +118,7 @@ def test_one_pass_of_the_survey_makes_the_columns_conjugate():
 )
 def test_what_a_second_descent_is_worth(left, excess, kick, error, support):
     tolerance = Tolerance(*jnp.array([3e-13, error, 2e-5]), False, False)
-    audit = Audit.none(Point(ONE, ONE[0]), Model(ONE, ONE))._replace(
-        anchor=Point(ONE, jnp.asarray(1.0)), tolerance=tolerance, kick=kick * ONE, rise=jnp.asarray(0.01)
+    verification = Verification.none(Point(ONE, ONE[0]), Model(ONE, ONE))._replace(
+        incumbent=Point(ONE, jnp.asarray(1.0)), tolerance=tolerance, kick=kick * ONE, rise=jnp.asarray(0.01)
     )
-    assert Judge().support(audit, Point(ONE + left * kick, jnp.asarray(1.0 + excess)), ONE, False) == support
+    assert Judge().support(verification, Point(ONE + left * kick, jnp.asarray(1.0 + excess)), ONE, False) == support

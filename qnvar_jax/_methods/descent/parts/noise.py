@@ -1,8 +1,9 @@
-"""The error in a value of f: rounding, noise or a ripple, measured by single points at or beside the base.
+"""Noise estimation: the error in a value of f, be it rounding, noise or a ripple, from single points beside the base.
 
-A gauge first moves x in its later digits. If f changes by more than any slope explains, that is noise. Otherwise the
-error is the change in f over the shortest move that changes it: the gauge moves the last digit of x, and then goes
-further and further while f stays level, as it does when values are rounded to a few digits.
+It has the purpose of More and Wild's ECnoise (2011), but takes one or two points in the place of a table of
+differences. It first moves x in its later digits. If f changes by more than any slope explains, that is noise.
+Otherwise the error is the change in f over the shortest move that changes it: it moves the last digit of x, and then
+goes further and further while f stays level, as f does when it is rounded to a few digits.
 """
 
 import dataclasses
@@ -22,10 +23,10 @@ class Errors(NamedTuple):
     """What is known of the error in a value near the base.
 
     Attributes:
-        rounding: The change in f at the last gauges, if it is too small to be noise.
+        rounding: The change in f at the last noise estimates, if it is too small to be noise.
         cancellation: The rounding of larger terms that cancel in f, as seen by the line searches.
         noise: Any larger error, or 0 if none has been seen.
-        gauged_noise: The noise as last measured. Since then it has been assumed to fall with ``|f|``.
+        measured_noise: The noise as last measured. Since then it has been assumed to fall with ``|f|``.
         is_random: Whether values at one point vary.
         is_ripple: Whether the noise is a smooth ripple, which is ignored only until progress ends.
     """
@@ -33,14 +34,16 @@ class Errors(NamedTuple):
     rounding: Array
     cancellation: Array
     noise: Array
-    gauged_noise: Array
+    measured_noise: Array
     is_random: Array
     is_ripple: Array
 
     @classmethod
     def none(cls, x: Array, known_noise: Array) -> "Errors":
         zero, no = scalar_like(x, 0), scalar_like(x, False, bool)
-        return cls(zero, zero, zero + known_noise, zero, no, no)
+        return cls(
+            rounding=zero, cancellation=zero, noise=zero + known_noise, measured_noise=zero, is_random=no, is_ripple=no
+        )
 
     @property
     def is_noisy(self) -> Array:
@@ -52,8 +55,8 @@ class Errors(NamedTuple):
         return xp.maximum(xp.maximum(self.noise, last_digit), xp.maximum(self.rounding, self.cancellation))
 
 
-class Gauge(NamedTuple):
-    """A gauge under way. Between gauges all is 0.
+class NoiseEstimate(NamedTuple):
+    """A noise estimate under way. Between noise estimates all is 0.
 
     Attributes:
         is_fine: Whether it is past its first move.
@@ -68,13 +71,13 @@ class Gauge(NamedTuple):
     sample: Array
 
     @classmethod
-    def ready(cls, x: Array) -> "Gauge":
+    def ready(cls, x: Array) -> "NoiseEstimate":
         zero, no = scalar_like(x, 0), scalar_like(x, False, bool)
-        return cls(no, zero, no, zero)
+        return cls(is_fine=no, rung=zero, was_level=no, sample=zero)
 
 
-class Reading(NamedTuple):
-    """One point of a gauge.
+class NoiseProbe(NamedTuple):
+    """One point of a noise estimate.
 
     Attributes:
         change: The size of the change in f.
@@ -90,7 +93,7 @@ class Reading(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Gauger:
+class NoiseEstimator:
     """How errors are measured and forecast.
 
     Attributes:
@@ -111,52 +114,61 @@ class Gauger:
     most_cancellation: float = 10
     least_shrink: float = 0
 
-    def nudge(self, gauge: Gauge, x: Array, size: Array, model: Model, direction: Array) -> Array:
-        """Return the next move of a gauge. The first goes by the least that each variable's scale may be."""
-        eps, length = xp.finfo(x.dtype).eps, gauge.rung / (norm(model.gradient) + xp.sqrt(gauge.rung))
-        along_model = xp.where(gauge.rung > 0, times(model.factor, direction * (length / norm(direction))), 0)
-        first = xp.where(gauge.is_fine, 0, eps**0.7 * xp.minimum(xp.where(x == 0, 1, xp.abs(x)), xp.minimum(size, 1)))
+    def nudge(self, noise_estimate: NoiseEstimate, x: Array, size: Array, model: Model, direction: Array) -> Array:
+        """Return the next move of a noise estimate. The first goes by the least that each variable's scale may be."""
+        eps, length = xp.finfo(x.dtype).eps, noise_estimate.rung / (norm(model.gradient) + xp.sqrt(noise_estimate.rung))
+        along_model = xp.where(noise_estimate.rung > 0, times(model.factor, direction * (length / norm(direction))), 0)
+        first = xp.where(
+            noise_estimate.is_fine, 0, eps**0.7 * xp.minimum(xp.where(x == 0, 1, xp.abs(x)), xp.minimum(size, 1))
+        )
         move = xp.maximum(first, 2 * eps * xp.abs(x)) * direction + along_model
-        return xp.where(gauge.sample > 0, -move, move)
+        return xp.where(noise_estimate.sample > 0, -move, move)
 
     def is_rough(self, change: Array, scale: Array) -> Array:
         """Return whether the change at a first move is far more than slopes explain, if f varies by ``scale``."""
         return change > 100 * xp.finfo(change.dtype).eps ** 0.7 * scale
 
-    def climb(self, gauge: Gauge, reading: Reading, error: Array) -> tuple[Gauge, Array]:
-        """Take a reading. Return the gauge, and whether it is done. Its sample is then 0 if it found none.
+    def climb(self, noise_estimate: NoiseEstimate, probe: NoiseProbe, error: Array) -> tuple[NoiseEstimate, Array]:
+        """Take a reading. Return the noise estimate, and whether it is done. Its sample is then 0 if it found none.
 
         The rungs begin just below the expected ``error``. If the first already changes f, they go down instead.
         """
-        change, is_rough, has_room, finest = reading
-        is_first_side, is_climbing = gauge.sample == 0, (change == 0) & has_room
-        is_refining = is_first_side & ~gauge.is_fine & ~is_rough
-        is_descending = is_first_side & (gauge.rung > finest) & ~gauge.was_level & (change > 4 * finest)
+        change, is_rough, has_room, finest = probe
+        is_first_side, is_climbing = noise_estimate.sample == 0, (change == 0) & has_room
+        is_refining = is_first_side & ~noise_estimate.is_fine & ~is_rough
+        is_descending = (
+            is_first_side & (noise_estimate.rung > finest) & ~noise_estimate.was_level & (change > 4 * finest)
+        )
         is_open = is_climbing | is_refining | is_descending
         is_turning = is_first_side & ~is_open & (change > self.surprise * error)
 
         first_rung = xp.maximum(xp.maximum(error / self.rung_ratio**2, finest / 4), xp.finfo(error.dtype).tiny)
-        higher = xp.where(gauge.rung > 0, self.rung_ratio * gauge.rung, first_rung)
-        is_done, outcome = ~is_open & ~is_turning, xp.where(is_first_side, change, xp.minimum(change, gauge.sample))
-        so_far = xp.where(is_turning, change, gauge.sample)
-        climbed = Gauge(
-            is_fine=gauge.is_fine | is_open,
-            rung=xp.where(is_climbing, higher, xp.where(is_descending, gauge.rung / self.rung_ratio**3, gauge.rung)),
-            was_level=gauge.was_level | (is_climbing & (gauge.rung > 0)),
+        higher = xp.where(noise_estimate.rung > 0, self.rung_ratio * noise_estimate.rung, first_rung)
+        is_done = ~is_open & ~is_turning
+        outcome = xp.where(is_first_side, change, xp.minimum(change, noise_estimate.sample))
+        so_far = xp.where(is_turning, change, noise_estimate.sample)
+        climbed = NoiseEstimate(
+            is_fine=noise_estimate.is_fine | is_open,
+            rung=xp.where(
+                is_climbing,
+                higher,
+                xp.where(is_descending, noise_estimate.rung / self.rung_ratio**3, noise_estimate.rung),
+            ),
+            was_level=noise_estimate.was_level | (is_climbing & (noise_estimate.rung > 0)),
             sample=xp.where(is_done, xp.where(outcome < xp.inf, outcome, 0), so_far),
         )
         return climbed, is_done
 
     def with_sample(self, errors: Errors, sample: Array, is_rough: Array, known_noise: Array) -> Errors:
-        """Take the sample of a gauge, or 0 for none."""
+        """Take the sample of a noise estimate, or 0 for none."""
         is_noise = errors.is_random | ((sample > 0) & ~errors.is_ripple & (errors.is_noisy | is_rough))
         # A surprisingly large sample shows that the noise did not fall with |f| after all.
-        expected = xp.where(sample > 4 * errors.noise, xp.maximum(errors.gauged_noise, errors.noise), errors.noise)
+        expected = xp.where(sample > 4 * errors.noise, xp.maximum(errors.measured_noise, errors.noise), errors.noise)
         averaged = xp.where(errors.is_noisy, 0.6 * expected + 0.4 * sample, sample)
         noise = xp.maximum(xp.where(is_noise, averaged, errors.noise), known_noise)
         # One sample can be small by chance, so it lowers an earlier estimate only part of the way.
         rounding = xp.where(sample > 0, xp.clip(errors.rounding, sample, 8 * sample), errors.rounding)
-        return errors._replace(rounding=xp.where(noise > 0, 0, rounding), noise=noise, gauged_noise=noise)
+        return errors._replace(rounding=xp.where(noise > 0, 0, rounding), noise=noise, measured_noise=noise)
 
     def with_repeat(self, errors: Errors, change: Array, value: Array, known_noise: Array) -> Errors:
         """Take the size of the change between two values at one point."""
@@ -168,13 +180,14 @@ class Gauger:
         """Take how far the slope close up is from the one across probes of ``width``, all in units of the sizes."""
         is_ripple = (missed_slope > self.ripple_slope * span) & ~errors.is_noisy
         noise = xp.where(is_ripple, width * xp.minimum(missed_slope, width * span), errors.noise)
-        return errors._replace(noise=noise, gauged_noise=noise, is_ripple=is_ripple)
+        return errors._replace(noise=noise, measured_noise=noise, is_ripple=is_ripple)
 
     def with_bump(self, errors: Errors, bump: Array, expected_fall: Array, share: Array, span: Array) -> Errors:
         """Take a bump on a line, over a move of this ``share`` of the sizes.
 
-        It is an error if the move is too short for f to bend, and it rivals the expected fall, yet is as small as the
-        rounding of the span. A gauge misses that error where x and f both tend to 0 while some terms of f do not.
+        It is an error if the move is too short for curvature to show, and it rivals the expected fall, yet is as small
+        as the rounding of the span. A noise estimate misses that error where x and f both tend to 0 while some terms of
+        f do not.
         """
         eps, least = xp.finfo(bump.dtype).eps, xp.maximum(0.1 * xp.abs(expected_fall), errors.cancellation)
         is_error = (share < eps**0.35) & (bump > least) & (bump < self.most_cancellation * eps * span)

@@ -35,7 +35,16 @@ class Progress(NamedTuple):
     @classmethod
     def begin(cls, x: Array, value: Array) -> "Progress":
         count, no = scalar_like(x, 0, xp.int32), scalar_like(x, False, bool)
-        return cls(xp.zeros_like(x), value, scalar_like(x, 0), count, count, no, no, no)
+        return cls(
+            last_step=xp.zeros_like(x),
+            record=value,
+            pace=scalar_like(x, 0),
+            failures=count,
+            touches=count,
+            has_moved=no,
+            is_stuck=no,
+            has_caught_up=no,
+        )
 
     @property
     def is_in_doubt(self) -> Array:
@@ -53,8 +62,8 @@ class Patience:
         noisy_failures: Under noise they also average it.
         touches: Probes are short, so a descent whose sweeps hit a wall this often is creeping along it.
         creep: A search fails if it gains less than this share of the relative tolerance, or than twice the error.
-        gauge_every: Steps between gauges.
-        noisy_gauge_every: The same while slopes stand well clear of the noise; otherwise it is every step.
+        estimate_every: Steps between noise estimates.
+        noisy_estimate_every: The same while slopes stand well clear of the noise; otherwise it is every step.
     """
 
     failures: int = 8
@@ -62,8 +71,8 @@ class Patience:
     noisy_failures: int = 20
     touches: int = 4
     creep: float = 0.1
-    gauge_every: int = 16
-    noisy_gauge_every: int = 3
+    estimate_every: int = 16
+    noisy_estimate_every: int = 3
 
     def is_walled(self, progress: Progress) -> Array:
         """Return whether the descent is up against a wall."""

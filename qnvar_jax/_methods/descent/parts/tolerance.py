@@ -48,7 +48,13 @@ class Resolution:
         has_fallen = scales.height > 1e3 * xp.maximum(xp.maximum(size, error), floor)
         coarsest = xp.where(is_zero, xp.inf, coarsest_gap(size))
         asked = xp.maximum(settings.ftol * size, absolute)
-        return Tolerance(asked, error, coarsest, is_zero & has_fallen, is_nearly_zero & has_fallen)
+        return Tolerance(
+            asked=asked,
+            error=error,
+            coarsest=coarsest,
+            is_zero=is_zero & has_fallen,
+            is_nearly_zero=is_nearly_zero & has_fallen,
+        )
 
     def is_pinned(self, uncertainty: Array, size: Array) -> Array:
         """Return whether each variable's uncertainty is near the rounding of its size."""

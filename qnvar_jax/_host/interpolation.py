@@ -1,9 +1,9 @@
-"""The least-change update from values: the model agrees with a window of past points, and its Hessian changes least."""
+"""Powell's least Frobenius norm update (2004): the model fits some past values, and its Hessian changes least."""
 
 import numpy as np
 
 
-class Window:
+class InterpolationSet:
     """Points and their values. `fit` works out where they lie in z, and the inverse of their system."""
 
     places: np.ndarray

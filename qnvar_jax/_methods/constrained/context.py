@@ -1,6 +1,5 @@
-"""The numbers that are a matter of choice, and what each step is given beside the state."""
+"""What each step knows beside the state, and the quantities that several steps work out from the two."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -16,68 +15,11 @@ from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import compose, dot, matmul, vast_norm
 from qnvar_jax._math.quadratic_program import Terms
 from qnvar_jax._math.region import Region, excess, nearest_inside, with_bounds
+from qnvar_jax._methods.constrained.policy import Policy
 from qnvar_jax._methods.constrained.state import Progress, Search
-from qnvar_jax._methods.shared.calibration import Calibrator
-from qnvar_jax._methods.shared.evidence import Judge
-from qnvar_jax._methods.shared.line_search import LineSearch
-from qnvar_jax._methods.shared.probing import Prober
-from qnvar_jax._methods.shared.ranking import Ranker
-from qnvar_jax._methods.shared.sizing import Sizer
 
 
-@dataclasses.dataclass(frozen=True)
-class Policy:
-    """The numbers of a descent under constraints.
-
-    Attributes:
-        first_step: The first factor makes the objective's own step this share of the sizes.
-        first_damping: With a loss, it adds this share of the loss over the sizes.
-        reach: A first trial moves no variable by more than this many sizes.
-        radius: A probe raises the model by this many errors: one-sided, two-sided and under noise.
-        widest: It moves no variable by more than this share of its size.
-        softest: The least share of the model's curvature along a step that an update keeps.
-        penalty: Each is at least this multiple of its multiplier...
-        least_penalty: ...and this share of the one that would balance the whole slope of the objective.
-        contraction: Corrections go on while each leaves less than this share of the violation.
-        most_astray: A trial may add this many spans to a violation.
-        wild: If the search keeps less than this share of a long step...
-        most_cuts: ...so many times in a row, the factor is forgotten.
-        patience: The idle iterations that end a descent, without noise and with it.
-        most_setbacks: After so many, the run has stalled.
-        misjudged: If the first search of a model keeps less than this share of the sizes, they are measured...
-        blind: ...and also if f, and its fall in the first search, are below this share of the promise.
-        most_touches: A descent whose sweeps meet a wall this often is creeping along it.
-        balanced_support: Slopes of f that the constraints balance count for this much, so that two kicks on a flat
-            floor confirm the point. A third would be long enough to find another basin.
-    """
-
-    line_search: LineSearch = dataclasses.field(default_factory=LineSearch)
-    judge: Judge = dataclasses.field(default_factory=Judge)
-    prober: Prober = dataclasses.field(default_factory=Prober)
-    sizer: Sizer = dataclasses.field(default_factory=Sizer)
-    calibrator: Calibrator = dataclasses.field(default_factory=Calibrator)
-    ranker: Ranker = dataclasses.field(default_factory=Ranker)
-    first_step: float = 0.5
-    first_damping: float = 3e-3
-    reach: float = 3
-    radius: tuple[float, float, float] = (15, 500, 20)
-    widest: float = 0.5
-    softest: float = 0.1
-    penalty: float = 1.5
-    least_penalty: float = 0.01
-    contraction: float = 0.2
-    most_astray: float = 0.5
-    wild: float = 0.2
-    most_cuts: int = 2
-    patience: tuple[int, int] = (5, 20)
-    most_setbacks: int = 20
-    misjudged: float = 1e-4
-    blind: float = 0.03
-    most_touches: int = 2
-    balanced_support: float = 0.33
-
-
-class Given(NamedTuple):
+class Context(NamedTuple):
     """What a step knows beside the state.
 
     Attributes:
@@ -137,15 +79,23 @@ class Given(NamedTuple):
         merit = value + dot(search.penalties, self.excess(outputs))
         return xp.where(xp.abs(merit) < xp.inf, merit, xp.inf)
 
-    def terms(self, x: Array, outputs: Array, slopes: Array) -> Terms:
+    def terms(self, x: Array, outputs: Array, jacobian: Array) -> Terms:
         """Return the outputs as linear functions of a move from x, and then the bounds and the linear rows."""
         region, eps = self.region, xp.finfo(x.dtype).eps
-        normals, values = xp.concatenate([slopes, region.matrix]), xp.append(outputs, matmul(region.matrix, x))
+        normals, values = xp.concatenate([jacobian, region.matrix]), xp.append(outputs, matmul(region.matrix, x))
         lower, upper = (xp.append(*sides) for sides in zip(self.limits, region[1:], strict=True))
         values, endless = xp.where(xp.abs(values) < xp.inf, values, 0), xp.full_like(values, xp.inf)
         tolerance = xp.where(lower == upper, -1, eps * matmul(xp.abs(normals), xp.abs(x)))
         blur = xp.pad(xp.full_like(outputs, 3 * eps**0.5), (0, len(region.matrix)))
-        return Terms(normals, lower - values, upper - values, -endless, endless, tolerance, blur)
+        return Terms(
+            normals=normals,
+            lower=lower - values,
+            upper=upper - values,
+            below=-endless,
+            above=endless,
+            tolerance=tolerance,
+            blur=blur,
+        )
 
     def inside(self, search: Search, points: Array) -> Array:
         """Undo what rounding has added to the linear rows, for each row of points. Failing that, give the base."""
@@ -169,7 +119,7 @@ class Given(NamedTuple):
 
     def rounding(self, search: Search) -> Array:
         """Return the rounding error in each output at the base."""
-        terms = xp.abs(search.base.outputs) + matmul(xp.abs(search.here.slopes), xp.abs(search.base.x))
+        terms = xp.abs(search.base.outputs) + matmul(xp.abs(search.here.jacobian), xp.abs(search.base.x))
         return xp.where(terms < xp.inf, xp.finfo(terms.dtype).eps * terms, 0)
 
     def is_noisy(self, search: Search) -> Array:
@@ -197,8 +147,8 @@ class Given(NamedTuple):
         return value + xp.sum(xp.where(weights == 0, 0, weights * outputs), axis=-1)
 
     def foreseen(self, search: Search, points: Array) -> Array:
-        """Return the outputs that the slopes lead one to expect, for each row of points."""
-        return search.base.outputs[None, :] + compose(points - search.base.x[None, :], search.here.slopes.T)
+        """Return the outputs that the Jacobian predicts, for each row of points."""
+        return search.base.outputs[None, :] + compose(points - search.base.x[None, :], search.here.jacobian.T)
 
     def is_wall(self, search: Search, points: Array, outputs: Array) -> Array:
         """Return at which points f has no value, though no constraint is broken, or by its slopes would be."""
@@ -207,13 +157,13 @@ class Given(NamedTuple):
 
     def kick_widths(self, search: Search) -> Array:
         """Return the size of the kick in each variable."""
-        return self.policy.judge.kick_widths(search.audit, search.size, self.is_free)
+        return self.policy.judge.kick_widths(search.verification, search.size, self.is_free)
 
     def at(self, search: Search, point: ConstrainedPoint) -> Search:
         """Move the base. If it is feasible and has a value, it may be the new estimate."""
         moved = self.with_errors(search.with_here(point=point))
         point = point._replace(violation=violation_of(point.outputs, moved.allowance, self.settings))
-        is_lucky = search.errors.is_random & ~search.audit.is_open
+        is_lucky = search.errors.is_random & ~search.verification.is_open
         is_better = (
             (point.violation == 0) & (point.value < xp.inf) & (is_lucky | ~(search.estimate.value < point.value))
         )

@@ -1,8 +1,8 @@
-"""A search that uses only the order of the values, for walls, where slopes say nothing of where to go.
+"""The active (1 + 1)-CMA-ES, with the handling of constraints of Arnold and Hansen (2012).
 
-It draws one point at a time from the factor, and moves there if it is lower. Each outcome stretches the factor by rank
-one: along the moves that won, and against those that lost badly or hit a wall. These are the rules of the active
-(1 + 1)-CMA-ES, with the handling of constraints of Arnold and Hansen (2012).
+It uses only the order of the values, so it serves at walls, where slopes say nothing of where to go. It draws one point
+at a time from the factor, and moves there if that is lower. Each outcome stretches the factor by rank one: along the
+moves that won, and against those that lost badly or hit a wall. Our draws come from a hash, and are not normal.
 """
 
 import dataclasses
@@ -11,15 +11,15 @@ from typing import NamedTuple
 from jax import Array
 
 from qnvar_jax._math.arrays import scalar_like
+from qnvar_jax._math.directions import spread
 from qnvar_jax._math.factor import times
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import dot, outer
-from qnvar_jax._math.scatter import spread
-from qnvar_jax._methods.shared.evidence import Audit, Tolerance
+from qnvar_jax._methods.shared.evidence import Tolerance, Verification
 
 
-class Ranking(NamedTuple):
-    """A search by order under way.
+class CmaState(NamedTuple):
+    """A (1 + 1)-CMA-ES under way.
 
     Attributes:
         draws: How many points have been drawn in the whole run.
@@ -40,9 +40,17 @@ class Ranking(NamedTuple):
     ancestors: Array
 
     @classmethod
-    def begin(cls, x: Array, draws: Array, typical: Array) -> "Ranking":
+    def begin(cls, x: Array, draws: Array, typical: Array) -> "CmaState":
         zeros, zero = xp.zeros_like(x), scalar_like(x, 0)
-        return cls(draws, xp.zeros_like(draws), zero + 0.15, zeros, zeros, typical, xp.repeat(zero + xp.inf, 5))
+        return cls(
+            draws=draws,
+            since_wall=xp.zeros_like(draws),
+            win_rate=zero + 0.15,
+            path=zeros,
+            wall_normal=zeros,
+            typical=typical,
+            ancestors=xp.repeat(zero + xp.inf, 5),
+        )
 
     def draw(self, is_free: Array) -> Array:
         """Return the next step, in z."""
@@ -50,7 +58,7 @@ class Ranking(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Ranker:
+class CmaRules:
     """How the factor learns from the order of values. The other rates are those of the published method.
 
     Attributes:
@@ -67,34 +75,34 @@ class Ranker:
     precision: float = 1e-2
     steep: float = 30
 
-    def level(self, ranking: Ranking, value: Array, lowest: Array, anchor: Array) -> Array:
-        """Return the value of a draw, or infinity on a ramp. Until there is a ``lowest``, the anchor's stands in."""
-        rise = value - xp.where(lowest < xp.inf, lowest, anchor)
-        return xp.where(rise < self.steep * ranking.typical, value, xp.inf)
+    def level(self, cma: CmaState, value: Array, lowest: Array, incumbent: Array) -> Array:
+        """Return the value of a draw, or infinity on a ramp. Until there is a ``lowest``, the incumbent's stands in."""
+        rise = value - xp.where(lowest < xp.inf, lowest, incumbent)
+        return xp.where(rise < self.steep * cma.typical, value, xp.inf)
 
-    def is_over(self, ranking: Ranking, tolerance: Tolerance) -> Array:
+    def is_over(self, cma: CmaState, tolerance: Tolerance) -> Array:
         """Return whether the draws no longer change f by enough to matter."""
-        return ~(ranking.typical > xp.maximum(self.precision * tolerance.asked, tolerance.error))
+        return ~(cma.typical > xp.maximum(self.precision * tolerance.asked, tolerance.error))
 
-    def is_clear(self, ranking: Ranking, is_free: Array, lowest: Array, audit: Audit) -> Array:
-        """Return whether the wall has been left behind. Above the anchor, a descent would only run into it again."""
-        has_left = ranking.since_wall >= self.clear_draws * (xp.sum(is_free, dtype=xp.int32) + 1)
-        return has_left & (lowest < audit.anchor.value)
+    def is_clear(self, cma: CmaState, is_free: Array, lowest: Array, verification: Verification) -> Array:
+        """Return whether the wall has been left behind. Above the incumbent, a descent would only run into it again."""
+        has_left = cma.since_wall >= self.clear_draws * (xp.sum(is_free, dtype=xp.int32) + 1)
+        return has_left & (lowest < verification.incumbent.value)
 
-    def ends_step(self, ranking: Ranking, is_free: Array) -> Array:
+    def ends_step(self, cma: CmaState, is_free: Array) -> Array:
         """Return 1 after every n + 1 draws, which count as an iteration, and else 0."""
-        return (ranking.draws % (xp.sum(is_free, dtype=xp.int32) + 1) == 0).astype(xp.int32)
+        return (cma.draws % (xp.sum(is_free, dtype=xp.int32) + 1) == 0).astype(xp.int32)
 
-    def learn(self, ranking: Ranking, factor: Array, is_free: Array, old: Array, new: Array) -> tuple[Ranking, Array]:
+    def learn(self, cma: CmaState, factor: Array, is_free: Array, old: Array, new: Array) -> tuple[CmaState, Array]:
         """Take the values before and after a draw. Return the new state and factor."""
-        draw, count = ranking.draw(is_free), xp.sum(is_free, dtype=factor.dtype)
+        draw, count = cma.draw(is_free), xp.sum(is_free, dtype=factor.dtype)
         is_wall, has_won = new == xp.inf, new < old
-        has_lost_badly = ~is_wall & (new > ranking.ancestors[0])
+        has_lost_badly = ~is_wall & (new > cma.ancestors[0])
 
         fade = 1 / (count + 2)
-        path = xp.where(has_won, (1 - 2 * fade) * ranking.path + 2 * xp.sqrt(fade * (1 - fade)) * draw, ranking.path)
-        wall_normal = xp.where(is_wall, (1 - fade) * ranking.wall_normal + fade * draw, ranking.wall_normal)
-        win_rate = xp.where(is_wall, ranking.win_rate, (11 * ranking.win_rate + has_won.astype(fade.dtype)) / 12)
+        path = xp.where(has_won, (1 - 2 * fade) * cma.path + 2 * xp.sqrt(fade * (1 - fade)) * draw, cma.path)
+        wall_normal = xp.where(is_wall, (1 - fade) * cma.wall_normal + fade * draw, cma.wall_normal)
+        win_rate = xp.where(is_wall, cma.win_rate, (11 * cma.win_rate + has_won.astype(fade.dtype)) / 12)
         growth = xp.exp((win_rate - self.win_rate) / ((1 - self.win_rate) * (1 + count / 2)))
 
         # The covariance becomes (1 - weight) I + weight v v', for the path or, with a negative weight, for the draw.
@@ -107,13 +115,13 @@ class Ranker:
         factor = overall * (factor + outer(times(factor, direction), direction * ((along - 1) / square)))
 
         change = xp.abs(new - old)
-        learned = Ranking(
-            draws=ranking.draws + 1,
-            since_wall=xp.where(is_wall, 0, ranking.since_wall + 1),
+        learned = CmaState(
+            draws=cma.draws + 1,
+            since_wall=xp.where(is_wall, 0, cma.since_wall + 1),
             win_rate=win_rate,
             path=path,
             wall_normal=wall_normal,
-            typical=xp.where(change < xp.inf, 0.9 * ranking.typical + 0.1 * change, 0.999 * ranking.typical),
-            ancestors=xp.where(has_won, xp.append(ranking.ancestors[1:], new), ranking.ancestors),
+            typical=xp.where(change < xp.inf, 0.9 * cma.typical + 0.1 * change, 0.999 * cma.typical),
+            ancestors=xp.where(has_won, xp.append(cma.ancestors[1:], new), cma.ancestors),
         )
         return learned, factor

@@ -5,7 +5,7 @@ from jax import Array
 from qnvar_jax._math.library import xp
 
 
-def scatter(like: Array, seed: Array) -> Array:
+def random_direction(like: Array, seed: Array) -> Array:
     """Return a vector with entries of either sign and of size 1/2 to 1, which differs from one seed to the next."""
     uniform = _uniform(like, seed)
     return xp.where(uniform < 0.5, uniform - 1, uniform)

@@ -1,10 +1,11 @@
-"""Which stage leads a run before the descent, and how its points and its model look to the state machine."""
+"""Which stage comes before the descent, and how its points and its model look to the state machine."""
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from qnvar_jax._core.method import Point, Primer
+from qnvar_jax._core.method import Point, WarmStart
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._host.opening import Opening
 from qnvar_jax._host.stage import Stage, stencil_size
@@ -16,7 +17,7 @@ from qnvar_jax._methods.sweep import Sweep
 MOST_OPENED = 50  # Variables. A step of the opening costs O(n^3).
 
 
-class Pace(NamedTuple):
+class Spending(NamedTuple):
     """How a run may spend its evaluations.
 
     Attributes:
@@ -32,16 +33,16 @@ class Pace(NamedTuple):
     may_repeat: bool = True
 
 
-class Lead:
+class Prelude:
     """A stage, which works in float64 and without the variables that the box fixes."""
 
     def __init__(self, stage: Stage, start: np.ndarray, is_free: np.ndarray) -> None:
         self._stage, self._start, self._is_free = stage, start, is_free
 
     @classmethod
-    def of(cls, solver: Solver, start: Any, pace: Pace) -> "Lead | None":
+    def of(cls, solver: Solver, start: Any, spending: Spending) -> "Prelude | None":
         """Choose Newton's method if a round holds a stencil, an opening if it holds few points, and else none."""
-        settings, most_points = solver.settings, pace.most_points
+        settings, most_points = solver.settings, spending.most_points
         if solver.num_outputs or type(solver.method) is not Sweep:
             return None
         size = np.asarray(Scales.guess(start, settings).size, np.float64)
@@ -50,7 +51,7 @@ class Lead:
         gaps, eps = (float(settings.ftol), float(settings.fatol)), float(np.finfo(start.dtype).eps)
         arguments = start[is_free].astype(float), size[is_free], box, gaps, eps
         if most_points is None or most_points <= 2:
-            return cls(Opening(*arguments), start, is_free) if pace.may_open and 0 < count <= MOST_OPENED else None
+            return cls(Opening(*arguments), start, is_free) if spending.may_open and 0 < count <= MOST_OPENED else None
         has_room = count > 0 and stencil_size(count) < most_points
         return cls(Stencils(most_points, *arguments), start, is_free) if has_room else None
 
@@ -69,21 +70,29 @@ class Lead:
         start: Any = self._start
         return Point(start, start.dtype.type(self._stage.first)) if has_led else None
 
-    def tell(self, points: np.ndarray, values: np.ndarray, best: Any) -> Primer:
+    def tell(self, points: np.ndarray, values: np.ndarray, best: Any) -> WarmStart:
         """Pass on the values, and return what the descent would take over with."""
         stage, is_free, count = self._stage, self._is_free, self._is_free.size
         stage.tell(points[:, is_free].astype(float), np.where(np.isnan(values), np.inf, values))
         is_retreating = len(self.points) == 0 and stage.retreat > 0
         x = self._start + (1 - stage.retreat) * (best.x - self._start) if is_retreating else best.x
-        gradient, factor, size = np.zeros(count), np.zeros((count, count)), np.zeros(count)
-        gradient[is_free], factor[np.ix_(is_free, is_free)] = stage.conjugate()
-        size[is_free], levels = stage.size, np.nan_to_num([best.value, stage.first], posinf=0, neginf=0)
+        gradient: Any = np.zeros(count)
+        factor: Any = np.zeros((count, count))
+        size = np.zeros(count)
+        gradient[is_free], factor[np.ix_(is_free, is_free)] = stage.factored()
+        size[is_free], (value, height) = stage.size, np.nan_to_num([best.value, stage.first], posinf=0, neginf=0)
         with np.errstate(over="ignore"):
-            numbers: list[Any] = [
-                np.asarray(each, points.dtype) for each in (*levels, gradient, factor, size, stage.span)
-            ]
-        is_sound = stage.value <= float(best.value) + stage.tolerance and all(
-            np.isfinite(each).all() for each in numbers
+            numbers: Any = {
+                "value": value,
+                "height": height,
+                "model": Model(gradient, factor),
+                "size": size,
+                "span": stage.span,
+            }
+            numbers = jax.tree.map(lambda each: np.asarray(each, points.dtype), numbers)
+        is_finite = all(np.isfinite(each).all() for each in jax.tree.leaves(numbers))
+        is_trusted: Any = np.bool_(
+            stage.is_trusted and is_finite and stage.value <= float(best.value) + stage.tolerance
         )
-        flags: Any = np.int32(stage.steps), np.bool_(stage.is_trusted and is_sound)
-        return Primer(x, numbers[0], numbers[1], Model(*numbers[2:4]), numbers[4], numbers[5], *flags)
+        num_steps: Any = np.int32(stage.steps)
+        return WarmStart(x=x, num_steps=num_steps, is_trusted=is_trusted, **numbers)
