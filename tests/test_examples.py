@@ -71,3 +71,8 @@ def test_external_program_is_resumed_and_tuned():
 def test_oxygen_demand_has_the_published_intervals():
     np.testing.assert_allclose(load("oxygen_demand")["main"]().intervals.upper, [38.456, 1.8082], rtol=1e-4)
     assert Path("oxygen_demand.png").exists()
+
+
+def test_the_pressure_vessel_has_its_published_cost(capsys):
+    assert load("pressure_vessel")["main"]().success
+    assert capsys.readouterr().out.startswith("Cost    6059.71\nShell   13/16 in")

@@ -14,6 +14,7 @@ class Descents(NamedTuple):
         x: The flattened parameters at the end of each, a row each. One that could not become the best was cut short.
         fun: The value there, or NaN if it is not feasible.
         reach: How far from that the end of another descent into the same minimum may lie.
+        has_settled: Whether it had reached a minimum, as nearly as its model could tell.
         num_descents: How many there were in all.
         num_starts: How many of them began at an independent random start.
         num_hits: How many of those ended at the best value.
@@ -22,6 +23,7 @@ class Descents(NamedTuple):
     x: Array
     fun: Array
     reach: Array
+    has_settled: Array
     num_descents: Array
     num_starts: Array
     num_hits: Array

@@ -171,19 +171,19 @@ class Result:
         return messages.tolist()
 
     def minima(self) -> list[Minimum]:
-        """After a global search, list the distinct minima that its descents met, best first. Only that is confirmed."""
+        """After a global search, list the distinct minima at which descents settled. Only the first is confirmed."""
         if self.descents is None or not self._is_readable or np.ndim(self.status) > 0:
             raise TypeError("minima needs the result of one global search, outside jit. multistart has its own.")
-        points, values, reaches = map(np.asarray, self.descents[:3])
+        points, values, reaches, has_settled = map(np.asarray, self.descents[:4])
         layout, sign = Layout.of(self._without_carried(self.x)), -1 if self.is_maximum else 1
         if self.feasible is None or self.feasible:  # The answer goes first, and was no descent of its own.
             points, reaches = np.vstack([self._flat(self.x), points]), np.vstack([0 * self._flat(self.x), reaches])
-            values = np.append(-sign * np.inf, values)
+            values, has_settled = np.append(-sign * np.inf, values), np.append(True, has_settled)
         found = []
         for first, *others in groups(points, sign * values, reaches):
             if first == 0 and np.isinf(values[0]):
                 found.append(Minimum(self.x, self.fun, max(len(others), 1)))
-            else:
+            elif has_settled[[first, *others]].any():
                 found.append(Minimum(layout.unflatten(points[first]), values[first], len(others) + 1))
         return found
 

@@ -20,6 +20,7 @@ from qnvar_jax._inputs.program import Identity
 from qnvar_jax._inputs.settings import Goal, make_settings, static_count
 from qnvar_jax._math.arrays import is_traced
 from qnvar_jax._methods.constrained.method import Constrained
+from qnvar_jax._methods.constrained.policy import policy_from
 from qnvar_jax._methods.sweep import Sweep
 
 _LATER: Any = object()
@@ -147,7 +148,7 @@ def make_solver(
     if given := read_constraints(constraints):
         if type(method) is not Sweep:
             raise ValueError(f"{type(method).__name__} takes no constraints. Leave method at its default, Sweep.")
-        method = Constrained()
+        method = Constrained(policy_from(method.policy))
     settings = make_settings(
         layout,
         bounds=bounds,

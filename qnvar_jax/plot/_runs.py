@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from qnvar_jax._core.result import Result
+from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.multistart import MultistartResult
 from qnvar_jax._host.log_format import parse, read_log
 from qnvar_jax._inputs.naming import has_columns
@@ -119,7 +120,7 @@ def _progress(runs: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def waterfall(found: Result | MultistartResult, *, axes: Axes | None = None) -> Axes:
-    """Draw the final values of many descents in order, best first. Each level stretch is one minimum, found that often.
+    """Draw the final values of many descents, best first. Each level stretch is one minimum, found that often.
 
     Args:
         found: The result of a global search, a batch of runs, or what `multistart` returned.
@@ -131,14 +132,18 @@ def waterfall(found: Result | MultistartResult, *, axes: Axes | None = None) -> 
     runs = found.runs if isinstance(found, MultistartResult) else found
     if (runs.descents is None) == (np.ndim(runs.status) == 0):
         raise ValueError("waterfall needs one global search, or a batch of local runs.")
-    values = (
-        np.where(True if runs.feasible is None else runs.feasible, runs.fun, np.nan)
-        if runs.descents is None
-        else runs.descents.fun
-    )
-    values = np.sort(np.asarray(values)[np.isfinite(values)] * (-1 if runs.is_maximum else 1))
-    axes, gaps = axes or new_axes(), values - values[:1]
-    axes.plot(np.arange(1, gaps.size + 1), gaps, ".-", linewidth=0.5)
+    if runs.descents is None:
+        values = np.where(True if runs.feasible is None else runs.feasible, runs.fun, np.nan)
+        has_settled = np.isin(runs.status, [Status.CONVERGED, Status.SETTLED])
+    else:
+        values, has_settled = np.asarray(runs.descents.fun), np.asarray(runs.descents.has_settled)
+    values = -values if runs.is_maximum else values
+    order = np.argsort(np.where(np.isfinite(values), values, np.nan))[: np.isfinite(values).sum()]
+    axes, gaps, places = axes or new_axes(), values[order] - values[order[:1]], np.arange(1, order.size + 1)
+    axes.plot(places[has_settled[order]], gaps[has_settled[order]], "o", markersize=4, label="At a minimum")
+    if not has_settled[order].all():
+        axes.plot(places[~has_settled[order]], gaps[~has_settled[order]], "x", color="0.6", label="Cut short")
+        axes.legend()
     least = np.min(gaps, where=gaps > 1e-5 * np.median(gaps) if gaps.size else False, initial=np.inf)
     axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(least)) if least < np.inf else 1, linscale=0.5)
     axes.set(xlabel="Descents, best first", ylabel="Gap to the best value")

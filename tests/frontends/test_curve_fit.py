@@ -42,7 +42,7 @@ def test_a_traced_model_is_fitted_in_float64_and_prints_its_names():
     with jax.enable_x64(False):
         fit = qnvar.curve_fit(traced_decay, list(TIMES), list(READINGS[0]))
     assert_as_scipy(tuple(fit), TIMES, READINGS[0])
-    names, values, errors = zip(*map(str.split, str(fit).splitlines()[2:]), strict=True)
+    names, values, errors = zip(*map(str.split, str(fit).splitlines()[2:4]), strict=True)
     assert names == ("height", "rate") and fit.x.dtype == np.float64
     np.testing.assert_allclose(np.array([values, errors], float), [fit.x, fit.stderr], rtol=1e-3)
 
@@ -53,7 +53,7 @@ def test_a_dict_of_parameters_with_one_on_a_bound():
     (height,), ((variance,),) = optimize.curve_fit(lambda t, height: decay(t, height, 1), TIMES, READINGS[0])
     np.testing.assert_allclose([fit.x["height"], fit.stderr["height"]], [height, variance**0.5], rtol=1e-5)
     assert fit.x["rate"] == 1 and np.isnan(fit.stderr["rate"])
-    assert str(fit).splitlines()[-1].split() == ["rate", "1", "on", "a", "bound"]
+    assert str(fit).splitlines()[3].split() == ["rate", "1", "on", "a", "bound"]
 
 
 @pytest.mark.parametrize("sigma", [SIGMA, COVARIANCE], ids=["deviations", "covariance"])

@@ -86,8 +86,8 @@ def test_noisy_objective_gets_fresh_keys():
         return jnp.sum((x - 3) ** 2) + 0.01 * jax.random.normal(key)
 
     result = qnvar.minimize(noisy, jnp.ones(2), key=jax.random.key(0))
-    assert result.status == int(qnvar.Status.STALLED)
-    np.testing.assert_allclose(result.x, 3, atol=0.1)
+    assert result.success and result.noise == pytest.approx(0.01, rel=0.4)
+    np.testing.assert_allclose(result.x, 3, atol=0.03)
 
 
 def test_a_float64_tolerance_in_float32_is_raised_to_what_float32_resolves():

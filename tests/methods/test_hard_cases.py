@@ -149,11 +149,11 @@ def test_a_count_of_errors_is_lowered_but_never_confirmed(seed):
     assert result.status == Status.STALLED
 
 
-def test_an_amplitude_that_shrinks_by_many_orders_ends_in_no_false_success():
+def test_an_amplitude_that_shrinks_by_many_orders_is_fitted():
     times = np.linspace(50, 125, 16)
     data = 5.6e-3 * np.exp(6181 / (times + 345))
     result = solve(lambda b: np.sum((b[0] * np.exp(b[1] / (times + b[2])) - data) ** 2), np.array([2, 4e5, 2.5e4]))
-    assert not result.success or result.fun < 1e-6
+    assert result.fun < 1e-6
 
 
 def test_looks_past_a_ripple():
@@ -169,7 +169,7 @@ def test_a_ridge_beside_the_start_is_not_taken_for_a_ripple():
         assert np.nanmax(result.trace.error) < 1e-9
 
 
-def test_random_noise_gives_no_lucky_draw_and_no_success():
+def test_random_noise_gives_no_lucky_draw():
     generator, values = np.random.default_rng(0), []
 
     def noisy(x):
@@ -177,9 +177,8 @@ def test_random_noise_gives_no_lucky_draw_and_no_success():
         return values[-1]
 
     result = qnvar.minimize_blackbox(noisy, np.ones(2))
-    assert bowl(result.x) < 1e-2
+    assert bowl(result.x) < (1e-3 if result.success else 1e-2)  # A bare Solver does not average, and claims nothing.
     assert result.fun > min(values)
-    assert not result.success
 
 
 @pytest.mark.parametrize("fun", [rosenbrock, lambda x: abs(x[0] - 1) + 5 * abs(x[1] - x[0])])

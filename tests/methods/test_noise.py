@@ -62,10 +62,10 @@ def test_a_noisy_run_ends_by_itself_within_a_tenth_of_the_noise(x0, options, low
 
 
 def test_fatol_sets_the_gap_even_beyond_the_memory():
-    result = qnvar.minimize_blackbox(noisy(lambda x: np.hypot(1, x - 1), 1), 2.0, fatol=0.003, points_per_round=32)
+    result = qnvar.minimize_blackbox(noisy(lambda x: np.cosh(x - 1), 1), 2.0, fatol=0.001, points_per_round=32)
     assert result.success
-    assert result.num_evals > 256
-    assert np.hypot(1, result.x - 1) - 1 < 0.003
+    assert result.num_evals > 1000 and result.noise == pytest.approx(1, rel=0.15)
+    assert np.cosh(result.x - 1) - 1 < 0.001
 
 
 @pytest.mark.parametrize("seed", range(3))

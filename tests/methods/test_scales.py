@@ -32,9 +32,9 @@ def test_narrow_valley(stiffness):
 
 @pytest.mark.parametrize("method", EACH_METHOD)
 @pytest.mark.parametrize("shape", [np.square, np.abs])
-def test_no_method_claims_success_on_the_floor_of_a_valley(method, shape):
+def test_each_method_follows_the_floor_of_a_valley_to_its_end(method, shape):
     result = solve(lambda x: 1 + shape(1e6 * (x[0] - x[1])) + shape(x[0] + x[1] - 2), np.array([3.0, 0]), method=method)
-    assert not result.success or result.fun < 1 + 1e-4
+    assert result.fun < 1 + 1e-4
 
 
 @pytest.mark.parametrize("x0", [[-1e9, 0], [0, 0]])
@@ -80,9 +80,9 @@ def test_minimum_on_a_wall(beyond):
     assert result.fun == pytest.approx(0.27, rel=1e-5)
 
 
-def test_a_steep_penalty_earns_no_false_success():
+def test_minimum_at_a_steep_penalty():
     result = solve(lambda x: np.sum((x - CENTRE) ** 2) + 1e10 * max(x.sum() - 1.5, 0), np.array([0.5, 0.2, 0.1]))
-    assert not result.success or result.fun < 0.27 * (1 + 1e-4)
+    assert result.success and result.fun < 0.27 * (1 + 1e-4)
 
 
 @pytest.mark.parametrize("background", [0, 100])
@@ -154,9 +154,9 @@ def test_other_scales_and_shapes(fun, x0, minimum):
     assert result.fun / minimum == pytest.approx(1, abs=1e-8)
 
 
-def test_float32_says_no_success_where_its_rounding_hides_the_floor_of_a_valley():
+def test_float32_follows_a_valley_whose_floor_its_rounding_nearly_hides():
     result = solve(lambda x: 1 + (1e6 * (x[0] - x[1])) ** 2 + (x[0] + x[1] - 2) ** 2, np.float32([3, 0]))
-    assert not result.success or result.fun < 1.01
+    assert result.fun < 1.01
 
 
 def test_a_value_of_zero_is_confirmed_promptly():

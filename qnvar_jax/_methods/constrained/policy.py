@@ -1,6 +1,8 @@
 """The main tuning numbers of SQP. Those that serve a single formula stand in it."""
 
 import dataclasses
+import warnings
+from typing import Any
 
 from qnvar_jax._methods.shared.calibration import Calibrator
 from qnvar_jax._methods.shared.evidence import Judge
@@ -60,3 +62,12 @@ class Policy:
     blind: float = 0.03
     most_touches: int = 2
     balanced_support: float = 0.33
+
+
+def policy_from(of_descent: Any) -> Policy:
+    """Take over the parts that a descent's policy has in common with this one, and warn of a change to any other."""
+    own, usual = Policy(), type(of_descent)()
+    shared = {name for name, part in vars(own).items() if dataclasses.is_dataclass(part)}
+    if lost := [name for name, part in vars(of_descent).items() if name not in shared and part != getattr(usual, name)]:
+        warnings.warn(f"Under constraints, these parts of the policy are not used: {', '.join(lost)}.", stacklevel=2)
+    return dataclasses.replace(own, **{name: getattr(of_descent, name) for name in shared})

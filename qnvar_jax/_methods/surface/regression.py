@@ -7,9 +7,10 @@ In the coordinates z of the region, with r = |z|, the mean of f is taken as
 On a design that is round, every cubic biases the slope as some ``r^2 (skew.z)`` does, and every quartic biases the
 level as ``r^4`` does. What is left counts as noise, so a mean of k values has the variance
 
-    noise^2 ((1 + swell rise)^2 / k + (r / reach)^6),
+    noise^2 ((1 + swell rise)^2 / k + (r / reach)^6 / K),
 
-where ``rise`` is that of the fit above its level: a simulation is often noisier where it is worse.
+where K is the largest k, and ``rise`` is that of the fit above its level: a simulation is often noisier where it is
+worse.
 ``G`` is drawn towards a multiple of the identity, and ``skew`` towards 0, by priors whose widths are estimated too
 (MacKay's evidence procedure). Outliers are weighed down as in Huber's loss.
 """
@@ -45,7 +46,7 @@ class Widths(NamedTuple):
 
     Attributes:
         noise: The standard deviation of one value at the centre.
-        reach: The radius at which the error of the model is as large as that.
+        reach: The radius at which the error of the model is as large as that of the best mean.
         swell: By what share the noise grows as f rises by one noise.
         curvature: The prior standard deviation of a coupling in ``G``.
         skew: That of an entry of ``skew``.
@@ -115,7 +116,7 @@ def regress(sample: Sample, widths: Widths, replicated: Array, most_noise: Array
     size, radii = sample.z.shape[1], xp.sqrt(xp.sum(sample.z * sample.z, axis=1))
     is_used = (sample.repeats > 0) & (radii < FAR) & (xp.abs(sample.values) < xp.inf)
     design, radii = features(xp.where(is_used[:, None], sample.z, 0)), xp.where(is_used, radii, 0)
-    is_near, own = is_used & (radii < NEAR), 1 / xp.maximum(sample.repeats, 1)
+    is_near, own = is_used & (radii < NEAR), 1 / xp.where(is_used, sample.repeats, 1)
     values, scale = _capped(xp.where(is_used, sample.values, 0), radii, is_near)
 
     window = 1 / (1 + (radii / WINDOW) ** 10)
@@ -142,7 +143,7 @@ def regress(sample: Sample, widths: Widths, replicated: Array, most_noise: Array
         shares = xp.where(is_used & (radii < 0.8 * reach), 1 / variances, 0)
         lost = shares / xp.maximum(xp.sum(shares), 1) * (1 - trust) * residuals
         # At the tip of a cone the fit is too high. The flare says by about how much, and the central points show it.
-        misfit = (0.1 * noise / reach**3) ** 2 + (0.25 * coefficients[2 * size + 1]) ** 2
+        misfit = xp.min(own) * (0.1 * noise / reach**3) ** 2 + (0.25 * coefficients[2 * size + 1]) ** 2
         central = xp.where(is_used & (radii < 0.2), trust / (noise**2 * variances), 0)
         left = 1 / (xp.sum(central) + 1 / misfit)
         offset = xp.sum(lost) + left * dot(central, residuals), dot(lost, lost) + left
@@ -188,7 +189,7 @@ def _prior_widths(size: int, coefficients: Array, determined: Array, noise: Arra
 def _variances(own: Array, radii: Array, rises: Array, reach: Array, swell: Array) -> Array:
     """Return that of each mean, in units of the square of the noise."""
     cube = (radii / reach) * (radii / reach) * (radii / reach)
-    return own * xp.maximum(1 + swell * rises, 0.7) ** 2 + cube * cube
+    return own * xp.maximum(1 + swell * rises, 0.7) ** 2 + xp.min(own) * cube * cube
 
 
 class _Scatter(NamedTuple):

@@ -94,7 +94,8 @@ class GridSearch:
         point = state.best._replace(x=best.x, value=best.x.dtype.type(best.value))
         point = point._replace(violation=best.x.dtype.type(best.violation)) if hasattr(point, "violation") else point
         start = state.lookout.start._replace(value=best.x.dtype.type(first.value))
-        return state._replace(best=point, lookout=state.lookout._replace(start=start))
+        status: Any = np.int32(Status.MAX_EVALS if must_stop() else Status.SETTLED)
+        return state._replace(best=point, lookout=state.lookout._replace(start=start), status=status)
 
     def _from(self, x: Any, rival: float) -> Task:
         """Solve at the grid point nearest to x, from x. That may be in another basin than an earlier visit was."""

@@ -10,6 +10,7 @@ from qnvar_jax._core.descents import Descents
 from qnvar_jax._core.runaway.lookout import is_feasible
 from qnvar_jax._core.solver import Solver
 from qnvar_jax._core.state import State
+from qnvar_jax._core.status import Status
 from qnvar_jax._inputs.settings import Origin, Settings
 from qnvar_jax._math.arrays import scalar_like, select
 from qnvar_jax._math.box import Box, project
@@ -25,6 +26,7 @@ LEAST_EVALUATIONS = 1000  # ...or after this many n evaluations...
 PATIENCE = 3  # ...and this many times as many as it took to find it.
 LIMIT = 50  # Of a descent that does not lead, in units of n + 1. One that leads gets more as the search goes on.
 SLOW = 0.1  # A descent on a scalar is given up if it has lately gained less than this share of its gap to the best.
+SETTLED = 0.03  # One that predicts less than this share of that gap has reached a minimum.
 NEAR = 2e-3  # Within this share of the box of the best point, a restart has found it again.
 SAMPLES = (3, 1, 8, 0)  # The sizes of the restarts' samples in turn, in units of n.
 HEAD_STARTS = (0, 10, 25, 40)  # The evaluations that each arm waits for, in units of n.
@@ -44,6 +46,7 @@ class Finish(NamedTuple):
     """Where a descent has ended, and what it began with.
 
     Attributes:
+        predicted_reduction: What its next step might still have gained: 0 if it had ended, and infinity if unknown.
         extent: How far a rise of 1/2 moves each variable, by its model.
     """
 
@@ -51,17 +54,23 @@ class Finish(NamedTuple):
     value: Array
     violation: Array
     first_value: Array
+    predicted_reduction: Array
     extent: Array
 
     @classmethod
     def of(cls, state: State) -> "Finish":
         best = state.answer
         value, violation = xp.where(xp.isnan(best.value), xp.inf, best.value), getattr(best, "violation", 0 * best.x[0])
+        predicted = xp.where(state.search.row[2] > 0, state.search.row[2], xp.inf)
+        predicted = xp.where(
+            state.search.is_confirming | (~state.is_running & (state.status != int(Status.MAX_EVALS))), 0, predicted
+        )
         return cls(
             x=best.x,
             value=value,
             violation=violation,
             first_value=state.lookout.start.value,
+            predicted_reduction=predicted,
             extent=state.search.precision.extent,
         )
 
@@ -99,14 +108,24 @@ class Ledger(NamedTuple):
         arms = len(Arm) if settings.loss is None and settings.constraints is None else 2
         return cls(
             seed=mixed(seed, 0),
-            best=Finish(x=x, value=endless, violation=endless, first_value=endless, extent=x),
+            best=Finish(
+                x=x, value=endless, violation=endless, first_value=endless, predicted_reduction=endless, extent=x
+            ),
             depth=endless,
             used=count,
             found_at=count,
             spent=0 * x[0] + x.size * xp.asarray(HEAD_STARTS[:arms], x.dtype),
             shares=0 * x[0] + xp.asarray(SHARES[:arms], x.dtype),
             is_varied=count > 0,
-            descents=Descents(x=rows, fun=rows[:, 0], reach=rows, num_descents=count, num_starts=count, num_hits=count),
+            descents=Descents(
+                x=rows,
+                fun=rows[:, 0],
+                reach=rows,
+                has_settled=rows[:, 0] > 0,
+                num_descents=count,
+                num_starts=count,
+                num_hits=count,
+            ),
             evolution=Evolution.begin(mixed(seed, 1), x) if arms > 2 else None,
         )
 
@@ -259,6 +278,7 @@ def _with_row(record: Descents, end: Finish, lowest: Array, depth: Array, settin
     is_kept = (xp.arange(KEPT) == xp.argmax(values)) & (end.value < xp.max(values)) & (end.violation == 0)
     return record._replace(
         x=xp.where(is_kept[:, None], end.x[None, :], record.x),
+        has_settled=xp.where(is_kept, end.predicted_reduction <= SETTLED * (end.value - lowest), record.has_settled),
         fun=xp.where(is_kept, end.value, record.fun),
         reach=xp.where(is_kept[:, None], xp.fmax(reach, 2 * NEAR * (upper - lower))[None, :], record.reach),
     )

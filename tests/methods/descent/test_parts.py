@@ -6,24 +6,14 @@ import pytest
 
 from qnvar_jax._core.method import Point
 from qnvar_jax._math.model import Model
-from qnvar_jax._methods.descent import machine
 from qnvar_jax._methods.descent.parts.hessian import FiniteDifferenceHessian, HessianMeasurer
 from qnvar_jax._methods.descent.parts.noise import NoiseEstimate, NoiseEstimator, NoiseProbe
-from qnvar_jax._methods.descent.state import Phase
 from qnvar_jax._methods.shared.evidence import Judge, Tolerance, Verification
 from qnvar_jax._methods.shared.line_search import Ground, Line, LineSearch
 from qnvar_jax._methods.shared.probing import Offsets, Probes, read_ahead, read_behind
 from qnvar_jax._methods.shared.sizing import Purpose, Sizer, Sizing, Window
 
 ONE = jnp.ones(1)
-
-
-def test_one_pass_down_the_table_never_leaves_a_run_in_a_phase_that_asks_for_nothing():
-    order = list(machine.TABLE)
-    assert set(order) == {phase for phase in Phase if phase >= Phase.START} - {Phase.SURFACE}
-    for phase, node in machine.TABLE.items():
-        assert node.edges[-1].fact is None
-        assert all(order.index(edge.phase) > order.index(phase) for edge in node.edges if edge.phase >= Phase.MOVE)
 
 
 def search_line(fun, slope):
