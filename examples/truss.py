@@ -53,8 +53,16 @@ def main(quick: bool = False) -> qnvar.Result:
         stresses = simulate(designs.x[index], np.radians(degrees[index]))[1]
         for bar, area, stress in zip(BARS, designs.x[index], stresses, strict=True):
             axes.plot(*JOINTS[bar].T, linewidth=0.4 + float(area), color="C0" if stress > 0 else "C3")
+        arrow = 130 * np.array([np.sin(np.radians(degrees[index])), -np.cos(np.radians(degrees[index]))])
+        for joint in JOINTS[[1, 3]]:
+            axes.arrow(*joint, *arrow, width=7, head_width=28, length_includes_head=True, color="black", zorder=3)
+        axes.fill_betweenx([-60, 420], -70, -30, facecolor="none", hatch="////", edgecolor="0.4", linewidth=0)
+        axes.plot(*(JOINTS[4:] - [15, 0]).T, ">", color="0.3", markersize=10, zorder=3)
+        axes.set(xlim=(-80, 850), ylim=(-150, 430))
         axes.set(title=f"{degrees[index]:.0f} degrees", aspect="equal", xticks=[], yticks=[], frame_on=False)
-    panels[2].set_xlabel("Width shows area. Blue is tension, and red compression.")
+    panels[2].set_xlabel(
+        "Width shows area. Blue is tension, and red compression.\nArrows are loads, and triangles are supports."
+    )
     figure.savefig("truss.png")
     print("Saved truss.png")
     return designs

@@ -137,6 +137,7 @@ def nomad(fun: Recorder, seed: int) -> None:
     ]
     parameters += [
         "DISPLAY_DEGREE 0",
+        "MAX_EVAL 1000000",
         "QUAD_MODEL_SEARCH no",
         "DIRECTION_TYPE ORTHO 2N",
         "EVAL_QUEUE_SORT DIR_LAST_SUCCESS",

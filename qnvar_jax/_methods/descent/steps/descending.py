@@ -115,7 +115,7 @@ def move(search: Search, context: Context) -> tuple[Search, Facts]:
         search.num_steps % patience.noisy_estimate_every == 0
     )
     wants_noise_estimate = progress.is_stuck | (is_noisy & ~errors.is_ripple & is_due)
-    is_tiny = (new > 0) & (new < search.scales.snap_level)
+    is_tiny = patience.snaps and (new > 0) & (new < search.scales.snap_level)
     has_escaped = search.scales.growth(line.lowest.x) * xp.finfo(new.dtype).eps ** 2.5 > 1
     return moved, {
         "is_unbounded": has_escaped & (new < -search.scales.span),
