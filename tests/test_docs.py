@@ -1,4 +1,4 @@
-"""The code in the README and the docs runs as written, their links lead somewhere, and the reference is current."""
+"""The code in the README and the docs prints what they show, links lead somewhere, and the reference is current."""
 
 import re
 import runpy
@@ -8,14 +8,28 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+WITH_OUTPUT = re.compile(BLOCK.pattern + r"(?:\n\n```text\n(.*?)^```)?", BLOCK.flags)
+NUMBER = re.compile(r"[-+]?\d+\.?\d*(?:e[-+]?\d+)?")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def assert_same_text(printed, shown):
+    """Words must match. Rounding differs between machines, so counts may by a quarter, and tiny numbers by any."""
+    assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", shown).split()
+    for ours, theirs in zip(NUMBER.findall(printed), NUMBER.findall(shown), strict=True):
+        assert float(ours) == pytest.approx(float(theirs), rel=0.25 if theirs.isdigit() else 2e-3, abs=1e-8)
 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("as_a_user")
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
-def test_code_on_a_page_runs(page):
-    exec("\n".join(BLOCK.findall(page.read_text())), {"__name__": "page"})
+def test_code_on_a_page_runs_and_prints_what_is_shown(page, capsys):
+    names = {"__name__": "page"}
+    for code, shown in WITH_OUTPUT.findall(page.read_text()):
+        exec(code, names)
+        printed = capsys.readouterr().out
+        if shown:
+            assert_same_text(printed, shown)
 
 
 @pytest.mark.slow

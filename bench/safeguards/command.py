@@ -26,7 +26,7 @@ class Safeguard(NamedTuple):
 
 SAFEGUARDS = {
     "Finite-difference Hessian": Safeguard("max_surveyed", 0, "narrow_valley"),
-    "Shortening": Safeguard("policy.calibrator.most_second_difference", np.inf, "far_origin"),
+    "Shortening": Safeguard("policy.calibrator.most_second_difference", np.inf, "cutest_moved"),
     "Leap": Safeguard("policy.calibrator.leap", np.inf, "growth_two_points"),
     "Leap in a fit": Safeguard("policy.fitter.steep", 0, "growth as residuals"),
     "Snap to zero": Safeguard("policy.patience.snaps", False, "zeros"),

@@ -47,6 +47,7 @@ class Finish(NamedTuple):
 
     Attributes:
         predicted_reduction: What its next step might still have gained: 0 if it had ended, and infinity if unknown.
+        noise: That in its value, if values vary.
         extent: How far a rise of 1/2 moves each variable, by its model.
     """
 
@@ -55,6 +56,7 @@ class Finish(NamedTuple):
     violation: Array
     first_value: Array
     predicted_reduction: Array
+    noise: Array
     extent: Array
 
     @classmethod
@@ -71,6 +73,7 @@ class Finish(NamedTuple):
             violation=violation,
             first_value=state.lookout.start.value,
             predicted_reduction=predicted,
+            noise=xp.where(state.search.is_random, state.search.error, 0),
             extent=state.search.precision.extent,
         )
 
@@ -109,7 +112,13 @@ class Ledger(NamedTuple):
         return cls(
             seed=mixed(seed, 0),
             best=Finish(
-                x=x, value=endless, violation=endless, first_value=endless, predicted_reduction=endless, extent=x
+                x=x,
+                value=endless,
+                violation=endless,
+                first_value=endless,
+                predicted_reduction=endless,
+                noise=0 * x[0],
+                extent=x,
             ),
             depth=endless,
             used=count,
@@ -192,6 +201,7 @@ class Ledger(NamedTuple):
         above = end.first_value - best.value
         depth = xp.where(is_restart & (above > 0) & (above < self.depth), above, self.depth)
         tie = xp.where(depth < xp.inf, xp.maximum(1e-6, 100 * eps) * depth, 0) + eps**0.55 * xp.abs(best.value)
+        tie = xp.maximum(tie, 4 * xp.minimum(end.noise, old.noise))
         is_same = (xp.abs(end.value - old.value) <= tie) | _is_near(end.x, old.x, settings)
         is_same &= (end.violation == 0) & (old.violation == 0) & (end.value < xp.inf)
         is_new, is_independent = is_better & ~is_same, is_restart & (record.num_descents > 0)
@@ -232,9 +242,8 @@ def to_box(points: Array, settings: Settings) -> Array:
 
 def reserve(budget: Any, size: int) -> Any:
     """Return the evaluations that are kept back to confirm the best point."""
-    return xp.maximum(
-        xp.minimum(xp.clip(budget // 10, (size + 1) * (size + 24) // 2, 300 * (size + 1)), budget // 4), 1
-    )
+    least = 40 + (size + 1) * (size + 24) // 2  # Two line searches that fail, a few sweeps and a Hessian.
+    return xp.maximum(xp.minimum(xp.clip(budget // 10, least, 300 * (size + 1)), budget // 4), 1)
 
 
 def local_solver(solver: Solver, x: Array, size: Array, origin: Origin | None) -> Solver:
