@@ -59,7 +59,7 @@ def _report(result: Any) -> _Report:
         columns += intervals._cells()
     rows = [[column[place] for column in columns] for place in order[:MOST_ROWS]]
     rows += [["...", *[""] * (len(header) - 1)]] * (len(order) > MOST_ROWS)
-    notes = [*_statistics(result), *_correlations(result, names, order), *_warnings(names, order, marks)]
+    notes = [*_statistics(result), *_correlations(result, names, order), *_warnings(names, order, marks, result.dof)]
     return _Report(
         title + result._standing() + result._hits(),
         [header, *rows],
@@ -100,9 +100,10 @@ def _correlations(result: Any, names: list[str], order: list[int]) -> list[str]:
     return lines + [f"... and {len(pairs) - len(lines)} weaker ones"] * (len(pairs) > len(lines))
 
 
-def _warnings(names: list[str], order: list[int], marks: list[str]) -> list[str]:
+def _warnings(names: list[str], order: list[int], marks: list[str], dof: Any) -> list[str]:
+    has_no_spare = dof is not None and dof == 0
     sentences = {
-        ("undetermined", "runs to"): "Warning: the data do not determine {}.",
+        ("undetermined", "runs to"): f"Warning: the data do not determine {'the errors of ' * bool(has_no_spare)}{{}}.",
         ("on a bound",): "Warning: a bound holds {}. The other errors take that as fixed.",
     }
     found = {

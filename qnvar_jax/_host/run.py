@@ -31,7 +31,8 @@ from qnvar_jax._methods.surface.method import Averaging, can_average
 from qnvar_jax._methods.surface.state import Surface
 from qnvar_jax._methods.surface.steps import is_swamped, take_over
 
-RECHECKS = 2  # Of the best point, before a run ends as stalled.
+DISCRETE = 0.1  # With a smaller share of distinct values, they may be counts that repeat by chance.
+RECHECKS = 2  # Of the best point, before a doubtful run ends. Counts get three times as many.
 Known = Sequence[tuple[np.ndarray, Any]]  # Points, each with its flat outputs.
 
 
@@ -180,7 +181,7 @@ class Run:
                 self._tell_way(self._second)
             else:
                 self._tell_method()
-            self._recheck_if_stalled()
+            self._recheck_if_doubtful()
         self._asked = [index for index in range(len(self._needed)) if index not in self._got][
             : self._spending.most_points
         ]
@@ -223,14 +224,18 @@ class Run:
             if self._second is not None:
                 self._need(self._second.way)
 
-    def _recheck_if_stalled(self) -> None:
-        has_stalled = self._state.status == Status.STALLED and not self._state.search.is_random
-        if has_stalled and self._may_recheck and self._recent is not None and self._second is None:
+    def _recheck_if_doubtful(self) -> None:
+        """Evaluate the best point again, if the run has stalled, or has converged on few distinct values."""
+        state, recent = self._state, self._recent
+        if state.is_running or state.search.is_random or not self._may_recheck or recent is None or self._second:
+            return
+        is_discrete = len({float(value) for _, value in recent}) < DISCRETE * len(recent)
+        if state.status == Status.STALLED or (state.status == Status.CONVERGED and is_discrete):
             self._may_recheck, self._is_rechecking = False, True
-            self._need(np.tile(self._lowest.x, (RECHECKS, 1)))
+            self._need(np.tile(self._lowest.x, (RECHECKS * (3 if is_discrete else 1), 1)))
 
     def _tell_recheck(self) -> None:
-        """Whole counts can repeat by chance. If the best of a stalled run does not, its values are random after all."""
+        """Whole counts can repeat by chance. If the best value does not repeat now, values are random after all."""
         values, search = np.array(list(self._got.values())), self._state.search
         noise, self._is_rechecking = np.mean(np.abs(values - self._lowest.value)), False
         if self._recent is None or not (noise < np.inf and is_random(noise, np.spacing(abs(self._lowest.value)))):

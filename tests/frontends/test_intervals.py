@@ -223,3 +223,10 @@ def test_what_a_profile_lacks_is_named():
         qnvar.bootstrap(gamma_cost, result)
     with pytest.raises(TypeError, match="outside jit"):
         jax.eval_shape(lambda y: qnvar.curve_fit(line, TIMES, y, intervals="profile"), READINGS)
+
+
+def test_exact_data_give_intervals_of_almost_no_width():
+    times = np.linspace(0, 4, 12)
+    found = qnvar.curve_fit(lambda t, a, k: a * np.exp(-k * t), times, 2 * np.exp(-0.7 * times), intervals="profile")
+    np.testing.assert_array_equal([found.intervals.lower_flag, found.intervals.upper_flag], qnvar.End.FOUND)
+    np.testing.assert_allclose([found.intervals.lower, found.intervals.upper], [[2, 0.7]] * 2, rtol=1e-10)

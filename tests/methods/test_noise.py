@@ -62,10 +62,10 @@ def test_a_noisy_run_ends_by_itself_within_a_tenth_of_the_noise(x0, options, low
 
 
 def test_fatol_sets_the_gap_even_beyond_the_memory():
-    result = qnvar.minimize_blackbox(noisy(lambda x: np.cosh(x - 1), 1), 2.0, fatol=0.001, points_per_round=32)
+    result = qnvar.minimize_blackbox(noisy(lambda x: (x - 1) ** 2, 1), 2.0, fatol=0.001, points_per_round=32)
     assert result.success
     assert result.num_evals > 1000 and result.noise == pytest.approx(1, rel=0.15)
-    assert np.cosh(result.x - 1) - 1 < 0.001
+    assert (result.x - 1) ** 2 < 0.001
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -208,3 +208,10 @@ def test_a_vectorized_objective_gets_a_round_at_a_time():
     assert (result.fun, result.aux) == (pytest.approx(5), {"twice": 2 * result.x["a"]})
     with pytest.raises(ValueError, match="a row for each"):
         qnvar.minimize_blackbox(np.sum, [1.0, 2], vectorized=True)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_wins_and_losses_that_repeat_by_chance_are_found_to_be_random(seed):
+    random = np.random.default_rng(seed)
+    result = qnvar.minimize_blackbox(lambda x: float(random.random() > 0.7 * np.exp(-x @ x)), [0.4, 0.4], max_evals=600)
+    assert result.is_random and 0.2 < result.noise < 0.7

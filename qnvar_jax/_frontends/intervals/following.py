@@ -77,6 +77,10 @@ def follow(centre: Centre, variable: int, sign: int) -> Generator[Refit, Refitte
         return Side(np.nan, End.FAILED, [])
     if room == 0 or centre.threshold == 0:
         return Side(origin, End.AT_BOUND if room == 0 else End.FOUND, [])
+    if (
+        first < np.finfo(centre.point.dtype).eps ** 0.75 * abs(origin) and first < room
+    ):  # Refits would show only rounding.
+        return Side(origin + sign * first, End.FOUND, [])
     far = FAR_LOGARITHM if centre.is_log[variable] else FAR * max(first, abs(origin))
     inner, outer, stops = [_Stop(0, 0, centre.point)], None, [_Stop(0, 0, centre.point)]
     distance = min(first, 0.9 * abs(origin)) if sign * origin < 0 and first < 3 * abs(origin) else first
