@@ -14,6 +14,7 @@ from bench import report, sets
 from bench.profiles.scoring import Comparison
 from bench.reliability.families import FAMILIES, draw
 from bench.safeguards import measures
+from qnvar_jax._methods.surface import method as surface
 
 
 class Safeguard(NamedTuple):
@@ -30,7 +31,6 @@ SAFEGUARDS = {
     "Leap": Safeguard("policy.calibrator.leap", np.inf, "growth_two_points"),
     "Leap in a fit": Safeguard("policy.fitter.steep", 0, "growth as residuals"),
     "Snap to zero": Safeguard("policy.patience.snaps", False, "zeros"),
-    "Creep": Safeguard("policy.patience.creep", 0, "scaled_kinks"),
     "Wall test": Safeguard("policy.sizer.wall_height", np.inf, "flat_wall"),
     "(1 + 1)-CMA-ES": Safeguard("policy.cma_rules.precision", np.inf, "flat_wall"),
     "Doubt": Safeguard("policy.judge.doubt", 0, "creeping"),
@@ -113,6 +113,7 @@ def main(argv: list[str]) -> None:
     if not flags.numbers and (unknown := set(flags.only) - set(SAFEGUARDS)):
         parser.error(f"There is no safeguard named {unknown.pop()!r}. Choose from {', '.join(SAFEGUARDS)}.")
     jax.config.update("jax_enable_x64", True)
+    surface.MOST_VARIABLES = 0  # The descent meets noise alone, as it does with more variables or under a bare Solver.
     rows = []
     for row in (_number_rows if flags.numbers else _safeguard_rows)(flags.only):
         rows.append(row)

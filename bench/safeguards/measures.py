@@ -66,10 +66,10 @@ def _zeros(method: qnvar.Sweep) -> str:
 
 
 def _final_values(method: qnvar.Sweep) -> str:
-    """Return the mean true gap on a noisy bowl, in noises. With 33 variables no response surface takes over."""
+    """Return the mean true gap on a noisy bowl, in noises."""
 
-    random, x0 = np.random.default_rng(0), np.full(33, 10.0)
-    ends = [_solve(method, lambda x: np.sum((x - 2) ** 2) + random.normal(), x0, 200).x for _ in range(10)]
+    random, x0 = np.random.default_rng(0), np.full(5, 10.0)
+    ends = [_solve(method, lambda x: np.sum((x - 2) ** 2) + random.normal(), x0, 200).x for _ in range(SEEDS)]
     return f"{np.mean(np.sum((np.array(ends) - 2) ** 2, axis=1)):.2g}"
 
 

@@ -25,6 +25,7 @@ GAINS = {
     0.88: 0.03,
     0.99: 0.04,
 }
+FURTHEST = 10  # In sizes. Made-up values that are level would send the probes of a sizing ever further.
 
 
 def likely_points(
@@ -48,7 +49,8 @@ def likely_points(
             continue
         outcomes_left, points = outcomes_left - 1, wanted_points(outcome[1])
         new = {key: point for point in points if (key := point.tobytes()) not in seen and key not in known}
-        if len(found) + len(new) <= count:
+        is_near = all(state.search.scales.share(state.search.base.x, point) <= FURTHEST for point in new.values())
+        if is_near and len(found) + len(new) <= count:
             seen |= new.keys()
             found += new.values()
             branch(chance, *outcome)

@@ -61,6 +61,12 @@ def test_a_noisy_run_ends_by_itself_within_a_tenth_of_the_noise(x0, options, low
     assert f"fun_mean={result.fun_mean:.6g}" in repr(result)
 
 
+def test_spare_points_stay_near_while_noise_is_measured():
+    points, fun = [], noisy(lambda x: (x - 1) ** 2, 1)
+    qnvar.minimize_blackbox(lambda x: points.append(x) or fun(x), 2.0, points_per_round=32)
+    assert np.abs(points).max() < 1e3
+
+
 def test_fatol_sets_the_gap_even_beyond_the_memory():
     result = qnvar.minimize_blackbox(noisy(lambda x: (x - 1) ** 2, 1), 2.0, fatol=0.001, points_per_round=32)
     assert result.success
