@@ -1,21 +1,15 @@
 """The rounds that smooth problems of four variables need when many points can be evaluated at once."""
 
 import argparse
-import io
-import json
-import subprocess
-import sys
-import tarfile
-import tempfile
 from collections.abc import Callable
 
 import numpy as np
 from scipy import optimize
 
+import qnvar_jax as qnvar
 from bench import report
 from bench.sets.residuals import brown_dennis
 
-RELEASE = "45e3aa0"
 TIMES = np.linspace(0, 4, 25)
 TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
 BROWN_DENNIS, BROWN_DENNIS_START = brown_dennis(4, 20)
@@ -43,8 +37,6 @@ PROBLEMS: dict[str, tuple[Callable[[np.ndarray], float], list[float]]] = {
 
 def count_rounds(**options: int) -> list[tuple[int, int, bool]]:
     """For each problem, count the rounds to 1e-7 of the starting gap and to the end, and whether that is a success."""
-    import qnvar_jax as qnvar
-
     counts = []
     for fun, start in PROBLEMS.values():
         run, lows = qnvar.AskTell(np.array(start, float), **options), []
@@ -58,28 +50,18 @@ def count_rounds(**options: int) -> list[tuple[int, int, bool]]:
     return counts
 
 
-def _of_release() -> list[tuple[int, int, bool]]:
-    """Count for the first release, which git unpacks, in a process of its own."""
-    archive = subprocess.run(["git", "archive", RELEASE, "qnvar_jax"], cwd=report.ROOT, capture_output=True, check=True)
-    script = f"import json, sys; sys.path.insert(1, {str(report.ROOT)!r}); from bench import rounds; "
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
-        command = [sys.executable, "-c", script + "print(json.dumps(rounds.count_rounds()))"]
-        return json.loads(subprocess.run(command, cwd=folder, capture_output=True, check=True).stdout)
-
-
 def main(argv: list[str]) -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(prog="python -m bench rounds", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="only 32 points a round")
     sizes = [32] if parser.parse_args(argv).quick else [8, 16, 32]
-    columns = {"Release 0.1.0": _of_release(), "No option": count_rounds()}
+    columns = {"No option": count_rounds()}
     columns |= {f"{size} points": count_rounds(points_per_round=size) for size in sizes}
     rows = [
         [name, *(f"{near} / {end}{'' if is_success else '*'}" for near, end, is_success in counts)]
         for name, *counts in zip(PROBLEMS, *columns.values(), strict=True)
     ]
-    gains = (np.divide(columns["Release 0.1.0"], counts)[:, :2].T for counts in columns.values())
+    gains = (np.divide(columns["No option"], counts)[:, :2].T for counts in columns.values())
     rows.append(
         [
             "Times fewer, geometric mean",

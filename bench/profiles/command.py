@@ -13,6 +13,7 @@ from bench.profiles.scoring import TOLERANCES, Comparison
 from bench.report import document, image_folder, output_folder
 
 QUICK_PROBLEMS = 3
+HEADLINE = ("smooth", "nondiff", "relative_noise", "cutest")  # The sets in the README's picture.
 _PACKAGES = ("jax", "numpy", "scipy", "nlopt", "cma", "Py-BOBYQA", "PyNomadBBO", "optiprofiler")
 
 
@@ -137,7 +138,10 @@ def main(argv: list[str]) -> None:
     print(report)
     (output_folder("profiles") / ("quick.md" if options.quick else "report.md")).write_text(report)
 
-    is_complete = len(chosen) == len(sets.SET_NAMES) and not (options.quick or options.peers_only or missing)
-    path = image_folder(is_draft=not is_complete) / "profiles.png"
-    draw_profiles(comparisons, path)
-    _note(f"Saved {path}.")
+    is_draft = bool(options.quick or options.peers_only or missing)
+    figures = {"profiles": (comparisons, is_draft or len(chosen) < len(sets.SET_NAMES))}
+    if chosen.keys() >= set(HEADLINE):
+        figures["headline"] = {name: comparisons[name] for name in HEADLINE}, is_draft
+    for name, (shown, is_partial) in figures.items():
+        draw_profiles(shown, path := image_folder(is_partial) / f"{name}.png")
+        _note(f"Saved {path}.")

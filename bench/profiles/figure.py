@@ -35,9 +35,9 @@ def draw_profiles(comparisons: Comparisons, path: Path) -> None:
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
-    num_columns = min(4, len(comparisons))
+    num_columns = 2 if len(comparisons) <= 4 else 4
     num_rows = math.ceil(len(comparisons) / num_columns)
-    figure = Figure(figsize=(13, 2.5 * num_rows + 1.2), layout="constrained")
+    figure = Figure(figsize=(max(3.25 * num_columns, 9), 2.5 * num_rows + 1.2), layout="constrained")
     budgets = np.geomspace(1, MAX_BUDGET, 400)
     for position, (name, comparison) in enumerate(comparisons.items(), start=1):
         axes = figure.add_subplot(num_rows, num_columns, position)
@@ -58,13 +58,14 @@ def draw_profiles(comparisons: Comparisons, path: Path) -> None:
     lines = [Line2D([], [], color=_COLORS[solver], linewidth=2.4 if solver == OURS else 1.1) for solver in solvers]
     figure.legend(lines, solvers, loc="outside upper center", ncols=5, frameon=False)
     figure.supxlabel(
-        "Evaluations / (n + 1)\n"
-        "Dotted: a time limit had cut off over a tenth of this peer's runs, so it is understated. "
+        "Evaluations / (n + 1), for n variables\n"
+        "Dotted: a time limit had cut off over a tenth of this peer's runs, so it is understated.\n"
         "Dashed: not run on the problems with bounds.",
         fontsize="medium",
     )
     figure.supylabel(
-        f"Share solved, averaged over tau = {', '.join(f'{each:.0e}' for each in TOLERANCES)}".replace("e-0", "e-")
+        f"Share solved, mean over tau = {', '.join(f'{each:.0e}' for each in TOLERANCES)}".replace("e-0", "e-"),
+        fontsize="medium",
     )
     figure.savefig(path, dpi=100)
 
