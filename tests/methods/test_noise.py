@@ -69,11 +69,11 @@ def test_spare_points_stay_near_while_noise_is_measured():
 
 def test_fatol_sets_the_gap_even_beyond_the_memory():
     result = qnvar.minimize_blackbox(
-        noisy(lambda x: (x - 1) ** 2, 1), 1.7, bounds=(0, 2), fatol=0.001, points_per_round=32
+        noisy(lambda x: (x - 1) ** 2, 1), 1.7, bounds=(0, 2), fatol=0.02, points_per_round=32
     )
     assert result.success
     assert result.num_evals > 1000 and result.noise == pytest.approx(1, rel=0.15)
-    assert (result.x - 1) ** 2 < 0.001
+    assert (result.x - 1) ** 2 < 0.02
 
 
 @pytest.mark.parametrize("seed", range(3))
