@@ -31,6 +31,7 @@ SAFEGUARDS = {
     "Leap": Safeguard("policy.calibrator.leap", np.inf, "growth_two_points"),
     "Leap in a fit": Safeguard("policy.fitter.steep", 0, "growth as residuals"),
     "Snap to zero": Safeguard("policy.patience.snaps", False, "zeros"),
+    "Creep": Safeguard("policy.patience.creep", 0, "one crescent"),
     "Wall test": Safeguard("policy.sizer.wall_height", np.inf, "flat_wall"),
     "(1 + 1)-CMA-ES": Safeguard("policy.cma_rules.precision", np.inf, "flat_wall"),
     "Doubt": Safeguard("policy.judge.doubt", 0, "creeping"),

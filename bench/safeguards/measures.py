@@ -81,6 +81,13 @@ def _crescents(method: qnvar.Sweep) -> str:
     return f"{np.sum(found.success & (found.fun <= 1e-5 * np.array([crescent(x) for x in starts])))} of {len(starts)}"
 
 
+def _one_crescent(method: qnvar.Sweep) -> str:
+    """Count the runs that converge in float64 and two variables, where f ends as a few rounding errors."""
+    starts = [-1.5, 2] * np.random.default_rng(0).uniform(0.7, 1.3, (60, 2))
+    found = [_solve(method, SCALABLE["chained_crescent_1"].function, x0, 500) for x0 in starts]
+    return f"{sum(run.success for run in found)} of {len(starts)}"
+
+
 def _creeping(method: qnvar.Sweep) -> str:
     """Count the wrong successes of `Subspace`, with this policy, in valleys that it can only creep along."""
     cases, subspace = [draw("raw_timestamps", seed) for seed in range(SEEDS)], qnvar.Subspace(policy=method.policy)
@@ -92,6 +99,7 @@ MEASURES = {
     "creeping": _creeping,
     "final values": _final_values,
     "crescents": _crescents,
+    "one crescent": _one_crescent,
     "zeros": _zeros,
     "growth as residuals": functools.partial(_family, name="growth_noisy", form="residuals"),
 }

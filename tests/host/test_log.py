@@ -110,7 +110,7 @@ def test_residuals_constraints_and_aux_are_kept(log):
         assert calls == expected_calls and result.aux == {"sum": result.x.sum()}
         np.testing.assert_array_equal(result.residuals["near"], result.x - 1)
     table = qnvar.read_log(log)
-    np.testing.assert_array_equal(table["constraints[0]"], [np.nan, *table["x[0]"][1:] ** 2])
+    np.testing.assert_array_equal(table["constraints[0]"], np.where(table["x[0]"] == 2, np.nan, table["x[0]"] ** 2))
 
 
 EDITS = {

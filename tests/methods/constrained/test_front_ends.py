@@ -44,7 +44,7 @@ def test_a_feasible_run_beats_a_lower_one_that_is_not():
         violation=np.array([1.0, 0, 0]),
         feasible=np.array([False, True, True]),
     )
-    assert qnvar._frontends.multistart._best(runs).fun == 1
+    assert qnvar._frontends.multistart._best_index(runs) == 1
 
 
 def test_derivatives_by_the_data_the_limits_and_the_matrix():

@@ -61,6 +61,7 @@ class Patience:
         blind_failures: Fewer will do if the last found no step at all.
         noisy_failures: Under noise they also average it.
         touches: Probes are short, so a descent whose sweeps hit a wall this often is creeping along it.
+        creep: A search fails if it gains less than this share of the relative tolerance, or than twice the error.
         snaps: Whether the variables that have shrunk are tried at exactly 0, once f is tiny.
         estimate_every: Steps between noise estimates.
         noisy_estimate_every: The same while slopes stand well clear of the noise; otherwise it is every step.
@@ -70,6 +71,7 @@ class Patience:
     blind_failures: int = 2
     noisy_failures: int = 20
     touches: int = 4
+    creep: float = 0.1
     snaps: bool = True
     estimate_every: int = 16
     noisy_estimate_every: int = 3

@@ -100,7 +100,8 @@ def move(search: Search, context: Context) -> tuple[Search, Facts]:
     """Move to the end of a finished line search."""
     patience, line, old, new = context.policy.patience, search.line, search.base.value, search.line.lowest.value
     is_noisy, verification = search.errors.is_noisy, search.verification
-    failures = patience.count_failures(search.progress, old, new, 2 * search.error, is_noisy)
+    least = xp.maximum(2 * search.error, patience.creep * context.settings.ftol * xp.abs(new))
+    failures = patience.count_failures(search.progress, old, new, least, is_noisy)
     has_failed = failures > search.progress.failures
     errors = context.policy.noise_estimator.after_move(
         search.errors, new / old, has_failed, failures, new > verification.incumbent.value
