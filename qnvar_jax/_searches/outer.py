@@ -15,6 +15,7 @@ from qnvar_jax._core.result import Result
 from qnvar_jax._core.solver import Solver, holding
 from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
+from qnvar_jax._host.lockstep import in_lockstep
 from qnvar_jax._host.prelude import Spending
 from qnvar_jax._host.retries import Retries
 from qnvar_jax._host.run import Known, Run, is_allowed
@@ -83,19 +84,13 @@ def local_run(
 
 def side_by_side(tasks: Sequence[Task]) -> Task:
     """Join the points of some tasks into one round, always in the same order. Return what each returns."""
-    found: dict[int, Any] = {}
-    answers: dict[int, Any] = dict.fromkeys(range(len(tasks)))
+    together, answers = in_lockstep(tasks), None
     while True:
-        asked = {}
-        for index, answer in answers.items():
-            try:
-                asked[index] = tasks[index].send(answer)
-            except StopIteration as end:
-                found[index] = end.value
-        if not asked:
-            return [found[index] for index in range(len(tasks))]
-        outputs = yield np.concatenate(list(asked.values()))
-        answers = dict(zip(asked, np.split(outputs, np.cumsum(list(map(len, asked.values())))[:-1]), strict=True))
+        try:
+            asked = together.send(answers)  # type: ignore[arg-type]
+        except StopIteration as end:
+            return end.value
+        answers = np.split((yield np.concatenate(asked)), np.cumsum(list(map(len, asked)))[:-1])
 
 
 class OuterRun:

@@ -15,6 +15,7 @@ from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.batch import make_jobs
 from qnvar_jax._frontends.options import HOST_OPTIONS, flat_start, solver_for
 from qnvar_jax._host import readings, workers
+from qnvar_jax._host.lockstep import in_lockstep
 from qnvar_jax._host.objective import CompiledObjective
 from qnvar_jax._host.prelude import Spending
 from qnvar_jax._host.run import Run, finished
@@ -68,20 +69,14 @@ class Refitter(NamedTuple):
 
     def finish(self, tasks: Sequence[Task]) -> tuple[list[Any], np.ndarray]:
         """Run tasks side by side. Return what each has found, and the evaluations that each fit has cost."""
-        found: dict[int, Any] = {}
-        answers: dict[int, Any] = dict.fromkeys(range(len(tasks)))
-        costs = np.zeros(len(self.points), int)
-        while answers:
-            asked = {}
-            for index, answer in answers.items():
-                try:
-                    asked[index] = tasks[index].send(answer)
-                except StopIteration as end:
-                    found[index] = end.value
-            answers = dict(zip(asked, self.refit(list(asked.values())), strict=True))
-            for index, each in asked.items():
-                costs[each.fit] += answers[index].num_evals
-        return [found[index] for index in range(len(tasks))], costs
+        together, answers, costs = in_lockstep(tasks), None, np.zeros(len(self.points), int)
+        while True:
+            try:
+                asked = together.send(answers)  # type: ignore[arg-type]
+            except StopIteration as end:
+                return end.value, costs
+            answers = self.refit(asked)
+            np.add.at(costs, [each.fit for each in asked], [each.num_evals for each in answers])
 
 
 def refit_options(result: Result, options: dict[str, Any]) -> dict[str, Any]:

@@ -91,9 +91,8 @@ def _longest(search: Search, context: Context) -> Array:
     is_followed = xp.pad(weights != 0, (0, len(terms.normals) - weights.size)) | (terms.lower == terms.upper)
     lower = xp.where(is_followed, -xp.inf, xp.minimum(terms.lower, 0))
     upper = xp.where(is_followed, xp.inf, xp.maximum(terms.upper, 0))
-    is_mending = (
-        dot(search.penalties, context.excess(base.outputs)) > 0.5 * line.predicted_reduction
-    ) & ~search.is_restoring
+    owed = dot(search.penalties, context.excess(base.outputs))
+    is_mending = (owed > 0.5 * line.predicted_reduction) & ~search.is_restoring
     return xp.where(is_mending, 1, xp.maximum(room(Terms(terms.normals, lower, upper), line.end - base.x), 1))
 
 
@@ -169,9 +168,8 @@ def move(search: Search, context: Context) -> tuple[Search, Facts]:
     is_settled = (moved.progress.idle > patience) | is_far | (search.is_restoring & is_feasible)
     is_settled |= moved.progress.touches >= policy.most_touches
     is_rough = ~has_moved | (line.tries > 3) | (height > search.progress.deficit) | is_settled
-    wants_noise_estimate = (
-        search.errors.is_random | (is_rough & (moved.progress.until_noise_estimate == 0))
-    ) & ~is_restored
+    is_due = is_rough & (moved.progress.until_noise_estimate == 0)
+    wants_noise_estimate = (search.errors.is_random | is_due) & ~is_restored
     return begin_noise_estimate(moved.with_progress(is_settled=is_settled), is_due=wants_noise_estimate), {
         "is_unbounded": is_far & is_feasible & ~search.is_restoring,
         "is_restored": is_restored,

@@ -111,9 +111,8 @@ def move(search: Search, context: Context) -> tuple[Search, Facts]:
     moved = search._replace(base=line.lowest, errors=errors, progress=progress)
     moved = select((line.low > 0) | is_noisy, with_radius(moved, context), moved)
 
-    is_due = (search.is_random & context.method.is_swamped(moved)) | (
-        search.num_steps % patience.noisy_estimate_every == 0
-    )
+    is_routine = search.num_steps % patience.noisy_estimate_every == 0
+    is_due = (search.is_random & context.method.is_swamped(moved)) | is_routine
     wants_noise_estimate = progress.is_stuck | (is_noisy & ~errors.is_ripple & is_due)
     is_tiny = patience.snaps and (new > 0) & (new < search.scales.snap_level)
     has_escaped = search.scales.growth(line.lowest.x) * xp.finfo(new.dtype).eps ** 2.5 > 1

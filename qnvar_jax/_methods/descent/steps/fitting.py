@@ -227,9 +227,8 @@ def _settle(search: Search, context: Context) -> tuple[Search, Facts]:
         fit=fit._replace(is_leading=xp.bool_(False)),
     )
     # Along a direction that the residuals ignore, the Hessian's first probes must stay within the sizes.
-    rise = context.policy.hessian_measurer.above_tolerance * context.with_tolerance(settled).tolerance.allowing(
-        5, is_pinned=True
-    )
+    gap = context.with_tolerance(settled).tolerance.allowing(5, is_pinned=True)
+    rise = context.policy.hessian_measurer.above_tolerance * gap
     stiffness = xp.maximum(2 * rise * column_extent(search.model.factor, scales.wide(base.x)) ** 2, 1)
     model = update_hessian(search.model, stiffness)
     is_seen = xp.all(~search.is_free | (fit.sensitivity > 0)) & (fit.roughness == 0) & (span < xp.inf)
