@@ -72,8 +72,8 @@ _OF_MAXIMA = {
 }
 _IN_NOISE = {
     Status.CONVERGED: (
-        "With confidence, the mean of f at x is within fatol of a local optimum, or without that within a tenth of the "
-        "noise. To get closer, set a smaller fatol."
+        "With confidence, the mean of f at x is within the tolerance of a local optimum. That is fatol, or by default "
+        "a tenth of the noise. To get closer, set a smaller fatol."
     ),
     Status.STALLED: (
         "Noise hides any further progress. To get closer, average more draws in each evaluation, or use the same "

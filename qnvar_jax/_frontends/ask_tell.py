@@ -81,6 +81,7 @@ class AskTell:
         known = [] if evaluated is None else read_evaluated(solver, evaluated, self._call_constraints)
         spending, make_run = Spending(most_points, bool(opening)), run_for(solver, plan, most_points or 1)
         session = Session(solver, start, spending, known, file, has_columns(evaluated), make_run)
+        self._caught: str | None = None  # The message of the last exception that ``catch`` caught.
         self._loop = HostLoop(session, monitor, max_time)
 
     @property
@@ -162,4 +163,6 @@ class AskTell:
 
     def _record(self, told: dict[int, Any]) -> None:
         rows = self._loop.rows
+        errors = (each.error for each in told.values() if isinstance(each, Evaluation) and each.error)
+        self._caught = next(errors, self._caught)
         self._loop.tell({rows[index]: self._read(rows[index], value) for index, value in told.items()})

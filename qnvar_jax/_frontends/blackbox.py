@@ -2,11 +2,13 @@
 
 import contextlib
 import functools
+import logging
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, as_completed, wait
 from typing import Any
 
 from qnvar_jax._core.result import Result
+from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.ask_tell import AskTell
 from qnvar_jax._host.readings import Evaluation
 from qnvar_jax._host.workers import InCallersSettings, evaluate, evaluate_together, exception_types
@@ -70,7 +72,10 @@ def minimize_blackbox(
         return interrupt.partial_result
     with contextlib.suppress(KeyboardInterrupt):
         drive(run, fun, args, workers, catch, vectorized)
-    return run.result
+    result = run.result
+    if run._caught and result.status == Status.NONFINITE_START:
+        logging.getLogger("qnvar_jax").warning(f"No call gave a value. The last exception caught was {run._caught}")
+    return result
 
 
 def drive(

@@ -123,7 +123,11 @@ def curve_fit(
         parameters = read_parameters(model, p0, bounds, is_one_set=readings.y.ndim < 2 and xdata_axis is None)
         options = parameters.in_order(options | {"bounds": bounds, "absolute_sigma": bool(absolute_sigma)})
         fit, problem = _fit(parameters, readings, options, reshape, request)
-        fit = dataclasses.replace(fit, order=Order.of(p0)) if parameters.names is None else fit
+        if parameters.names is None:
+            order = Order.of(p0)
+            fit = dataclasses.replace(
+                fit, order=order, intervals=fit.intervals and dataclasses.replace(fit.intervals, order=order)
+            )
         fit = jax.device_get(fit) if is_plain_call and not is_traced(fit) else fit
         if not full_output:
             return fit

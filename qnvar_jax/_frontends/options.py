@@ -102,8 +102,7 @@ def make_solver(
         max_steps: A limit on the iterations; by default none.
         ftol: The gap allowed, relative to ``|f|``; by default ``eps**0.8``.
         fatol: The gap allowed, in the units of ``f``; by default 0.
-        xtol: The gap allowed, as the least change in ``f`` that moves a variable by this share of its size;
-            by default 0.
+        xtol: A tolerance in x, as a share of each size. The model turns it into a gap in ``f``. By default 0.
         scale: A first guess at the distance over which each variable matters, a scalar or shaped like ``x0``.
             It may name only some keys. By default ``|x0|``.
         noise: The standard deviation of the error in each value, if known. Otherwise it is detected.

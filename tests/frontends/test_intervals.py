@@ -230,3 +230,9 @@ def test_exact_data_give_intervals_of_almost_no_width():
     found = qnvar.curve_fit(lambda t, a, k: a * np.exp(-k * t), times, 2 * np.exp(-0.7 * times), intervals="profile")
     np.testing.assert_array_equal([found.intervals.lower_flag, found.intervals.upper_flag], qnvar.End.FOUND)
     np.testing.assert_allclose([found.intervals.lower, found.intervals.upper], [[2, 0.7]] * 2, rtol=1e-10)
+
+
+def test_intervals_print_in_the_order_of_the_start():
+    times, start = np.arange(6.0), {"slope": 1, "level": 0}
+    fit = qnvar.curve_fit(lambda t, slope, level: slope * t + level, times, np.sqrt(times), start, intervals="profile")
+    assert [line.split()[0] for line in str(fit.intervals).splitlines()[2:]] == list(start)

@@ -223,3 +223,8 @@ def test_wins_and_losses_that_repeat_by_chance_are_found_to_be_random(seed):
     random = np.random.default_rng(seed)
     result = qnvar.minimize_blackbox(lambda x: float(random.random() > 0.7 * np.exp(-x @ x)), [0.4, 0.4], max_evals=600)
     assert result.is_random and 0.2 < result.noise < 0.7
+
+
+def test_an_exception_that_every_call_raises_is_named(caplog):
+    result = qnvar.minimize_blackbox(lambda x: {}["typo"], 1.0, catch=Exception)
+    assert result.status == qnvar.Status.NONFINITE_START and "KeyError" in caplog.text

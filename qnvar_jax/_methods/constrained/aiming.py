@@ -49,7 +49,7 @@ def aim(search: Search, context: Context) -> tuple[Search, Facts]:
     length = xp.minimum(damped, progress.reach / search.share(end - base.x))
     line = Line.along(base._replace(value=merit), step.z, end, xp.maximum(predicted, least), length)
     aimed = search._replace(line=line, trial=line.trial(base)).with_progress(blocked=blocked, is_settled=is_settled)
-    return begin_noise_estimate(aimed, is_due=is_settled), {"is_settled": is_settled, "is_spent": is_spent}
+    return begin_noise_estimate(aimed, context, is_due=is_settled), {"is_settled": is_settled, "is_spent": is_spent}
 
 
 def solve_step(

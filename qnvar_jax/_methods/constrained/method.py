@@ -32,7 +32,7 @@ from qnvar_jax._methods.shared.evidence import Verification
 from qnvar_jax._methods.shared.line_search import Line
 from qnvar_jax._methods.shared.one_plus_one_cma import CmaState
 from qnvar_jax._methods.shared.probing import Probes
-from qnvar_jax._methods.shared.scales import Scales, unless_given
+from qnvar_jax._methods.shared.scales import Scales, by_scale_option
 from qnvar_jax._methods.shared.sizing import Purpose, Sizing, Window
 
 
@@ -58,7 +58,7 @@ class Constrained(Method):
             even = xp.where(even > 0, 1 / even, 1)
             moved = nearest_inside(x, region, xp.stack([size, size, even, even, even]))
             x, is_inside = moved, region.holds(moved, 2 * xp.maximum(xp.abs(moved), xp.abs(x) * 1e-3))
-        size = unless_given(xp.maximum(size, xp.abs(x)), size, settings)
+        size = by_scale_option(xp.maximum(size, xp.abs(x)), size, settings)
 
         unknown, zeros, zero = unknown_point(x, xp.nan, settings), xp.zeros_like(x), scalar_like(x, 0)
         count, no, each = scalar_like(x, 0, xp.int32), scalar_like(x, False, bool), xp.zeros_like(unknown.outputs)

@@ -3,6 +3,7 @@
 from jax import Array
 
 from qnvar_jax._math.arrays import select
+from qnvar_jax._math.box import active_bounds
 from qnvar_jax._math.directions import random_direction
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import matmul
@@ -12,19 +13,23 @@ from qnvar_jax._methods.shared import evidence
 from qnvar_jax._methods.table import Facts
 
 
-def begin_noise_estimate(search: Search, *, is_due: Array) -> Search:
+def begin_noise_estimate(search: Search, context: Context, *, is_due: Array) -> Search:
     """Prepare to repeat the base if values may vary, and else to move by its last digits."""
     rung = xp.where(
         search.errors.is_random | ((search.num_steps == 0) & ~search.has_units), -1, xp.ones_like(search.age)
     )
     begun = search._replace(errors=search.errors._replace(sample=xp.nan * search.errors.noise, rung=rung))
-    return select(is_due, begun._replace(trial=_next_point(begun)), search)
+    return select(is_due, begun._replace(trial=_next_point(begun, context)), search)
 
 
-def _next_point(search: Search) -> Array:
+def _next_point(search: Search, context: Context) -> Array:
+    """It may be lower by luck, so it keeps to the active bounds."""
     x, sweeps = search.base.x, search.sweeps
     moves = xp.where(sweeps.is_wanted[:, None], sweeps.ahead - x[None, :], 0)
     direction = matmul(xp.abs(random_direction(x, search.num_steps)), moves)
+    if context.settings.box is not None:
+        inside = xp.where(active_bounds(x, context.settings.box) == 0, direction, 0)
+        direction = xp.where(xp.any(inside != 0), inside, direction)
     share = xp.finfo(x.dtype).eps * 10 ** search.errors.rung.astype(x.dtype)
     unit = xp.max(xp.abs(direction) / xp.maximum(search.size, xp.abs(x)))
     return xp.where(search.errors.rung < 0, x, x + share * direction / unit)
@@ -58,7 +63,7 @@ def estimate_noise(search: Search, context: Context) -> tuple[Search, Facts]:
     forgotten = context.fresh_progress(
         estimated.with_here(jacobian=0 * search.here.jacobian)._replace(age=xp.full_like(rung, NO_UNITS))
     )
-    estimated = select(is_misled, forgotten, estimated)._replace(trial=_next_point(estimated))
+    estimated = select(is_misled, forgotten, estimated)._replace(trial=_next_point(estimated, context))
     is_rougher = is_misled | (estimated.error > 30 * search.error)
     return estimated.with_progress(
         until_noise_estimate=xp.where(is_repeat, estimated.progress.until_noise_estimate, 4)

@@ -170,7 +170,7 @@ def move(search: Search, context: Context) -> tuple[Search, Facts]:
     is_rough = ~has_moved | (line.tries > 3) | (height > search.progress.deficit) | is_settled
     is_due = is_rough & (moved.progress.until_noise_estimate == 0)
     wants_noise_estimate = (search.errors.is_random | is_due) & ~is_restored
-    return begin_noise_estimate(moved.with_progress(is_settled=is_settled), is_due=wants_noise_estimate), {
+    return begin_noise_estimate(moved.with_progress(is_settled=is_settled), context, is_due=wants_noise_estimate), {
         "is_unbounded": is_far & is_feasible & ~search.is_restoring,
         "is_restored": is_restored,
         "is_misjudged": is_blind | (may_calibrate & _is_misjudged(search, context, point)),

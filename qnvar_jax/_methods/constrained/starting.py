@@ -25,7 +25,7 @@ def start(search: Search, context: Context) -> tuple[Search, Facts]:
     )
     started = select(is_lost, search, started)._replace(retries=xp.where(is_lost, search.retries + 1, 0))
     is_first = ~is_lost & ~is_open & has_value
-    return begin_noise_estimate(started, is_due=is_first), {
+    return begin_noise_estimate(started, context, is_due=is_first), {
         "has_no_value_anywhere": is_lost & ~is_open & (search.retries >= MOST_RETRIES),
         "is_walled_in": is_lost & (search.retries >= MOST_RETRIES),
         "is_lost": is_lost,

@@ -160,10 +160,10 @@ class Progress(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """The error in each output, and a noise estimate of it.
+    """The error in each output, and the measurement of it that is under way.
 
     Attributes:
-        noise: What noise estimates found.
+        noise: What earlier measurements found.
         sample: What the present one has, or NaN.
         rung: The power of ten of its next move; -1 repeats the base.
         is_random: Whether values at one point vary.

@@ -1,1 +1,1 @@
-"""What every method shares: calibration, probes, the line search, noise and the stopping test."""
+"""The quasi-Newton descent, which every method without constraints runs: its table, its steps and their parts."""

@@ -1,7 +1,9 @@
 """The quasi-Newton descent as a table: what each phase does, and which phase follows on which of its facts.
 
 One iteration is ARRANGE, AHEAD, CORRECT, AIM, LINE and MOVE. A fit runs Levenberg-Marquardt first, in the FIT phases.
-A run succeeds only by an edge to ``CONVERGED``, and the event on that edge names the evidence.
+Success is an edge to ``CONVERGED``, whose event names the evidence. A smooth fit gets there as any smooth f does: by a
+noise estimate, EXAMINE and DECIDE. Outside this table, `surface.steps` decides under random noise, and the lookout for
+valleys or a search over a grid may still withdraw a success.
 """
 
 import functools
@@ -82,7 +84,7 @@ TABLE = {
     Phase.FIT_END: Node(
         fitting.end,
         Edge("is_unsound", Phase.HAND_OVER),
-        Edge("is_seen", Phase.ESTIMATE_NOISE),
+        Edge("is_ready_for_hessian", Phase.ESTIMATE_NOISE),
         Edge("has_returned", Phase.CONVERGED, Event.RETURNED),
         Edge(None, Phase.START, Event.KICK),
     ),

@@ -10,9 +10,9 @@ from qnvar_jax._math.box import Box
 from qnvar_jax._math.library import xp
 
 
-def unless_given(guess: Array, given: Any, settings: Settings) -> Array:
-    """Choose for each variable, by whether the user gave its scale."""
-    return guess if settings.scale is None else xp.where(xp.isnan(settings.scale), guess, given)
+def by_scale_option(without: Array, with_scale: Any, settings: Settings) -> Array:
+    """Return ``with_scale`` for the variables whose scale the user gave, and ``without`` for the others."""
+    return without if settings.scale is None else xp.where(xp.isnan(settings.scale), without, with_scale)
 
 
 FADE = 0.6  # A size follows a shrinking variable down by this factor at a sweep...
@@ -45,7 +45,7 @@ class Scales(NamedTuple):
     @classmethod
     def guess(cls, x: Array, settings: Settings) -> "Scales":
         """Take the user's scale, else ``|x|``, else 1; never more than the box is wide."""
-        size = unless_given(first_size(x), settings.scale, settings)
+        size = by_scale_option(first_size(x), settings.scale, settings)
         zero = scalar_like(x, 0)
         height = zero if settings.origin is None else zero + xp.nan_to_num(settings.origin.value, posinf=0, neginf=0)
         if settings.box is None:

@@ -21,7 +21,7 @@ from qnvar_jax._searches import cutting
 from qnvar_jax._searches.grid import model
 from qnvar_jax._searches.outer import Desk, Task, local_run, side_by_side
 
-LIMIT = 25  # Of a run on the real variables that does not lead, in units of their number + 1.
+LIMIT = 25  # Of a run on the real variables that is behind, in units of their number + 1.
 FIRST_SPACING = 0.15  # As a share of the range of a whole variable, or else of its size.
 REACH = 4  # A model's move goes up to this many spacings, and further after each success.
 MOST_PAIRED = 10  # With more whole variables, their couplings are not all measured.
@@ -85,7 +85,7 @@ class GridSearch:
         return state._replace(status=np.int32(Status.STALLED)) if is_unsure else state
 
     def descend(self, x: Any, spacing: float, must_stop: Callable[[], bool], rival: Callable[[], Any]) -> Task:
-        """Make one descent of a global search, and return its state. Only one that leads is made thoroughly."""
+        """Make one descent of a global search, and return its state. Only one that is ahead is made thoroughly."""
         first = yield from self._from(x, rival())
         best = yield from self._walk(first, spacing, must_stop, is_thorough=False)
         if best.violation == 0 and best.value < rival():

@@ -103,3 +103,12 @@ def test_a_tolerance_can_bridge_limits_that_exclude_each_other(target):
     result = qnvar.minimize_blackbox(lambda x: (x[0] - target) ** 2, [1.0], constraints=limits, ctol=0.6)
     assert result.success and result.feasible
     assert abs(result.x[0] - 4.5) <= 0.1
+
+
+@pytest.mark.parametrize("least", [11, 12, 13, 17])
+def test_a_variable_that_a_bound_and_a_constraint_hold_together_is_exactly_on_the_bound(least):
+    area, box = qnvar.Constraint(lambda x: 24 * np.pi * x[0] * x[1], lower=least), qnvar.Bounds([0.5, 0.01], [8, 0.05])
+    result = qnvar.minimize_blackbox(
+        lambda x: 21600 * x[0] * x[1] + 15 * x[0] ** 2, [2, 0.02], bounds=box, constraints=area
+    )
+    assert (result.success, result.x[1], result.active_bounds.tolist()) == (True, 0.05, [0, 1])

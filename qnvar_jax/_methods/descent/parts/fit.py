@@ -34,8 +34,8 @@ class Fit(NamedTuple):
         sensitivity: The length of its row of the Jacobian, or NaN before the first sweep.
         rounding: The length of the vector of rounding errors in the residuals.
         roughness: That of any noise in them, as a share of their own length.
-        damping: The curvature of the quadratic term, over the sizes.
-        secant_term: The term also has ``(secant_term . move)^2 / 2``.
+        damping: A step d pays ``damping |d / size|^2 / 2``...
+        secant_term: ...and ``(secant_term . d)^2 / 2``, for the residuals' own curvature.
         imbalance: What the last step left of the slope of the loss, as a share of its terms.
         sweeps: How many have been made.
         age: The moves of the base since the last.
@@ -135,7 +135,7 @@ class Fitter:
         slow: A sweep is idle after a fall below this share of the loss.
         most_idle: Without noise, and with it, as steps then average the noise.
         most_sweeps: A fit that needs more is creeping along a valley that measured scales serve better.
-        most_kicks: That may each lead lower, before the descent of the loss alone takes over.
+        most_kicks: After so many kicks that each led lower, the descent of the loss alone takes over.
         least_pivot_power: The Jacobian confirms a kink only if each row is independent to this power of its error.
     """
 

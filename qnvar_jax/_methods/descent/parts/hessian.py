@@ -27,7 +27,7 @@ class FiniteDifferenceHessian(NamedTuple):
         is_complete: Whether every coupling of this pass was removed.
         has_flat: Whether some column showed nothing in the last sweep.
         passes: How many times the couplings have been measured here.
-        attempts: Those begun since f last fell far. One that leads on without a parabola uses them up.
+        attempts: The Hessians begun since f last fell far. One that meets a lower point before it is done counts three.
         value: The value at the first of them.
     """
 

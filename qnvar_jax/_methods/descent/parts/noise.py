@@ -23,7 +23,7 @@ class Errors(NamedTuple):
     """What is known of the error in a value near the base.
 
     Attributes:
-        rounding: The change in f at the last noise estimates, if it is too small to be noise.
+        rounding: The error as last measured, if it is too small to be noise.
         cancellation: The rounding of larger terms that cancel in f, as seen by the line searches.
         noise: Any larger error, or 0 if none has been seen.
         measured_noise: The noise as last measured. Since then it has been assumed to fall with ``|f|``.
@@ -56,7 +56,7 @@ class Errors(NamedTuple):
 
 
 class NoiseEstimate(NamedTuple):
-    """A noise estimate under way. Between noise estimates all is 0.
+    """A measurement of the error that is under way. Between two, all is 0.
 
     Attributes:
         is_fine: Whether it is past its first move.
@@ -129,7 +129,7 @@ class NoiseEstimator:
         return change > 100 * xp.finfo(change.dtype).eps ** 0.7 * scale
 
     def climb(self, noise_estimate: NoiseEstimate, probe: NoiseProbe, error: Array) -> tuple[NoiseEstimate, Array]:
-        """Take a reading. Return the noise estimate, and whether it is done. Its sample is then 0 if it found none.
+        """Take a probe. Return the new state, and whether it is the last. Its sample is then 0 if none was found.
 
         The rungs begin just below the expected ``error``. If the first already changes f, they go down instead.
         """

@@ -1,1 +1,1 @@
-"""What each phase does. A step changes the state and names facts; `machine` alone decides what follows."""
+"""What each phase does. A step changes the state and names facts; `machine` says which phase follows."""

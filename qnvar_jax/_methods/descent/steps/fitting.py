@@ -1,4 +1,4 @@
-"""The phases of Levenberg-Marquardt, and its way on to the evidence of a minimum. `parts.fit` has its rules."""
+"""The phases of Levenberg-Marquardt, and how a fit goes on to be confirmed. `parts.fit` has its rules."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ from qnvar_jax._methods.descent.state import Phase, Search
 from qnvar_jax._methods.descent.steps import noise_estimation
 from qnvar_jax._methods.shared.evidence import is_random
 from qnvar_jax._methods.shared.line_search import Line
-from qnvar_jax._methods.shared.scales import followed_size, unless_given
+from qnvar_jax._methods.shared.scales import by_scale_option, followed_size
 from qnvar_jax._methods.table import Facts
 
 
@@ -173,7 +173,7 @@ def check(search: Search, context: Context) -> tuple[Search, Facts]:
 
 def end(search: Search, context: Context) -> tuple[Search, Facts]:
     """Seek the evidence of a minimum, now that a fresh Jacobian predicts no reduction."""
-    facts = dict.fromkeys(["is_seen", "is_unsound", "has_returned"], False)
+    facts = dict.fromkeys(["is_ready_for_hessian", "is_unsound", "has_returned"], False)
     search, found = (_settle if _loss(context).is_smooth else _review)(search, context)
     return search, facts | found
 
@@ -234,7 +234,7 @@ def _settle(search: Search, context: Context) -> tuple[Search, Facts]:
     is_seen = xp.all(~search.is_free | (fit.sensitivity > 0)) & (fit.roughness == 0) & (span < xp.inf)
     is_seen &= xp.all(~search.is_free | (column_extent(model.factor, scales.wide(base.x)) > 0))
     settled = settled._replace(model=model, memory=context.method.first_memory(model))
-    return select(is_seen, settled, search), {"is_seen": is_seen, "is_unsound": ~is_seen}
+    return select(is_seen, settled, search), {"is_ready_for_hessian": is_seen, "is_unsound": ~is_seen}
 
 
 def hand_over(search: Search, context: Context) -> tuple[Search, Facts]:
@@ -253,7 +253,8 @@ def hand_over(search: Search, context: Context) -> tuple[Search, Facts]:
 def with_secants(search: Search, probed: FitPoint) -> Search:
     """Keep how the residuals changed across each two-sided sweep of the descent, for the covariance.
 
-    Under noise, the wide probes of the fit itself showed more.
+    This is no update of the Jacobian, whose array only serves as storage by then. Under noise, the wide probes of the
+    fit itself showed more.
     """
     fit, _ = _parts(search)
     is_kept = (search.probes.is_wanted & ~search.verification.is_open & ~search.errors.is_noisy)[:, None]
@@ -281,7 +282,7 @@ def _loss(context: Context) -> Loss:
 def _followed(search: Search, settings: Settings) -> Array:
     """Return the sizes after a move. Where the user gave a scale, they follow the move and not x."""
     fit, base = _parts(search)
-    magnitude = unless_given(base.x, base.x - search.origin, settings)
+    magnitude = by_scale_option(base.x, base.x - search.origin, settings)
     return followed_size(fit.size, search.scales.size, magnitude, fit.has_swept, settings.box)
 
 
