@@ -14,7 +14,7 @@ from qnvar_jax._math.region import onto_bounds
 from qnvar_jax._methods.surface.regression import Regression, curvature_errors, hessian_of, skew_terms, slope_terms
 
 LEAST_RISE = 1.25  # In noises. The region is not narrowed below this rise for the sake of a mild misfit.
-GOOD_REACH = 1.3  # The region is sized so that the regression's reach is about this.
+GOOD_REACH = 1.8  # The region is sized so that the regression's reach is about this. A wider one hides a bias.
 MOST_SWELL = 2  # Nor is it widened once the noise at its edge has grown by this many times.
 PATH_GAIN = 0.4  # It is stretched along the recent steps by this share of their length.
 DOUBT = 1.5  # Standard errors by which a curvature may be less than it seems.
