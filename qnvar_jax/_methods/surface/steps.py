@@ -28,7 +28,6 @@ FIRST_SHARE = 0.6  # Or without a model, the share of each variable's size that 
 LONGEST_STRIDE = 1.5
 MOST_REFUSALS = 12
 PATH_MEMORY = 0.7
-NEARLY = 1.3  # One regression can be lucky, so the one before must have come within this many tolerances.
 
 
 def is_swamped(search: Search, lowest: Array) -> Array:
@@ -128,7 +127,8 @@ def _step(search: Search, settings: Settings) -> Search:
     )
     tolerance = xp.maximum(xp.where(settings.fatol > 0, settings.fatol, GAP * noise), settings.ftol * xp.abs(level))
     is_steady = ~step.is_cut & (growth < 1.1) & (fit.freedom > 20) & (fit.widths.reach > 0.7) & (surface.refusals == 0)
-    is_last = is_steady & (unit * gap.most <= tolerance) & (surface.gap <= NEARLY * tolerance)
+    # One regression can be lucky, so the one before must pass too.
+    is_last = is_steady & (xp.maximum(unit * gap.most, surface.gap) <= tolerance)
     here, there = (_mean_at(fit, z, gain) for z, gain in ((0 * step.z, 0 * gap.expected), (step.z, gap.expected)))
     stepped = surface._replace(
         design=surface.design.with_block(step.end, shape, settings.box, is_last),
