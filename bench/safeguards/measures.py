@@ -68,24 +68,17 @@ def _zeros(method: qnvar.Sweep) -> str:
 def _final_values(method: qnvar.Sweep) -> str:
     """Return the mean true gap on a noisy bowl, in noises."""
 
-    random, x0 = np.random.default_rng(0), np.full(5, 10.0)
+    random, x0 = np.random.default_rng(0), np.full(20, 10.0)
     ends = [_solve(method, lambda x: np.sum((x - 2) ** 2) + random.normal(), x0, 200).x for _ in range(SEEDS)]
     return f"{np.mean(np.sum((np.array(ends) - 2) ** 2, axis=1)):.2g}"
 
 
-def _crescents(method: qnvar.Sweep) -> str:
-    """Count the float32 runs that converge to 1e-5 of the gap, where terms of size 1 cancel at x = 0."""
+def _crescents(method: qnvar.Sweep, size: int = 10, dtype: str = "float32") -> str:
+    """Count the runs that converge to 1e-5 of the gap, where terms of size 1 cancel at x = 0."""
     crescent = SCALABLE["chained_crescent_1"].function
-    starts = (np.resize([-1.5, 2], 10) * np.random.default_rng(0).uniform(0.7, 1.3, (200, 10))).astype(np.float32)
+    starts = (np.resize([-1.5, 2], size) * np.random.default_rng(0).uniform(0.7, 1.3, (200, size))).astype(dtype)
     found = qnvar.minimize_batch(lambda x: crescent(x, jax.numpy), starts, method=method)
     return f"{np.sum(found.success & (found.fun <= 1e-5 * np.array([crescent(x) for x in starts])))} of {len(starts)}"
-
-
-def _one_crescent(method: qnvar.Sweep) -> str:
-    """Count the runs that converge in float64 and two variables, where f ends as a few rounding errors."""
-    starts = [-1.5, 2] * np.random.default_rng(0).uniform(0.7, 1.3, (60, 2))
-    found = [_solve(method, SCALABLE["chained_crescent_1"].function, x0, 500) for x0 in starts]
-    return f"{sum(run.success for run in found)} of {len(starts)}"
 
 
 def _creeping(method: qnvar.Sweep) -> str:
@@ -99,7 +92,7 @@ MEASURES = {
     "creeping": _creeping,
     "final values": _final_values,
     "crescents": _crescents,
-    "one crescent": _one_crescent,
+    "one crescent": functools.partial(_crescents, size=2, dtype="float64"),
     "zeros": _zeros,
     "growth as residuals": functools.partial(_family, name="growth_noisy", form="residuals"),
 }
