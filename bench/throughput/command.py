@@ -10,11 +10,11 @@ import numpy as np
 from tqdm import tqdm
 
 from bench import report
+from bench.equations import equations_table
 from bench.fits.speed import rate_table
 from bench.throughput import solvers
 from bench.throughput.cases import CASES, Case
 from bench.throughput.counts import counts_table
-from bench.throughput.equations import equations_table
 from bench.throughput.everyday import everyday_cases
 from bench.throughput.first_call import first_call_table
 from bench.timing import Timing, measure, measure_plain_call

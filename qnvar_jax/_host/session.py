@@ -189,9 +189,8 @@ class Session:
         variables = np.asarray(self._start if is_start else chart.encode(x))
         if chart.has_aux:
             self._aux[variables.tobytes()] = reading.aux
-        return variables if np.array_equal(
-            chart.widen(chart.narrow(x), chart.held), x
-        ) else np.nan * variables, reading.outputs
+        keeps_fixed = np.array_equal(chart.widen(chart.narrow(x), chart.held), x)
+        return variables if keeps_fixed else np.nan * variables, reading.outputs
 
     def _open(self, log: Log) -> tuple[list[Entry], int]:
         contents = log.open()

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from bench.throughput.equations import KINDS, count_equations
+from bench.equations import KINDS, count_equations
 
 CAPS = {  # Confirmed, and unconfirmed.
     "Plain": (5800, 3700),
