@@ -53,7 +53,7 @@ def drain_on_threads(jobs: Jobs, bar: Bar | None) -> Outcome:
 
     @as_compiled()
     def work() -> None:
-        effort = 1
+        effort = 2  # The first round of a lane may only set it up, and so says nothing of the time that one takes.
         for first in waiting:
             pool, finished, due = empty, 0, min(share, count - first)
             with jax.enable_x64(has_x64):

@@ -169,6 +169,6 @@ def test_weights_mostly_stay_within_three_orders_where_the_error_rate_is_flat():
     run, largest = jax.jit(lambda params: train(qnvar.as_optax(loss), params, jnp.arange(200))), []
     for generator in map(np.random.default_rng, range(12)):
         path, states = run({"hidden": generator.normal(size=(3, 4)), "output": generator.normal(size=(4, 1))})
-        assert round(float(states.value[-1]), 12) <= 0.1  # A mean of whole counts can be 0.1 and one last digit.
+        assert states.value[-1] <= np.float32(0.1).item()  # The rate is a mean in float32.
         largest.append(max(jnp.abs(leaf).max() for leaf in jax.tree.leaves(path)))
     assert np.median(largest) < 1e3

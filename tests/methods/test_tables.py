@@ -1,6 +1,7 @@
 """The two tables of phases: their order, and that every edge is of use."""
 
 import dataclasses
+import functools
 
 import numpy as np
 import pytest
@@ -40,6 +41,10 @@ def test_a_policy_holds_under_constraints_or_says_that_it_does_not():
         solve(turns_under_noise=False)
 
 
+def round_a_corner(height, x):
+    return np.sum((x - [-30, height]) ** 2) if x[0] + 0.3 * x[1] > 3.4 or x[1] > 3 else np.nan
+
+
 def odd_problems(random):
     """Yield runs that the families do not hold: no value, no room, no bottom, noise and kinked residuals."""
     x0, mixing = np.array([3.0, 2]) + 0.1 * random.uniform(size=2), random.normal(size=(4, 2))
@@ -55,7 +60,8 @@ def odd_problems(random):
             yield fun, x0, limits
         yield np.sum, x0, limits | {"bounds": held}
         yield lambda x: x @ x if x[0] > 1 else np.nan, x0, limits
-        yield lambda x: np.sum((x - [-30, 4.5]) ** 2) if x[0] + 0.3 * x[1] > 3.4 or x[1] > 3 else np.nan, x0, limits
+        for height in (3.5, 4.5):
+            yield functools.partial(round_a_corner, height), x0, limits
     yield lambda x: np.array([1, 2, 3]) * x.sum() - 1, x0, {"loss": "absolute", "max_evals": 60}
     yield lambda x: np.abs(x[0]) + x[1] ** 3, x0, {"bounds": (-1, 9)}
     yield lambda x: x[0] ** 2 + x[1] ** 3, x0, {"bounds": (-1, 9)}
