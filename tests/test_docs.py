@@ -10,11 +10,14 @@ ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 WITH_OUTPUT = re.compile(BLOCK.pattern + r"(?:\n\n```text\n(.*?)^```)?", BLOCK.flags)
 NUMBER = re.compile(r"[-+]?\d+\.?\d*(?:e[-+]?\d+)?")
+# Rounding decides how many steps are taken near the error in f, and so what a whole run costs.
+UNSTEADY = re.compile(r"after \d+ evaluations|.*e-1\d +\S+ +searched along the step")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def assert_same_text(printed, shown):
     """Words must match. Rounding differs between machines, so counts may by a quarter, and tiny numbers by any."""
+    printed, shown = UNSTEADY.sub("", printed), UNSTEADY.sub("", shown)
     assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", shown).split()
     for ours, theirs in zip(NUMBER.findall(printed), NUMBER.findall(shown), strict=True):
         assert float(ours) == pytest.approx(float(theirs), rel=0.25 if theirs.isdigit() else 2e-3, abs=1e-8)
