@@ -15,7 +15,7 @@ from bench import report, sets
 from bench.search import problems, solvers
 from bench.search.problems import GAPS, Problem
 
-TUNED, HELD_OUT = 1, 2  # The first of bbob's instances in each half.
+HELD_OUT = 2  # The first of bbob's even instances. The odd ones guided the tuning.
 NOMAD_BUDGET = 100
 
 

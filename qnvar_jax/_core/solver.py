@@ -128,10 +128,16 @@ def with_shapes(solver: Solver, shapes: Shapes) -> Solver:
     )
 
 
+def box_of(solver: Solver) -> Box:
+    """Return the bounds, which are infinite if none were given."""
+    endless: Any = np.full(solver.layout.size, np.inf, solver.layout.dtype)
+    return solver.settings.box or Box(-endless, endless)
+
+
 def holding(solver: Solver, x: Any, is_held: Any) -> Solver:
     """Return the solver in which some variables are held at their values in x, by a box that leaves them no room."""
-    xp, endless = namespace((x, is_held, solver.settings.box)), np.full(solver.layout.size, np.inf, solver.layout.dtype)
-    box = Box(*(xp.where(is_held, x, side) for side in solver.settings.box or (-endless, endless)))
+    xp = namespace((x, is_held, solver.settings.box))
+    box = Box(*(xp.where(is_held, x, side) for side in box_of(solver)))
     return dataclasses.replace(solver, settings=solver.settings._replace(box=box))
 
 

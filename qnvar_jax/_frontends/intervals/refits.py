@@ -10,7 +10,7 @@ import numpy as np
 
 from qnvar_jax._core.platform import as_compiled
 from qnvar_jax._core.result import Result
-from qnvar_jax._core.solver import Solver, bind, holding, with_shapes
+from qnvar_jax._core.solver import Solver, bind, box_of, holding, with_shapes
 from qnvar_jax._core.status import Status
 from qnvar_jax._frontends.batch import make_jobs
 from qnvar_jax._frontends.options import HOST_OPTIONS, flat_start, solver_for
@@ -65,7 +65,7 @@ class Refitter(NamedTuple):
 
     @property
     def box(self) -> Box:
-        return _box_of(self.solver)
+        return box_of(self.solver)
 
     def finish(self, tasks: Sequence[Task]) -> tuple[list[Any], np.ndarray]:
         """Run tasks side by side. Return what each has found, and the evaluations that each fit has cost."""
@@ -157,11 +157,6 @@ def _value(best: Any, status: Any, xp: Any) -> Any:
     )
     is_outside = xp.asarray(getattr(best, "violation", 0)).astype(bool) & (status != int(Status.NONFINITE_START))
     return xp.where(is_outside, np.inf, xp.where(has_ended & (best.value < np.inf), best.value, np.nan))
-
-
-def _box_of(solver: Solver) -> Box:
-    endless: Any = np.full(solver.layout.size, np.inf, solver.layout.dtype)
-    return solver.settings.box or Box(-endless, endless)
 
 
 def _holding(solver: Solver, start: Any, is_held: Any, scale: Any, fatol: Any) -> Solver:

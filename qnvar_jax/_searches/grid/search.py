@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qnvar_jax._core.halves import first_state
-from qnvar_jax._core.solver import Solver, holding
+from qnvar_jax._core.solver import Solver, box_of, holding
 from qnvar_jax._core.state import State
 from qnvar_jax._core.status import Status
 from qnvar_jax._math.arrays import first_size
@@ -57,20 +57,19 @@ class GridSearch:
     """Holds every grid point that has been solved, so that several descents can share them."""
 
     def __init__(self, desk: Desk) -> None:
-        grid, box = desk.solver.chart.grid, desk.solver.settings.box
+        grid, box = desk.solver.chart.grid, box_of(desk.solver)
         assert grid is not None
         self._desk, self._grid = desk, grid
         self._nodes: dict[tuple[float, ...], Node] = {}
         self._glances: dict[tuple[float, ...], Node] = {}  # Those with one value only.
         self._most = 0.1 / np.finfo(desk.start.dtype).eps  # Beyond this, counts would lose their last digit.
-        endless = np.full(desk.start.size, np.inf)
-        self._lower, self._upper = (np.round(grid.counts(side)) for side in box or (-endless, endless))
-        self._num_real = int(np.sum(~grid.is_whole & (True if box is None else box.lower < box.upper)))
+        self._lower, self._upper = (np.round(grid.counts(side)) for side in box)
+        self._num_real = int(np.sum(~grid.is_whole & (box.lower < box.upper)))
         self._warm: Any = None
         self._has_checked = False
 
     def finish(self, x: Any, spacing: float) -> Task:
-        """Descend, and confirm the real variables at the end. If that lowers f, the neighbours get another look."""
+        """Descend, and confirm the real variables at the end."""
         best = yield from self._walk((yield from self._from(x, np.inf)), spacing, lambda: False, is_thorough=True)
         solver = self._solver_at(best.x)
         if best.state is not None:

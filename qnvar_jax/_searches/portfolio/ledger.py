@@ -278,16 +278,13 @@ def _is_near(x: Array, other: Array, settings: Settings) -> Array:
 def _with_row(record: Descents, end: Finish, lowest: Array, depth: Array, settings: Settings) -> Descents:
     """Keep an end in the place of the worst. One that was cut short is as far off as its gap to the best allowed."""
     lower, upper = _box(settings)
-    reach = xp.clip(
-        0.2 * end.extent * xp.sqrt(end.value - lowest + 1e-4 * depth),
-        2 * NEAR * (upper - lower),
-        0.05 * (upper - lower),
-    )
+    reach = xp.minimum(0.2 * end.extent * xp.sqrt(end.value - lowest + 1e-4 * depth), 0.05 * (upper - lower))
+    reach = xp.fmax(reach, 2 * NEAR * (upper - lower))
     values = xp.nan_to_num(record.fun, nan=xp.inf, posinf=xp.inf)
     is_kept = (xp.arange(KEPT) == xp.argmax(values)) & (end.value < xp.max(values)) & (end.violation == 0)
     return record._replace(
         x=xp.where(is_kept[:, None], end.x[None, :], record.x),
         has_settled=xp.where(is_kept, end.predicted_reduction <= SETTLED * (end.value - lowest), record.has_settled),
         fun=xp.where(is_kept, end.value, record.fun),
-        reach=xp.where(is_kept[:, None], xp.fmax(reach, 2 * NEAR * (upper - lower))[None, :], record.reach),
+        reach=xp.where(is_kept[:, None], reach[None, :], record.reach),
     )

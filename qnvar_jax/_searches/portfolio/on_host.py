@@ -27,7 +27,7 @@ def search_box(seed: int, has_budget: bool, workers: int, desk: Desk) -> Task:
 class _Search:
     def __init__(self, desk: Desk, seed: int, has_budget: bool) -> None:
         self._desk, self._has_budget, self._settings = desk, has_budget, desk.solver.settings
-        self._ledger = Ledger.begin(np.uint32(seed % 2**32), desk.start, self._settings)  # type: ignore[arg-type]
+        self._ledger = Ledger.begin(np.uint32(seed), desk.start, self._settings)  # type: ignore[arg-type]
         self._grid = None if desk.solver.chart.grid is None else GridSearch(desk)
         self._reserve, desk.descents = reserve(np.int32(desk.budget), desk.start.size), self._ledger.descents
 
@@ -68,10 +68,12 @@ class _Search:
         ledger, settings = self._ledger, self._settings
         if arm == Arm.HOP:
             return ledger.hop(settings)
-        proposal: Any = (
-            ledger.sample(settings) if arm == Arm.RESTART else ledger.axes(settings) if arm == Arm.AXES else None
-        )
-        proposal = ledger.evolution.resumed() if proposal is None and ledger.evolution else proposal
+        proposal: Any
+        if arm == Arm.EVOLUTION:
+            assert ledger.evolution is not None
+            proposal = ledger.evolution.resumed()
+        else:
+            proposal = ledger.sample(settings) if arm == Arm.RESTART else ledger.axes(settings)
         while proposal.goes_on and not self._is_spent:
             points, wanted = proposal.ask()
             values, left = np.full(len(points), np.inf, points.dtype), self._desk.left
