@@ -30,15 +30,16 @@ class Record(NamedTuple):
     success: list[float] | None
 
 
-def ours(simulate: Simulate, problem: Problem, budget: int) -> np.ndarray | None:
-    """With no option but the constraints and the budget."""
+def ours(simulate: Simulate, problem: Problem, budget: int, **options: Any) -> np.ndarray | None:
+    """With no option but the constraints and the budget, unless more are given."""
     import qnvar_jax as qnvar
 
     constraints = [qnvar.LinearConstraint(*problem.linear)] if problem.linear.lower.size else []
     constraints += [qnvar.Constraint(None, *problem.nonlinear[1:])] if problem.nonlinear.lower.size else []
     fun = simulate if problem.nonlinear.lower.size else lambda x: simulate(x)[0]
     bounds = problem.bounds and qnvar.Bounds(*problem.bounds)
-    result = qnvar.minimize_blackbox(fun, problem.x0, bounds=bounds, constraints=constraints, max_evals=budget)
+    options |= {"bounds": bounds, "constraints": constraints, "max_evals": budget}
+    result = qnvar.minimize_blackbox(fun, problem.x0, **options)
     return result.x if result.success else None
 
 
@@ -68,9 +69,9 @@ PEERS = {
 }
 
 
-def record(solver: Callable[..., np.ndarray | None], problem: Problem) -> Record:
-    """Run a solver. Only the objective is noisy."""
-    generator, budget = np.random.default_rng(seed_of(problem)), BUDGET * (problem.x0.size + 1)
+def record(solver: Callable[..., np.ndarray | None], problem: Problem, sweeps: int = BUDGET) -> Record:
+    """Run a solver for at most ``sweeps (n + 1)`` evaluations. Only the objective is noisy."""
+    generator, budget = np.random.default_rng(seed_of(problem)), sweeps * (problem.x0.size + 1)
     seen, success = [], None
 
     def simulate(x: np.ndarray) -> tuple[float, np.ndarray]:

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -18,10 +19,10 @@ LOSSES = {"squares": lambda residuals: residuals @ residuals, "absolute": lambda
 Residuals = Callable[[np.ndarray], np.ndarray]
 
 
-def load_fits(loss: str) -> dict[str, list[Problem]]:
+def load_fits(loss: str, with_cutest: bool = True) -> dict[str, list[Problem]]:
     """Return the sets that are available, with this loss as each function."""
     sets = {title: load(name) for title, name in (("More-Wild", "smooth"), ("NIST", "nist")) if is_available(name)}
-    if cutest.is_installed():
+    if with_cutest and cutest.is_installed():
         sets["CUTEst"] = list(map(cutest.equations, cutest.EQUATIONS))
 
     def with_loss(problem: Problem) -> Problem:
@@ -31,10 +32,10 @@ def load_fits(loss: str) -> dict[str, list[Problem]]:
     return {title: list(map(with_loss, problems)) for title, problems in sets.items()}
 
 
-def ours(fun: Residuals, problem: Problem, budget: int, loss: str, is_noisy: bool) -> None:
-    """With no option but the loss. It is not told of the noise."""
+def ours(fun: Residuals, problem: Problem, budget: int, loss: str, is_noisy: bool, **options: Any) -> None:
+    """With no option but the loss, unless more are given. It is not told of the noise."""
     bounds = problem.bounds and qnvar.Bounds(*problem.bounds)
-    qnvar.minimize_blackbox(fun, problem.x0, loss=loss, bounds=bounds, max_evals=budget)
+    qnvar.minimize_blackbox(fun, problem.x0, loss=loss, bounds=bounds, max_evals=budget, **options)
 
 
 def summed(fun: Residuals, problem: Problem, budget: int, loss: str, is_noisy: bool) -> None:
@@ -66,10 +67,10 @@ def dfo_ls(fun: Residuals, problem: Problem, budget: int, loss: str, is_noisy: b
         dfols.solve(fun, problem.x0.copy(), maxfun=budget, do_logging=False, **options)
 
 
-def record(solver: Callable[..., None], problem: Problem, loss: str, noise: float) -> Run:
+def record(solver: Callable[..., None], problem: Problem, loss: str, noise: float, sweeps: int = BUDGET) -> Run:
     """Run a solver on residuals that are each multiplied by 1 plus this much fresh Gaussian noise."""
     generator, trace = np.random.default_rng(seed_of(problem)), []
-    budget = BUDGET * (problem.x0.size + 1)
+    budget = sweeps * (problem.x0.size + 1)
 
     def fun(x: np.ndarray) -> np.ndarray:
         if len(trace) == budget:

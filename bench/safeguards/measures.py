@@ -1,5 +1,6 @@
 """The measures. Each takes a method and returns a cell of a table, or the runs on a set."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -18,6 +19,12 @@ BUDGETS = (25, 100)  # In units of n + 1 evaluations.
 SEEDS = 20
 
 
+def replaced(holder: Any, path: str, value: Any) -> Any:
+    """Return a copy of a dataclass with another value in the field at this dotted path."""
+    name, _, rest = path.partition(".")
+    return dataclasses.replace(holder, **{name: replaced(getattr(holder, name), rest, value) if rest else value})
+
+
 def _solve(method: Any, fun: Objective, x0: np.ndarray, budget: int, **options: Any) -> qnvar.Result:
     return qnvar.minimize_blackbox(fun, x0, opening=False, method=method, max_evals=budget * (x0.size + 1), **options)
 
@@ -30,6 +37,7 @@ def problems_of(name: str) -> list[sets.Problem]:
     return [each for each in sets.load(name) if each.bounds is None and not (is_cutest and each.held_out)]
 
 
+@functools.cache
 def runs(method: qnvar.Sweep, name: str, budget: int = BUDGETS[-1]) -> list[Run]:
     return [record(lambda fun, x0, *_: _solve(method, fun, x0, budget), problem) for problem in problems_of(name)]
 

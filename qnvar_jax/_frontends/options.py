@@ -144,7 +144,7 @@ def make_solver(
     method.check_size(chart.searched.size)
     if maximize and loss is not None:
         raise ValueError("A loss is minimised, so maximize cannot go with it.")
-    if given := read_constraints(constraints):
+    if (given := read_constraints(constraints)) and not isinstance(method, Constrained):
         if type(method) is not Sweep:
             raise ValueError(f"{type(method).__name__} takes no constraints. Leave method at its default, Sweep.")
         method = Constrained(policy_from(method.policy))
