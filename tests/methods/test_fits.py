@@ -97,6 +97,14 @@ def test_data_in_units_that_the_start_does_not_show(unit):
     np.testing.assert_allclose(fit(lambda x: unit * READINGS - DESIGN @ x).stderr / unit, fit(linear).stderr, rtol=1e-3)
 
 
+def test_a_budget_that_cuts_the_last_sweeps_short_leaves_the_errors_right():
+    whole = fit(linear)
+    for max_evals in range(5, whole.num_evals):
+        np.testing.assert_allclose(fit(linear, max_evals=max_evals).rank, 3, err_msg=str(max_evals))
+    for max_evals in range(whole.num_evals - 16, whole.num_evals):
+        np.testing.assert_allclose(fit(linear, max_evals=max_evals).stderr, whole.stderr, rtol=1e-4)
+
+
 def test_errors_of_a_parameter_that_ends_at_zero():
     result = fit(lambda x: x[0] + x[1] * TIMES**2 - (1 + 0.01 * TIMES**3), [1.0, 1.0])
     np.testing.assert_allclose([*result.x, *result.stderr], [1, 0, 0.001548, 0.003137], atol=1e-6)

@@ -131,7 +131,7 @@ class Descent(Recipe, Method):
             )
         if search.fit is not None and told.probes is not None and settings.confirms:
             is_swept = told.is_new & (search.is_in(Phase.AHEAD) | search.is_in(Phase.BEHIND))
-            search = when(is_swept, lambda search: fitting.with_secants(search, told.probes), search)
+            search = when(is_swept, lambda search: fitting.with_secants(search, told.probes, self), search)
         return machine.table_for(search, settings).advance(search, asking, told.is_new)
 
     def probe_lengths(self, search: Search, settings: Settings) -> Array:

@@ -24,11 +24,9 @@ class Fit(NamedTuple):
 
     Attributes:
         is_leading: Whether their Jacobian chooses the steps. Afterwards the descent goes on with the loss alone.
-        jacobian: Transposed, with a row for each variable. Once the fit has handed over, this array is free, and
-            holds the residuals at the forward probes: one more of its size would add a third to a large fit's state.
+        jacobian: Transposed, with a row for each variable.
         moves: The moves in x of the last sweep, a row each...
         changes: ...and the changes in the residuals over them.
-        forward: The forward probes of a later sweep.
         multipliers: The slope of the loss in each residual, as the last step foresaw it.
         size: The distance over which each variable now matters.
         sensitivity: The length of its row of the Jacobian, or NaN before the first sweep.
@@ -51,7 +49,6 @@ class Fit(NamedTuple):
     jacobian: Array
     moves: Array
     changes: Array
-    forward: Array
     multipliers: Array
     size: Array
     sensitivity: Array
@@ -78,7 +75,6 @@ class Fit(NamedTuple):
             jacobian=rows,
             moves=square,
             changes=rows,
-            forward=square,
             multipliers=rows[0],
             size=size,
             sensitivity=zeros + xp.nan,

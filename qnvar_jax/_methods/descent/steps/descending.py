@@ -5,7 +5,7 @@ from jax import Array
 from qnvar_jax._math.arrays import is_finite, on_grid, select
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import dot, norm
-from qnvar_jax._methods.descent.recipe import Context
+from qnvar_jax._methods.descent.recipe import Context, Recipe
 from qnvar_jax._methods.descent.state import Search
 from qnvar_jax._methods.shared.line_search import Line
 from qnvar_jax._methods.shared.probing import balanced_radius, read_ahead, read_behind
@@ -23,8 +23,13 @@ def probe_ahead(search: Search, context: Context) -> tuple[Search, Facts]:
     method, is_sizing = context.method, ~search.sizing.is_for(Purpose.DESCENT)
     probes = read_ahead(search.probes, method.offsets(search, context.settings), context.changes(search), is_sizing)
     has_hit_wall = ~xp.all(is_finite(probes.ahead))
+    return search._replace(probes=probes), {"needs_both_sides": has_hit_wall | goes_both_ways(search, method)}
+
+
+def goes_both_ways(search: Search, method: Recipe) -> Array:
+    """Return whether this sweep takes central differences, whatever its forward probes show."""
     is_unsure = search.progress.is_in_doubt | method.is_swamped(search) | method.wants_curvatures(search)
-    return search._replace(probes=probes), {"needs_both_sides": is_sizing | has_hit_wall | is_unsure}
+    return is_unsure | ~search.sizing.is_for(Purpose.DESCENT)
 
 
 def probe_behind(search: Search, context: Context) -> tuple[Search, Facts]:

@@ -20,7 +20,7 @@ from qnvar_jax._methods.descent.parts.fit import Fit, rounding_of
 from qnvar_jax._methods.descent.parts.progress import Progress
 from qnvar_jax._methods.descent.recipe import Context, Recipe
 from qnvar_jax._methods.descent.state import Phase, Search
-from qnvar_jax._methods.descent.steps import noise_estimation
+from qnvar_jax._methods.descent.steps import descending, noise_estimation
 from qnvar_jax._methods.shared.evidence import is_random
 from qnvar_jax._methods.shared.line_search import Line
 from qnvar_jax._methods.shared.scales import by_scale_option, followed_size
@@ -250,22 +250,22 @@ def hand_over(search: Search, context: Context) -> tuple[Search, Facts]:
     ), {}
 
 
-def with_secants(search: Search, probed: FitPoint) -> Search:
-    """Keep how the residuals changed across each two-sided sweep of the descent, for the covariance.
+def with_secants(search: Search, probed: FitPoint, method: Recipe) -> Search:
+    """Keep how the residuals change across each two-sided sweep of the descent, for the covariance.
 
-    This is no update of the Jacobian, whose array only serves as storage by then. Under noise, the wide probes of the
-    fit itself showed more.
+    The forward probes give ``r(x + h) - r(x)``. The backward ones subtract ``r(x - h) - r(x)``, which leaves the
+    central difference. A probe without a value leaves its row as it was. Under noise, the wide probes of the fit itself
+    showed more.
     """
-    fit, _ = _parts(search)
-    is_kept = (search.probes.is_wanted & ~search.verification.is_open & ~search.errors.is_noisy)[:, None]
-    is_ahead, is_behind = is_kept & search.is_in(Phase.AHEAD), is_kept & search.is_in(Phase.BEHIND)
-    kept = fit._replace(
-        forward=xp.where(is_ahead, probed.x, fit.forward),
-        jacobian=xp.where(is_ahead, probed.residuals, fit.jacobian),
-        moves=xp.where(is_behind, fit.forward - probed.x, fit.moves),
-        changes=xp.where(is_behind, fit.jacobian - probed.residuals, fit.changes),
-    )
-    return search._replace(fit=kept)
+    fit, base = _parts(search)
+    is_kept = descending.goes_both_ways(search, method) & ~search.verification.is_open & ~search.errors.is_noisy
+    is_kept = (is_kept & (probed.value < xp.inf))[:, None]
+
+    def joined(old: Array, new: Array) -> Array:
+        return xp.where(is_kept, xp.where(search.is_in(Phase.AHEAD), new, old - new), old)
+
+    moves, changes = probed.x - base.x[None, :], probed.residuals - base.residuals[None, :]
+    return search._replace(fit=fit._replace(moves=joined(fit.moves, moves), changes=joined(fit.changes, changes)))
 
 
 def _parts(search: Search) -> tuple[Fit, Any]:
