@@ -74,7 +74,7 @@ def _subspace(size: int) -> list[object]:
     result = qnvar.minimize(coupled, x0, method=qnvar.Subspace(), max_evals=100 * size, history=100, compiled=True)
     is_cut = np.asarray(result.history.fun) <= CUT * coupled(x0, np)
     reached = f"{int(result.history.num_evals[np.argmax(is_cut)]) / size:.0f} n" if is_cut.any() else "never"
-    ending = f"{qnvar.Status(int(result.status)).name} after {int(result.num_evals) / size:.0f} n"
+    ending = f"{result.status_name} after {int(result.num_evals) / size:.0f} n"
     return [f"Subspace, n = {size:,}", f"{CUT:g} after {reached} evaluations; {ending}"]
 
 

@@ -87,7 +87,7 @@ def _large_fit(count: int) -> list[object]:
     times = np.linspace(0, 4, count)
     readings = np.asarray(_wave(np.array(truth), times)) + 0.05 * np.random.default_rng(0).normal(size=count)
     fit = qnvar.curve_fit(lambda t, *b: _wave(b, t), times, readings, start)
-    return [f"{count:,}", f"{qnvar.Status(int(fit.status)).name} after {fit.num_evals} evaluations"]
+    return [f"{count:,}", f"{fit.status_name} after {fit.num_evals} evaluations"]
 
 
 def memory_table(is_quick: bool) -> str:

@@ -56,7 +56,7 @@ def _timed(run: Any, x0: np.ndarray) -> tuple[Any, float]:
 def ours(method: Any, problem: Problem, x0: np.ndarray) -> Outcome:
     """Run one of our methods with default options."""
     result, seconds = _timed(_compiled_method(problem, method), x0)
-    return Outcome(np.asarray(result.x), int(result.num_evals), seconds, qnvar.Status(int(result.status)).name)
+    return Outcome(np.asarray(result.x), int(result.num_evals), seconds, result.status_name)
 
 
 def printed(model: str, problem: Problem, x0: np.ndarray) -> Outcome:

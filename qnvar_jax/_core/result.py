@@ -51,7 +51,7 @@ class Result:
         x: The lowest point evaluated, with the structure and dtype of ``x0``. If values at one point were seen to
             vary, it is the method's own estimate of the minimiser instead, as the lowest value is a lucky draw.
         fun: The value at ``x``. If values vary, it is measured afresh after ``x`` was chosen.
-        status: Why the run ended, as an integer array comparable with `Status`.
+        status: Why the run ended, as an integer array comparable with `Status`. `status_name` spells it.
         num_evals: The number of points used.
         num_steps: The number of iterations.
         grad: The model's gradient at ``x``, like ``x``.
@@ -141,6 +141,13 @@ class Result:
         return self.status == int(Status.CONVERGED)
 
     @property
+    def status_name(self) -> Any:
+        """The name of the status, such as ``"CONVERGED"``; for a batch, a list with one for each start."""
+        if is_traced(self.status):
+            raise TypeError("status_name needs a concrete status: read it outside jit, or compare status with Status.")
+        return np.array([status.name for status in Status])[np.asarray(self.status)].tolist()
+
+    @property
     def message(self) -> Any:
         """The cause and a remedy in words; for a batch, a list with one for each start."""
         if is_traced(self.status):
@@ -216,7 +223,7 @@ class Result:
         fields = {name: getattr(self, name) for name in ("fun", "violation", "success", "num_evals", "num_steps")}
         if np.any(self.is_random):
             fields |= {name: getattr(self, name) for name in ("fun_mean", "fun_stderr", "noise")}
-        fields["status"] = np.array([status.name for status in Status])[np.asarray(self.status)]
+        fields["status"] = np.array(self.status_name, str)
         fields = {name: np.broadcast_to(each, shape).ravel() for name, each in fields.items() if each is not None}
         table = dict(zip(distinct([*names, *fields]), [*columns, *fields.values()], strict=True))
         return pandas.DataFrame(table, np.ravel(self._numbers) if hasattr(self, "_numbers") else None)
@@ -342,7 +349,7 @@ class Result:
         x = str(point if self.labels is None else dict(point)).replace("'", "").replace('"', "")
         x = x if len(x) < 120 else x[:116] + " ..."
         return (
-            f"Result(status={Status(int(self.status)).name}, fun={np.asarray(self.fun):.6g}{self._spread()}, "
+            f"Result(status={self.status_name}, fun={np.asarray(self.fun):.6g}{self._spread()}, "
             f"x={x}{self._standing()}, num_evals={self.num_evals}, num_steps={self.num_steps}{self._hits()})"
         )
 

@@ -164,3 +164,12 @@ def test_a_plot_passes_a_dict_as_the_model_takes_it_and_leaves_out_what_is_maske
     top, bottom = plot.fit(fit, model, times, readings, axes=Figure().subplots(2))
     np.testing.assert_allclose(top.lines[-1].get_xydata()[-1], [3, 7])
     assert np.isnan([top.lines[0].get_ydata()[2], bottom.lines[-1].get_ydata()[2]]).all()
+
+
+def test_a_status_has_a_name_alone_and_in_a_batch():
+    ended, cut = (qnvar.minimize(lambda x: (x - 1) ** 2 + 1, 3.0, max_evals=most) for most in (500, 2))
+    assert (ended.status_name, cut.status_name) == ("CONVERGED", "MAX_EVALS")
+    batch = jax.tree.map(lambda *leaves: np.stack(leaves), ended, cut)
+    assert batch.status_name == ["CONVERGED", "MAX_EVALS"]
+    with pytest.raises(TypeError, match="outside jit"):
+        jax.jit(lambda result: result.status_name)(ended)
