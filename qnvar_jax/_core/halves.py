@@ -55,7 +55,9 @@ class Setup:
         """How to read an evaluation."""
         loss, constraints = self.settings.loss, self.settings.constraints
         is_returned = None if constraints is None else constraints.is_returned
-        return Reader(loss is not None, is_returned, self.chart.sign, self.chart.has_aux)
+        return Reader(
+            has_residuals=loss is not None, is_returned=is_returned, sign=self.chart.sign, has_aux=self.chart.has_aux
+        )
 
     @property
     def shapes(self) -> Shapes | None:

@@ -78,7 +78,12 @@ def at_active_rows(
     is_isolated = is_stationary & is_definite(jax.lax.stop_gradient(reduced))
     system = jnp.where(is_isolated, reduced, jnp.diag(jnp.ones_like(x)))
     tangent = solve_definite(system, -matmul(along, gradient_dot + matmul(jnp.where(is_isolated, hessian, 0), across)))
-    return Motion(size * (across + tangent), value_dot - dot(multipliers, limit_dot), is_isolated, is_stationary)
+    return Motion(
+        x_dot=size * (across + tangent),
+        value_dot=value_dot - dot(multipliers, limit_dot),
+        has_x_dot=is_isolated,
+        has_value_dot=is_stationary,
+    )
 
 
 def _independent(normals: Array, is_active: Array) -> Array:

@@ -114,7 +114,7 @@ def _at_zero_gradient(
     value_dot = value_dot + dot(jnp.where(is_held, gradient, 0), held_dot)
     gradient_dot = gradient_dot + matmul(jnp.where(has_x_dot & is_held[None, :], hessian, 0), held_dot)
     x_dot = solve_definite(free_block(hessian, is_held | ~has_x_dot), jnp.where(is_held, held_dot, -gradient_dot))
-    return Motion(x_dot, value_dot, has_x_dot, smoothness.is_smooth)
+    return Motion(x_dot=x_dot, value_dot=value_dot, has_x_dot=has_x_dot, has_value_dot=smoothness.is_smooth)
 
 
 def _at_vertex(expansion: Expansion, x: Array, box: Box | None, data_dot: Data, box_dot: Box) -> Motion:
@@ -126,7 +126,7 @@ def _at_vertex(expansion: Expansion, x: Array, box: Box | None, data_dot: Data, 
     is_vertex = (num_conditions == jnp.sum(~is_held, dtype=x.dtype)) & is_definite(jax.lax.stop_gradient(system))
     target = -matmul(drift + matmul(slopes, held_dot), slopes)
     x_dot = solve_definite(free_block(system, is_held | ~is_vertex), jnp.where(is_held, held_dot, target))
-    return Motion(x_dot, value_dot + dot(gradient, x_dot), is_vertex, is_vertex)
+    return Motion(x_dot=x_dot, value_dot=value_dot + dot(gradient, x_dot), has_x_dot=is_vertex, has_value_dot=is_vertex)
 
 
 def _is_moving(tangent: Any) -> bool:

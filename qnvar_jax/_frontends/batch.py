@@ -163,7 +163,14 @@ def make_jobs(
     solver = solver if key is None or chart.grid is not None else for_random_values(solver)
     closed_over = objective.leaves[: len(objective.leaves) - len(axes)]
     objective = dataclasses.replace(objective, leaves=[*closed_over, *varying_like(call.arrays, x0)])
-    jobs = Jobs(solver, objective, varying_like(starts, x0), key, (*[None] * len(closed_over), *axes), block_size)
+    jobs = Jobs(
+        solver=solver,
+        objective=objective,
+        starts=varying_like(starts, x0),
+        key=key,
+        axes=(*[None] * len(closed_over), *axes),
+        block_size=block_size,
+    )
     return jobs, chart, own_axes
 
 

@@ -16,6 +16,8 @@ from qnvar_jax._math.arrays import is_traced, namespace
 from qnvar_jax._math.box import Box
 from qnvar_jax._math.region import Region
 
+NO_CTOL = -1  # A number, so that one compiled program serves calls with a tolerance and without.
+
 
 class Constraint(NamedTuple):
     """Asks for ``lower <= fun(x, *args) <= upper``. Points that break it may be evaluated on the way.
@@ -57,7 +59,7 @@ class Constraints:
     Attributes:
         linear: The rows of the linear ones, if there are any.
         limits: Those of the others, as given. Once ``layouts`` are known, a `Box` over all the flat outputs.
-        ctol: The tolerance, or -1 for the default.
+        ctol: The tolerance, or `NO_CTOL` for the default.
         rows: For each constraint, its number of rows if it is linear, and else None.
         labels: For each constraint, those of its limits or of the rows of its matrix, if they have any.
         is_returned: For each of the others, whether the objective returns it...
@@ -118,7 +120,12 @@ def make_constraints(given: list[Constraint | LinearConstraint], ctol: Array, la
     limits, is_returned = tuple(each[1:3] for each in others), tuple(each.fun is None for each in others)
     rows = tuple(len(regions[index].matrix) if index in regions else None for index in range(len(given)))
     return Constraints(
-        Region(*stacked) if any(rows) else None, limits, ctol, rows, tuple(map(_labels_of, given)), is_returned
+        linear=Region(*stacked) if any(rows) else None,
+        limits=limits,
+        ctol=ctol,
+        rows=rows,
+        labels=tuple(map(_labels_of, given)),
+        is_returned=is_returned,
     )
 
 

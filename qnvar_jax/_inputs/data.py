@@ -110,7 +110,15 @@ class Readings:
         if np.iscomplexobj(sigma) and not np.iscomplexobj(y):
             raise TypeError("sigma is complex, but ydata is real.")
         sigma = sigma.reshape(()) if sigma is not None and sigma.size == 1 else sigma
-        return cls(xdata, y, sigma, nan_policy == "omit", check_finite, x_axis, ydata.axes if is_pandas(ydata) else [])
+        return cls(
+            xdata=xdata,
+            y=y,
+            sigma=sigma,
+            omits_nan=nan_policy == "omit",
+            check_finite=check_finite,
+            x_axis=x_axis,
+            labels=ydata.axes if is_pandas(ydata) else [],
+        )
 
     def shaped_for(self, shape: tuple[int, ...]) -> tuple["Readings", bool]:
         """Return the readings for a model with this output shape, and whether they are several data sets."""

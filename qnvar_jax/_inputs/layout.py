@@ -34,7 +34,7 @@ class Layout:
         shapes = tuple(np.shape(leaf)[batch_dims:] for _, leaf in pairs)
         dtypes = tuple(_float_dtype(leaf, name, path) for path, leaf in pairs)
         labels = (_labels_of(leaf, batch_dims) for _, leaf in pairs)
-        layout = cls(structure, shapes, dtypes, tuple(labels))
+        layout = cls(structure=structure, shapes=shapes, dtypes=dtypes, labels=tuple(labels))
         if layout.size == 0:
             raise ValueError(f"{name} must hold at least one variable, but it is empty.")
         return layout

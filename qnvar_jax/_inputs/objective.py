@@ -60,7 +60,9 @@ class Call(NamedTuple):
         held, chart = chart and chart.held, chart and dataclasses.replace(chart, held=None)
         leaves, structure = jax.tree.flatten(([*functions, fun], [*arguments, chart, held, as_arguments(args)]))
         others = [None if is_numeric(leaf) else leaf for leaf in leaves]
-        return cls([leaf for leaf in leaves if is_numeric(leaf)], others, structure, reader)
+        return cls(
+            arrays=[leaf for leaf in leaves if is_numeric(leaf)], others=others, structure=structure, reader=reader
+        )
 
     def trace(self, layout: Layout, x: Any, key: Array | None = None, *, lifts_numbers: bool = False) -> Objective:
         """Return the objective for points like ``x``, with all that it reads now.

@@ -31,13 +31,13 @@ def make_chart(x0: Any, fixed: Any, log_scale: Any, maximize: bool, has_aux: boo
         raise ValueError("fixed holds every parameter, so there is nothing to search.")
     free, held = (None, None) if is_free.all() else (tuple(np.flatnonzero(is_free).tolist()), layout.flatten(x0))
     return Chart(
-        layout,
-        carried,
-        free,
-        tuple(is_log.tolist()) if is_log.any() else None,
-        -1 if maximize else 1,
-        bool(has_aux),
-        held,
+        layout=layout,
+        carried=carried,
+        free=free,
+        is_log=tuple(is_log.tolist()) if is_log.any() else None,
+        sign=-1 if maximize else 1,
+        has_aux=bool(has_aux),
+        held=held,
         order=Order.of(x0),
     )
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from qnvar_jax._inputs.bounds import make_box
-from qnvar_jax._inputs.constraints import Constraint, Constraints, LinearConstraint, make_constraints
+from qnvar_jax._inputs.constraints import NO_CTOL, Constraint, Constraints, LinearConstraint, make_constraints
 from qnvar_jax._inputs.layout import Layout
 from qnvar_jax._math.arrays import is_traced, namespace
 from qnvar_jax._math.box import Box
@@ -82,7 +82,7 @@ def make_settings(
 ) -> Settings:
     """Fill in the defaults and check whatever is concrete."""
     eps = float(np.finfo(layout.dtype).eps)
-    ctol = np.array(-1, layout.dtype) if ctol is None else _level(ctol, "ctol", layout)
+    ctol = np.array(NO_CTOL, layout.dtype) if ctol is None else _level(ctol, "ctol", layout)
     return Settings(
         box=make_box(bounds, layout),
         max_evals=_count(2000 * (layout.size + 10) if max_evals is None else max_evals, "max_evals"),

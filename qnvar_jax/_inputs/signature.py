@@ -124,7 +124,7 @@ def read_parameters(model: Callable[..., Any], p0: Any, bounds: Any, is_one_set:
     if not is_numbering(labels):
         return _labelled(model, signature, names, starts, labels)
     names = _padded(names, [f"p{index}" for index in range(starts.shape[-1])])
-    return Parameters(starts, [Caller(model, "in turn")], names, names)
+    return Parameters(starts=starts, callers=[Caller(model, "in turn")], names=names, labels=names)
 
 
 def _labelled(
@@ -145,12 +145,14 @@ def _labelled(
         caller = Caller(model, "in turn") if is_in_turn else Caller(model, "by name", keywords)
         # The signature of a wrapper, (x, *args, **kwargs), allows both ways.
         others = [Caller(model, "in turn")] if not names and _takes(signature, *labels) else []
-        return Parameters(starts[..., np.array(places)], [caller, *others], keywords, order)
+        return Parameters(starts=starts[..., np.array(places)], callers=[caller, *others], names=keywords, labels=order)
     if any(label in names and names.index(label) != place for place, label in enumerate(labels)):
         _refuse_keys(signature, labels)
     if labels[: len(names)] != names:
         warn_of_position("p0", f"they are not the names of {_LIKE}")
-    return Parameters(starts, [Caller(model, "in turn")], _padded(names, list(map(str, labels))), labels)
+    return Parameters(
+        starts=starts, callers=[Caller(model, "in turn")], names=_padded(names, list(map(str, labels))), labels=labels
+    )
 
 
 def _padded(names: tuple[str, ...], defaults: list[str]) -> tuple[str, ...]:

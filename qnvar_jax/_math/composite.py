@@ -29,7 +29,9 @@ class Hinges(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, jacobian: Array, below: Array | float, above: Array | float) -> "Hinges":
-        return cls(values, jacobian, xp.zeros_like(values) + below, xp.zeros_like(values) + above)
+        return cls(
+            values=values, jacobian=jacobian, below=xp.zeros_like(values) + below, above=xp.zeros_like(values) + above
+        )
 
     def joined(self, other: "Hinges") -> "Hinges":
         return Hinges(*(xp.concatenate(pair, axis=-1) for pair in zip(self, other, strict=True)))

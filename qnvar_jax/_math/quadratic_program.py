@@ -15,12 +15,16 @@ from qnvar_jax._math.branching import repeat_while
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import dot, matmul, norm, outer
 
+ALWAYS_ACTIVE = (
+    -1
+)  # As a tolerance. No point meets it, so the row enters the active set at once, as an equality should.
+
 
 class Terms(NamedTuple):
     """The rows ``a_i`` and their terms. A scalar serves all rows.
 
     Attributes:
-        tolerance: How far a limit may be missed. If it is negative, the row is made active in any case.
+        tolerance: How far a limit may be missed, or `ALWAYS_ACTIVE`.
         blur: The relative error in a row. Rows that are dependent but for that count as dependent.
     """
 

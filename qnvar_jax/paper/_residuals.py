@@ -59,7 +59,7 @@ def residuals(iterates: ArrayLike, values: ArrayLike, slopes: ArrayLike | None =
 
     zeros = jnp.zeros_like(iterates[0])
     model = Quadratic(zeros, jnp.diag(zeros + 1))
-    window = Measurements(jnp.diag(zeros), jnp.diag(zeros), zeros, zeros)
+    window = Measurements(directions=jnp.diag(zeros), offsets=jnp.diag(zeros), slopes=zeros, curvatures=zeros)
     return jax.lax.scan(_replay_step, (model, window), (steps, slopes, 2 * (slopes - rises)))[1]
 
 
@@ -72,7 +72,7 @@ def _replay_step(
     window = jax.tree.map(
         lambda rows, row: jnp.concatenate([rows[1:], row[None]]),
         window._replace(offsets=window.offsets + step[None, :]),
-        Measurements(step, jnp.zeros_like(step), slope, curvature),
+        Measurements(directions=step, offsets=jnp.zeros_like(step), slopes=slope, curvatures=curvature),
     )
     is_step = (norm(step) > 0) & jnp.isfinite(norm(step)) & jnp.isfinite(curvature)
     model, window = jax.tree.map(lambda new, old: jnp.where(is_step, new, old), (model, window), state)

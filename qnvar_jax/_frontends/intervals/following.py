@@ -92,7 +92,10 @@ def follow(centre: Centre, variable: int, sign: int) -> Generator[Refit, Refitte
         if rise < -LOWER * centre.threshold:
             freed = yield centre.refit(found.point, [])
             return Side(
-                np.nan, End.LOWER_MINIMUM, [*path, (place, rise)], freed if freed.value < found.value else found
+                end=np.nan,
+                flag=End.LOWER_MINIMUM,
+                path=[*path, (place, rise)],
+                better=freed if freed.value < found.value else found,
             )
         stop = _Stop(distance, float(np.sqrt(np.maximum(rise, 0) / centre.threshold)), found.point)
         path += [(place, rise)] * bool(np.isfinite(rise))

@@ -111,7 +111,9 @@ def on_host(
         ).state
         return Refitted(state.best.x, float(_value(state.best, state.status, np)), int(state.num_evals))
 
-    return Refitter(solver, solver.chart, point[None], lambda refits: list(map(refit, refits)))
+    return Refitter(
+        solver=solver, chart=solver.chart, points=point[None], refit=lambda refits: list(map(refit, refits))
+    )
 
 
 def compiled(fun: Callable[..., Any], x: Any, args: Any, args_axes: Any, options: dict[str, Any]) -> Refitter:
@@ -129,7 +131,12 @@ def compiled(fun: Callable[..., Any], x: Any, args: Any, args_axes: Any, options
                 blocks.append(_refit_block(on_device, rows))
         return [Refitted(*row) for block in jax.device_get(blocks) for row in zip(*block, strict=True)][: len(refits)]
 
-    return Refitter(as_numpy(jax.device_get(jobs.solver)), jax.device_get(chart), np.asarray(jobs.starts), refit)
+    return Refitter(
+        solver=as_numpy(jax.device_get(jobs.solver)),
+        chart=jax.device_get(chart),
+        points=np.asarray(jobs.starts),
+        refit=refit,
+    )
 
 
 @jax.jit

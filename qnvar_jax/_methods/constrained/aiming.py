@@ -20,7 +20,11 @@ from qnvar_jax._methods.table import Facts
 
 
 def aim(search: Search, context: Context) -> tuple[Search, Facts]:
-    """Find the step, and set up the search along it."""
+    """Find the step, and set up the search along it.
+
+    The step ``d = L z`` minimises ``g.d + |z|^2 / 2`` subject to ``lower <= c + J d <= upper`` and the linear rows.
+    Its predicted reduction is ``merit(f, c) - merit(f + g.d, c + J d)``.
+    """
     base, jacobian, progress = search.base, search.here.jacobian, search.progress
     terms, violations = context.terms(base.x, base.outputs, jacobian), context.excess(base.outputs)
     relaxed = when(xp.any(violations > 0) & ~search.is_restoring, functools.partial(_relaxed, search), terms)
@@ -39,6 +43,7 @@ def aim(search: Search, context: Context) -> tuple[Search, Facts]:
     least = xp.maximum(0.1 * context.tolerance(search), 2 * search.error)
 
     is_outside, left = (base.violation > 0) & ~search.is_restoring, dot(search.per_span, context.excess(foreseen))
+    # A step that the linear model says will leave nine tenths of the violation is blocked.
     is_blocked = is_outside & (left > 0.9 * dot(search.per_span, violations))
     excused = dot(search.penalties, xp.minimum(violations, search.allowance))
     is_worthwhile = (predicted > xp.where(is_noisy, 0, least + excused)) | (is_outside & ~is_blocked)
@@ -69,6 +74,7 @@ def solve_step(
 
 
 def _for_all_rows(of_outputs: Array, terms: Terms, fill: Any) -> Array:
+    """Extend an entry for each output to the bounds and the linear rows."""
     return xp.pad(of_outputs, (0, len(terms.normals) - of_outputs.size), constant_values=fill)
 
 
@@ -86,7 +92,11 @@ def _relaxed(search: Search, terms: Terms) -> Terms:
 
 
 def _with_penalties(search: Search, context: Context, foreseen: Array, square: Array) -> Search:
-    """Powell's rule, with a floor; and more for all, if the step would not gain half of ``|z|^2`` without."""
+    """Set the penalties by Powell's rule, ``p <- max(w, (p + w) / 2)``, for a multiple w of each multiplier.
+
+    Ours gives w a floor, which triples with each setback, and holds p below ``10 w``. If the merit would then fall by
+    less than ``|z|^2 / 2``, the ``square`` over 2, all penalties rise until it does.
+    """
     policy, outputs, multipliers = context.policy, search.base.outputs, xp.abs(search.here.weights)
     floor = policy.least_penalty * 3 ** xp.minimum(search.setbacks, 6).astype(square.dtype)
     floor = floor * dot(xp.where(search.is_own, multipliers, 0), search.spans) * search.per_span

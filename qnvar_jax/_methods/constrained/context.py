@@ -7,13 +7,14 @@ from jax import Array
 
 from qnvar_jax._core.method import ConstrainedPoint
 from qnvar_jax._core.points import objective_of, violation_of
+from qnvar_jax._inputs.constraints import NO_CTOL
 from qnvar_jax._inputs.settings import Settings
 from qnvar_jax._math.arrays import select
 from qnvar_jax._math.box import Box, active_bounds, project
 from qnvar_jax._math.factor import row_extent
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import compose, dot, matmul, vast_norm
-from qnvar_jax._math.quadratic_program import Terms
+from qnvar_jax._math.quadratic_program import ALWAYS_ACTIVE, Terms
 from qnvar_jax._math.region import Region, excess, nearest_inside, with_bounds
 from qnvar_jax._methods.constrained.policy import Policy
 from qnvar_jax._methods.constrained.state import Progress, Search
@@ -49,7 +50,7 @@ class Context(NamedTuple):
 
     @property
     def ctol(self) -> Array:
-        """The user's tolerance, or -1."""
+        """The user's tolerance, or `NO_CTOL`."""
         assert self.settings.constraints is not None
         return self.settings.constraints.ctol
 
@@ -74,7 +75,7 @@ class Context(NamedTuple):
         return violation_of(outputs, search.allowance, self.settings) == 0
 
     def merit(self, search: Search, outputs: Array) -> Array:
-        """Return the objective plus the penalties, or infinity if one of them has no value."""
+        """Return the l1 merit ``f + sum penalty_i violation_i``, or infinity if a term has no value."""
         value = xp.where(search.is_restoring, 0, objective_of(outputs, self.settings))
         merit = value + dot(search.penalties, self.excess(outputs))
         return xp.where(xp.abs(merit) < xp.inf, merit, xp.inf)
@@ -85,7 +86,7 @@ class Context(NamedTuple):
         normals, values = xp.concatenate([jacobian, region.matrix]), xp.append(outputs, matmul(region.matrix, x))
         lower, upper = (xp.append(*sides) for sides in zip(self.limits, region[1:], strict=True))
         values, endless = xp.where(xp.abs(values) < xp.inf, values, 0), xp.full_like(values, xp.inf)
-        tolerance = xp.where(lower == upper, -1, eps * matmul(xp.abs(normals), xp.abs(x)))
+        tolerance = xp.where(lower == upper, ALWAYS_ACTIVE, eps * matmul(xp.abs(normals), xp.abs(x)))
         blur = xp.pad(xp.full_like(outputs, 3 * eps**0.5), (0, len(region.matrix)))
         return Terms(
             normals=normals,
@@ -118,7 +119,7 @@ class Context(NamedTuple):
         return xp.where(region.holds(point, 2 * xp.maximum(xp.abs(point), xp.abs(x))), point, x)
 
     def rounding(self, search: Search) -> Array:
-        """Return the rounding error in each output at the base."""
+        """Return the rounding error in each output c at the base: ``eps (|c| + |J| |x|)``."""
         terms = xp.abs(search.base.outputs) + matmul(xp.abs(search.here.jacobian), xp.abs(search.base.x))
         return xp.where(terms < xp.inf, xp.finfo(terms.dtype).eps * terms, 0)
 
@@ -127,7 +128,10 @@ class Context(NamedTuple):
         return search.error > 1e4 * dot(xp.abs(search.here.weights), self.rounding(search))
 
     def with_errors(self, search: Search) -> Search:
-        """Work out the error in the Lagrangian and the allowances, after the base, its model or the noise changed."""
+        """Work out the error in the Lagrangian and the allowances, after the base, its model or the noise changed.
+
+        The outputs err independently, so the Lagrangian errs by ``sqrt(sum (multiplier_i error_i)^2)``.
+        """
         eps, noise, ctol = xp.finfo(search.size.dtype).eps, search.errors.noise, self.ctol
         rounding, spans, peaks = self.rounding(search), search.spans, search.peaks
         weighted = xp.abs(search.here.weights) * xp.maximum(rounding, noise)
@@ -137,11 +141,11 @@ class Context(NamedTuple):
         default = xp.minimum(xp.maximum(eps**0.75 * believed * spans, eps * peaks), xp.minimum(eps**0.5, 2.5e-4))
         default = xp.maximum(default, xp.where(search.errors.is_random, 3 * noise, 0))
         return search._replace(
-            error=error, allowance=xp.maximum(xp.where(ctol < 0, default, ctol), 4 * believed * rounding)
+            error=error, allowance=xp.maximum(xp.where(ctol == NO_CTOL, default, ctol), 4 * believed * rounding)
         )
 
     def lagrangian(self, search: Search, outputs: Array, weights: Array) -> Array:
-        """Return the objective plus the constraints times these weights, for outputs along the last axis."""
+        """Return ``f + sum weight_i c_i`` over the constraints, for outputs along the last axis."""
         value = xp.where(search.is_restoring, 0, objective_of(outputs, self.settings))
         weights = xp.broadcast_to(xp.where(search.is_own, 0, weights), outputs.shape)
         return value + xp.sum(xp.where(weights == 0, 0, weights * outputs), axis=-1)
@@ -170,7 +174,11 @@ class Context(NamedTuple):
         return moved.with_here(point=point)._replace(estimate=select(is_better, point, search.estimate))
 
     def tolerance(self, search: Search) -> Array:
-        """Return the gap that is close enough: what the user allows, or what a move by the last digits is worth."""
+        """Return the gap that is close enough: what the user allows, or what a move by the last digits is worth.
+
+        By the model, a move of a share s of the sizes is worth at least ``stiffness s^2 / 2``. Here s is ``xtol``, or
+        ``eps^0.9``.
+        """
         settings, eps = self.settings, xp.finfo(search.size.dtype).eps
         stiffness = xp.min(search.size / row_extent(search.here.factor)) ** 2
         asked = xp.maximum(settings.ftol * xp.abs(search.base.value), settings.fatol)

@@ -17,16 +17,20 @@ MOST_MODELLED = 100  # A model whose curvature alone explains this many times a 
 
 def correct(search: Search, context: Context) -> tuple[Search, Facts]:
     """Solve for the Jacobian. Then update the factor by the curvatures along its columns, and along the last step."""
-    (_, old, factor, *_), weights, sweeps, size = search.here, search.here.weights, search.sweeps, search.size
+    old, factor, weights = search.here.jacobian, search.here.factor, search.here.weights
+    sweeps, size = search.sweeps, search.size
     moves, changes, curvatures = _secants(search, context)
+    # Solve moves J' = changes by the QR factors of the moves. J is 0 across any direction that was not probed.
     least = 4 * xp.finfo(size.dtype).eps
     rows, shares = modified_gram_schmidt(
         xp.concatenate([moves / size[None, :], changes], axis=1), size.size, size.size, least
     )
     rows = xp.where((xp.diagonal(shares) > least)[:, None], rows, 0)
     basis, jacobian = rows[:, : size.size], compose(rows[:, size.size :].T, rows[:, : size.size]) / size[None, :]
+    # The change in the Lagrangian's gradient, y = (J - J_old)' multipliers, within the span of the probes.
     gradient_change = matmul(matmul(basis, size * matmul(weights, jacobian - old)), basis) / size
 
+    # A second difference over a step s in z shows the curvature to within 4 error / |s|^2. The model's own is 1.
     squares = xp.sum(sweeps.steps**2, axis=1)
     measured, blur = matmul(curvatures, weights) / squares, 4 * search.error / squares / (sweeps.far_side - 1) ** 2
     is_told = sweeps.is_two_sided & (xp.abs(measured - 1) > 2 * blur) & search.has_units
@@ -36,6 +40,7 @@ def correct(search: Search, context: Context) -> tuple[Search, Facts]:
     factor = stretch_columns(factor, stretch)
     factor = _after_step(search, context, factor, search.last_step / stretch, matmul(gradient_change, factor))
 
+    # A span counts towards the peak in full only after a move of a tenth of the sizes.
     trust = xp.where(
         search.peaks > 0, xp.minimum(10 * search.share(matmul(search.here.factor, search.last_step)), 1), 1
     )
@@ -46,7 +51,11 @@ def correct(search: Search, context: Context) -> tuple[Search, Facts]:
 
 
 def _secants(search: Search, context: Context) -> tuple[Array, Array, Array]:
-    """Return moves, the linear part of the changes in the outputs over them, and the second differences."""
+    """Return moves, the linear part of the changes in the outputs over them, and the second differences.
+
+    The two probes lie at 1 and at ``t = far_side`` along a move. A parabola ``a s + b s^2`` through the changes there
+    has ``a = (behind - t^2 ahead) / (t - t^2)``, and the second difference ``2 b = 2 (ahead - a)``.
+    """
     sweeps, x, far_side = search.sweeps, search.base.x[None, :], search.sweeps.far_side[:, None]
     has_ahead, has_behind = (xp.all(xp.abs(each) < xp.inf, axis=1, keepdims=True) for each in sweeps.changes)
     moves, (ahead, behind) = (sweeps.ahead - x, sweeps.behind - x), sweeps.changes
@@ -66,7 +75,12 @@ def _secants(search: Search, context: Context) -> tuple[Array, Array, Array]:
 
 
 def _after_step(search: Search, context: Context, factor: Array, step: Array, change: Array) -> Array:
-    """Make the factor update, damped as Powell's is. What a step shows of the curvature is partly assumed of all."""
+    """Make the damped BFGS update for a step s and a change y in the gradient, both in z.
+
+    The step shows the curvature ``k = s.y / s.s``. If that is below the least, Powell's damping mixes in the model's
+    own change: ``y <- kept y + (1 - kept) s``, which gives just the least. Self-scaling first multiplies all of G by k
+    at the first step of a model, and later by ``sqrt(k)``, within 1/2 to 1.
+    """
     least_curvature, square = context.policy.least_curvature, dot(step, step)
     curvature = dot(step, change) / square
     blur = search.error / xp.sqrt(square * 2 * context.policy.radius[2] * search.error)
@@ -79,7 +93,10 @@ def _after_step(search: Search, context: Context, factor: Array, step: Array, ch
 
 
 def _calibrated(search: Search, context: Context) -> Search:
-    """Give the factor the units of the merit. To restore, weigh each violation by its output's span."""
+    """Give the factor the units of the merit. To restore, weigh each violation by its output's span.
+
+    With ``L = diag(size) / sqrt(stiffness)``, a step down the gradient is ``|g size| / stiffness`` sizes long.
+    """
     policy, size, value = context.policy, search.size, xp.abs(search.base.value)
     excess, slope = context.excess(search.base.outputs), vast_norm(search.here.jacobian[0] * size)
     weights = xp.where(search.is_own | ~(search.spans + excess > 0), 0, 1 / (search.spans + excess))

@@ -140,6 +140,7 @@ class Constrained(Method):
             walk=Walk(lowest=nowhere, move=zeros, moves_left=count, goal=zero, is_due=no),
             cma=CmaState.begin(x, count, zero),
             verification=Verification.none(nowhere, here),
+            kick=zeros,
             retries=count,
             setbacks=count,
             is_own=is_own,

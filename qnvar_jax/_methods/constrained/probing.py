@@ -35,7 +35,16 @@ def arrange(search: Search, context: Context) -> tuple[Search, Facts]:
     ahead, behind = points[: x.size], points[x.size :]
     is_wanted = xp.any(directions != 0, axis=1) & xp.any(ahead != x[None, :], axis=1)
     steps, changes = directions * lengths[None, :], search.sweeps.changes
-    sweeps = Sweeps(ahead, behind, far_side, steps, changes, is_wanted, is_tangent, is_two_sided)
+    sweeps = Sweeps(
+        ahead=ahead,
+        behind=behind,
+        far_side=far_side,
+        steps=steps,
+        changes=changes,
+        is_wanted=is_wanted,
+        is_tangent=is_tangent,
+        is_two_sided=is_two_sided,
+    )
     # A worn factor can lose every probe too. Then it is forgotten, and the base is taken as a new start.
     is_worn = ~xp.any(is_wanted) & (search.has_units | ~xp.all(xp.abs(columns) < xp.inf))
     arranged = search._replace(sweeps=sweeps, trial=x, age=xp.where(is_worn, NO_UNITS, search.age))
@@ -70,7 +79,8 @@ def _lengths(search: Search, context: Context, is_two_sided: Array) -> Array:
     """Return the length in z of the probe along each column.
 
     The model should rise by some errors of the Lagrangian. But each output's own slope must show above its error, and
-    need not be measured from further away than the roughest output asks.
+    need not be measured from further away than the roughest output asks. So the length is ``sqrt(2 rise)``, held to
+    between ``r^0.7`` and ``r^0.45`` of the sizes, or ``r^0.25`` if two-sided. Here r is an error over a span.
     """
     policy, outputs, eps = context.policy, search.base.outputs, xp.finfo(search.size.dtype).eps
     errors, spans = xp.maximum(context.rounding(search), search.errors.noise), search.spans

@@ -22,10 +22,7 @@ from qnvar_jax._methods.table import Facts
 
 def search_line(search: Search, context: Context) -> tuple[Search, Facts]:
     """Take a trial along the step. One that the curvature of the constraints has spoilt is corrected."""
-    base = search.base
-    old = search.line
-    point = context.told
-    progress = search.progress
+    base, old, point, progress = search.base, search.line, context.told, search.progress
     is_noisy = context.is_noisy(search)
     level, allowance = context.merit(search, base.outputs), xp.where(is_noisy, 2 * search.error, 0)
     merit, is_astray, has_strayed = _merit_of_trial(search, context, level)
@@ -43,6 +40,8 @@ def search_line(search: Search, context: Context) -> tuple[Search, Facts]:
 
     foreseen = base.outputs + matmul(search.here.jacobian, point.x - base.x)
     outputs = xp.where(xp.abs(point.outputs) < xp.inf, point.outputs, foreseen)
+    # Back on the linearised constraints, the merit would be the foreseen one plus multipliers . (outputs - foreseen).
+    # A trial that gains under half of that is spoilt by their curvature: the Maratos effect.
     gain_if_mended = level + allowance - context.merit(search, foreseen) - dot(search.here.weights, outputs - foreseen)
     is_spoilt = (old.low == 0) & (gain_if_mended > 0) & (level + allowance - merit < 0.5 * gain_if_mended)
     is_spoilt &= (point.violation > 0) & (merit < xp.inf) & ~is_astray
@@ -97,7 +96,11 @@ def _longest(search: Search, context: Context) -> Array:
 
 
 def _margin(search: Search, context: Context, is_blind: Array) -> Array:
-    """Return how far inside each active inequality to aim. That costs most of the gain if no output had a value."""
+    """Return how far inside each active inequality to aim.
+
+    A margin costs ``|multiplier| margin``. All together cost 5% of the predicted reduction, or 60% if no output had a
+    value.
+    """
     line, weights = search.line, search.here.weights
     is_inequality = ~search.is_own & (weights != 0) & (context.limits.lower < context.limits.upper)
     share = xp.where(is_blind, 0.6, xp.full_like(line.length, 0.05)) / xp.sum(is_inequality, dtype=weights.dtype)
@@ -112,7 +115,11 @@ def _updated(search: Search, jacobian: Array, before: Any, after: Any, gain: flo
 
 
 def reaim(search: Search, context: Context) -> tuple[Search, Facts]:
-    """Solve the step's program again, from the outputs at a trial. Without a surprise there it would not move."""
+    """Solve the step's program again, from the outputs at a trial. Without a surprise there it would not move.
+
+    The correction w minimises ``g.(L w) + |w + shift|^2 / 2``. The ``shift`` is the step already taken, less what the
+    change in the Jacobian has added to the Lagrangian's slope.
+    """
     correction, line, here = search.correction, search.line, search.here
     shift = line.step - matmul(matmul(here.weights, correction.jacobian - here.jacobian), here.factor)
     terms = context.terms(correction.point.x, correction.point.outputs, correction.jacobian)
@@ -194,10 +201,7 @@ def _is_misjudged(search: Search, context: Context, end: Any) -> Array:
 
 def _after_search(search: Search, context: Context, point: Any, height: Array) -> Search:
     """Learn from a search that ends at this height above the lowest merit so far."""
-    policy = context.policy
-    line = search.line
-    base = search.base
-    old = search.progress
+    policy, line, base, old = context.policy, search.line, search.base, search.progress
     is_noisy = context.is_noisy(search)
     has_moved = line.low > 0
     is_clear = -height > xp.maximum(context.tolerance(search), xp.where(is_noisy, 2 * search.error, 10 * search.error))

@@ -42,7 +42,7 @@ def retry(search: Search, context: Context) -> tuple[Search, Facts]:
         xp.minimum(context.policy.judge.first_kick * 3**retries, 2) * search.size * random_direction(x, search.retries)
     )
     other = context.kick_widths(search) * random_direction(x, search.retries // 2)
-    kick = (-0.7) ** retries * xp.where(search.retries < 2, search.walk.move, other)
+    kick = (-0.7) ** retries * xp.where(search.retries < 2, search.kick, other)
     return search._replace(
         trial=displace(x, xp.where(search.verification.is_open, kick, around), context.settings.box)
     ), {}

@@ -20,6 +20,7 @@ from qnvar_jax._methods.shared.probing import Probes
 from qnvar_jax._methods.shared.sizing import Sizing
 
 NO_UNITS = -1  # The age of a factor that holds only the sizes, as it does once a model is forgotten.
+REPEAT_RUNG = -1  # The rung of a noise estimate that evaluates the base itself again.
 
 
 class Phase(enum.IntEnum):
@@ -86,7 +87,7 @@ class Local(NamedTuple):
 
 
 class Sweeps(NamedTuple):
-    """The probes, a row each.
+    """The probes of the last sweep or poll, a row each.
 
     Attributes:
         ahead: The points...
@@ -165,7 +166,7 @@ class Errors(NamedTuple):
     Attributes:
         noise: What earlier measurements found.
         sample: What the present one has, or NaN.
-        rung: The power of ten of its next move; -1 repeats the base.
+        rung: Its next move is ``10^rung eps`` of the sizes, unless this is `REPEAT_RUNG`.
         is_random: Whether values at one point vary.
     """
 
@@ -198,7 +199,7 @@ class Walk(NamedTuple):
         lowest: Its lowest point, with the level there.
         move: The next move along the ray, which triples after each lower point...
         moves_left: ...so many times at most.
-        goal: The level below which a descent is worth beginning where the ray ends.
+        goal: The level below which a descent is worth beginning where the ray ends. After a leap, any is.
         is_due: Whether the descent under way is to be followed by a ray.
     """
 
@@ -207,6 +208,11 @@ class Walk(NamedTuple):
     moves_left: Array | int
     goal: Array
     is_due: Array | bool
+
+    @property
+    def is_leap(self) -> Array:
+        """Whether the ray follows a steep fall of f alone, before the sizes are known."""
+        return self.goal == xp.inf
 
 
 class Search(NamedTuple):
@@ -226,6 +232,7 @@ class Search(NamedTuple):
         wall: The lowest value that is known to mark a wall. Values from there up count as missing.
         slack: How far the limits of each output have been widened, where ``ctol`` allows what they do not.
         verification: The value of its incumbent is that of f, or else the violation, and its model is a `Local`.
+        kick: The move of the last kick.
         retries: The starts in a row that had no value.
         setbacks: How often the run has had to go back to its best point, or to set f aside.
         error: That in the Lagrangian.
@@ -270,6 +277,7 @@ class Search(NamedTuple):
     walk: Walk
     cma: CmaState
     verification: Verification
+    kick: Array
     retries: Array
     setbacks: Array
     is_own: Array
@@ -301,7 +309,7 @@ class Search(NamedTuple):
 
     @property
     def spans(self) -> Array:
-        """By about how much each output changes over the sizes."""
+        """By about how much each output changes over the sizes: ``|J| size``."""
         return matmul(xp.abs(self.here.jacobian), self.size)
 
     @property

@@ -23,9 +23,7 @@ from qnvar_jax._methods.table import Facts
 
 def review(search: Search, context: Context) -> tuple[Search, Facts]:
     """Weigh the end of a descent against the incumbent, and against the best point."""
-    verification = search.verification
-    judge = context.policy.judge
-    policy = context.policy
+    verification, policy, judge = search.verification, context.policy, context.policy.judge
     is_random = search.errors.is_random
     best = select(is_random, search.estimate, context.best)
     has_feasible = (best.violation == 0) & (best.value < xp.inf)
@@ -53,7 +51,8 @@ def review(search: Search, context: Context) -> tuple[Search, Facts]:
     missed = weighed._replace(misses=verification.misses + 1, refutations=verification.refutations + is_refuted)
     with_new_incumbent = missed._replace(
         is_open=xp.bool_(True),
-        is_walled=search.line.tries > 0,  # Its last step predicted more, and a wall may have held it back.
+        # Its last step predicted more, so a wall is suspected until `weigh` has seen the probes.
+        is_walled=search.line.tries > 0,
         incumbent=Point(end.x, level),
         model=search.here._replace(point=end),
         tolerance=tolerance,
@@ -126,7 +125,8 @@ def _tolerance(search: Search, context: Context) -> tuple[Tolerance, Array]:
 
     A point may be lower by using up its allowances. Errors are judged beside f and the terms that the limits add to it.
     """
-    (base, jacobian, _, multipliers, _), eps = search.here, xp.finfo(search.error.dtype).eps
+    base, jacobian, multipliers = search.base, search.here.jacobian, search.here.multipliers
+    eps = xp.finfo(search.error.dtype).eps
     weights, no = search.here.weights, xp.zeros_like(search.is_restoring)
     excused = dot(xp.abs(weights), xp.where(search.is_own | search.is_restoring, 0, search.allowance))
     asked = context.tolerance(search) + 2 * excused / context.policy.judge.agreement
@@ -136,6 +136,7 @@ def _tolerance(search: Search, context: Context) -> tuple[Tolerance, Array]:
     size = xp.abs(context.merit(search, base.outputs))
     is_zero = (size <= 10 * search.error) & (search.error < eps**0.7 * xp.minimum(search.fall, 1))
     coarsest = xp.where(is_zero, xp.inf, coarsest_gap(size + pull))
+    # The KKT residual |g + J' multipliers| . size, against the pull sum |multiplier_i| |J_i| . size of the limits.
     is_balanced = (dot(xp.abs(matmul(multipliers, normals)), search.size) < eps**0.35 * pull) & ~search.is_restoring
     return Tolerance(asked=asked, error=search.error, coarsest=coarsest, is_zero=no, is_nearly_zero=no), is_balanced
 
@@ -145,8 +146,9 @@ def _critical_cone(search: Search, context: Context) -> tuple[Terms, Array]:
 
     If it does, f may fall on one side of that limit only, and no slope shows it.
     """
-    point, jacobian, _, multipliers, _ = search.verification.model
-    terms, least = context.terms(point.x, point.outputs, jacobian), xp.finfo(point.x.dtype).eps ** 0.3
+    at = search.verification.model
+    point, multipliers = at.point, at.multipliers
+    terms, least = context.terms(point.x, point.outputs, at.jacobian), xp.finfo(point.x.dtype).eps ** 0.3
     spans, is_own = matmul(xp.abs(terms.normals), search.size), (terms.upper == xp.inf) & (terms.lower == -xp.inf)
     is_holding = (xp.abs(multipliers) * spans > least * xp.max(xp.abs(multipliers) * spans)) & ~is_own
     is_touching = (xp.minimum(-terms.lower, terms.upper) < least * spans) & (terms.lower < terms.upper)
@@ -168,7 +170,8 @@ def begin_verification(search: Search, context: Context) -> tuple[Search, Facts]
 
 def weigh(search: Search, context: Context) -> tuple[Search, Facts]:
     """Take the sized kick. A size that was far too small grows, and no direction stays stiffer than its axis shows."""
-    (lengths, _, probes, sizing, _), old, judge = search.poll, search.verification, context.policy.judge
+    lengths, probes, sizing = search.poll.lengths, search.poll.probes, search.poll.sizing
+    old, judge = search.verification, context.policy.judge
     sized = judge.with_kick(
         old._replace(is_walled=old.is_walled & (old.misses > 0)),
         probes,
@@ -177,6 +180,8 @@ def weigh(search: Search, context: Context) -> tuple[Search, Facts]:
         xp.maximum(search.size, xp.abs(search.base.x)),
     )
     kick, rise = sized.kick, sized.rise
+    # An axis has the curvature 2 second_difference / kick^2. A QR factorisation gives the new L from
+    # L L' + diag(least_extent^2), where least_extent is 0.3 over the root of that curvature.
     least_extent = xp.where(
         kick > 0, 0.3 * kick / xp.sqrt(2 * xp.maximum(probes.second_difference, 1e-4 * probes.reach)), 0
     )
@@ -228,6 +233,7 @@ def kick(search: Search, context: Context) -> tuple[Search, Facts]:
     return search._replace(
         here=verification.model,
         age=xp.where(search.has_units, search.age + 1, NO_UNITS),
-        walk=search.walk._replace(move=move, is_due=True),
+        kick=move,
+        walk=search.walk._replace(is_due=True),
         trial=displace(search.base.x, move, context.settings.box),
     ), {}

@@ -27,7 +27,7 @@ def compare(search: Search, context: Context) -> tuple[Search, Facts]:
 
 def follow_ray(search: Search, context: Context) -> tuple[Search, Facts]:
     """Take a point of the ray, and go on while the level falls. A leap, before the sizes are known, follows f alone."""
-    walk, point, is_leap = search.walk, context.told, search.walk.goal == xp.inf
+    walk, point, is_leap = search.walk, context.told, search.walk.is_leap
     level = xp.where(is_leap, point.value, _level(search, context, point.outputs))
     is_lower = (level < walk.lowest.value - xp.where(is_leap, 0, search.error)) & (point.violation < xp.inf)
     lowest, is_falling = select(is_lower, Point(point.x, level), walk.lowest), is_lower & (walk.moves_left > 1)

@@ -215,7 +215,7 @@ class Search(NamedTuple):
     def secants(self) -> Secants | None:
         if self.fit is None:
             return None
-        # An error in a sum of squares is that of the residuals along their own direction.
+        # In f = |r|^2, an error e of r along itself gives 2 sqrt(f) e. That of all m residuals is about sqrt(m) e.
         along = self.error / xp.sqrt(self.base.value + self.error + xp.finfo(self.error.dtype).tiny)
         error = xp.maximum(self.fit.rounding, self.fit.changes.shape[1] ** 0.5 * along / 2)
         return Secants(self.fit.moves, self.fit.changes, error)

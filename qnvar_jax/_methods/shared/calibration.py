@@ -27,7 +27,7 @@ class Calibrator:
     leap: float = 0.5
 
     def first_radius(self, value: Array, noise: Array) -> Array:
-        """Return a radius at which a curvature like ``|f|`` would show above the noise."""
+        """Return a radius at which a curvature like ``|f|`` would show above the noise: ``|f| h^2 = 9 noise``."""
         return xp.fmax(xp.minimum(3 * xp.sqrt(noise / xp.abs(value)), self.widest_radius), self.radius)
 
     def is_steep(self, value: Array, lowest: Array) -> Array:

@@ -40,7 +40,7 @@ class Tolerance(NamedTuple):
         return cls(asked=zero, error=zero, coarsest=zero, is_zero=no, is_nearly_zero=no)
 
     def allowing(self, errors: float, is_pinned: Array | bool = False) -> Array:
-        """Return the gap allowed, with this many errors to spare."""
+        """Return the gap allowed: ``max(asked, min(errors * error, coarsest))``. A pinned x lifts the coarsest."""
         spare = errors * self.error
         return xp.maximum(self.asked, xp.where(is_pinned, spare, xp.minimum(spare, self.coarsest)))
 
@@ -50,7 +50,7 @@ class Verification(NamedTuple):
 
     Attributes:
         is_open: Whether there is such a point.
-        is_walled: Whether it is against a wall.
+        is_walled: Whether it is taken to be against a wall.
         incumbent: That point: the lowest at which a descent has settled.
         model: Whatever the machine knows of f there.
         tolerance: The tolerance there.
@@ -139,7 +139,10 @@ class Judge:
         )
 
     def kick_rise(self, verification: Verification) -> Array:
-        """Return the most that the next kick may raise f by along one variable."""
+        """Return the most that the next kick may raise f by along one variable.
+
+        For the first, that is ``eps^-0.7`` tolerances, or by default ``eps^0.1 |f|``. It grows as the kick squared.
+        """
         gap = xp.maximum(verification.tolerance.asked, verification.tolerance.error)
         return gap * xp.finfo(gap.dtype).eps ** -0.7 * (self.kick_share(verification) / self.first_kick) ** 2
 

@@ -112,7 +112,11 @@ class LineSearch:
         return xp.minimum(damped, self.first_reach / share_of_size)
 
     def advance(self, line: Line, point: Point, ground: Ground) -> tuple[Line, Array]:
-        """Take a trial's value. Return the next line, and whether the search is over and ends at its ``lowest``."""
+        """Take a trial's value. Return the next line, and whether the search is over and ends at its ``lowest``.
+
+        At the length t, ``ratio = (f(0) - f(t)) / (t predicted_reduction)``. It is 1 on a straight line and 1/2 at the
+        vertex of a parabola. A trial ends the search if it is taken and the ratio is below `almost_linear`.
+        """
         rise, predicted_reduction = point.value - ground.base.value, line.length * line.predicted_reduction
         ratio = -rise / predicted_reduction
         is_taken = self._takes(line, point.value, ground, ratio)
@@ -162,7 +166,8 @@ class LineSearch:
         """A trial is taken if it is lower, or for the sake of getting the next probes off a ridge."""
         has_no_step, is_exact, base = line.low == 0, ground.allowance == 0, ground.base.value
         is_lower = value < line.lowest.value + xp.where(has_no_step, ground.allowance, 0)
-        # If f rises in proportion to the length, the base is on a ridge. A step over it shows the other side.
+        # If rise(t) / t > 0.3 rise(high) / high, f rises in proportion to the length and not to its square. Then the
+        # base is on a ridge, and a step over it shows the other side.
         is_proportional = (line.high < xp.inf) & ((value - base) * line.high > 0.3 * line.rise * line.length)
         is_over_ridge = has_no_step & is_proportional & (value - ground.record < self.uphill * ground.pace)
         # Near the errors in f, give up half the fall to get well past a ridge.
@@ -172,7 +177,10 @@ class LineSearch:
 
 
 def _next_length(line: Line, ratio: Array, low: Array, high: Array) -> Array:
-    """Go towards the vertex of the parabola, more boldly after two tries. Within a bracket, go a third of the way."""
+    """Go towards the vertex of the parabola, more boldly after two tries. Within a bracket, go a third of the way.
+
+    The parabola with the model's slope at 0 and the value at the length t has its vertex at ``t / (2 (1 - ratio))``.
+    """
     vertex, is_early = line.length / (2 * xp.maximum(1 - ratio, 1e-3)), line.tries < 2
     longer = xp.minimum(vertex, xp.where(is_early, 8 * line.length, 64 * line.length))
     shorter = xp.clip(vertex, xp.where(is_early, 0.1 * line.length, 0.02 * line.length), high / 2)

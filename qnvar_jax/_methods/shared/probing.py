@@ -102,7 +102,8 @@ class Prober:
 
     def radius(self, stride: Array, gradient: Array, error: Array) -> Array:
         """Return a radius well inside a step of length ``stride``, yet long enough for slopes to show."""
-        # At a kink the balanced radius would straddle the ridge, so take only what gives the slope a few digits.
+        # At a kink the balanced radius would straddle the ridge. A slope g errs by error / h, so this h gives it a
+        # quarter of all digits.
         resolving = xp.finfo(error.dtype).eps ** -0.25 * error / xp.maximum(stride, norm(gradient))
         return xp.maximum(self.share_of_step * stride, xp.fmin(balanced_radius(error), resolving))
 
@@ -127,7 +128,10 @@ class Prober:
         return Offsets(longer, xp.where(2 * xp.abs(shorter) >= xp.abs(longer), shorter, longer / 2))
 
     def trusted_curvature(self, probes: Probes, error: Array) -> Array:
-        """Return the measured curvatures, held positive and near the model's. They are 1 where probes cannot tell."""
+        """Return the measured curvatures, held positive and near the model's. They are 1 where probes cannot tell.
+
+        The second difference ``(f(h) - 2 f(0) + f(-h)) / h^2`` errs by up to ``4 error / h^2``, which is the blur.
+        """
         blur = 4 * error / (probes.length * probes.length)
         held = xp.clip(xp.maximum(xp.abs(probes.curvature), blur), 1 / self.most_surprise, self.most_surprise)
         trusted = xp.where(probes.is_two_sided & probes.has_both & (blur <= 1), held, 1)
@@ -144,7 +148,10 @@ def balanced_radius(error: Array) -> Array:
 
 
 def read_ahead(probes: Probes, offsets: Offsets, change: Array, is_sizing: Array) -> Probes:
-    """Take the forward probes. With two values on a column, the model's own curvature of 1 stands in."""
+    """Take the forward probes. With two values on a column, the model's own curvature of 1 stands in.
+
+    So the slope is ``(f(h) - f(0)) / h - h / 2``.
+    """
     rate = change / offsets.ahead
     has_slope = _is_usable(rate, is_sizing)
     change = xp.where(has_slope, change, xp.inf)
@@ -155,7 +162,11 @@ def read_ahead(probes: Probes, offsets: Offsets, change: Array, is_sizing: Array
 
 
 def read_behind(probes: Probes, offsets: Offsets, change: Array, is_sizing: Array) -> Probes:
-    """Take the backward probes, and pass a parabola through the three values. Beside a wall, one side must do."""
+    """Take the backward probes, and pass a parabola through the three values. Beside a wall, one side must do.
+
+    For the difference quotients q at the offsets h, the curvature is ``2 (q1 - q2) / (h1 - h2)``, and the slope is
+    ``q1 - curvature h1 / 2``.
+    """
     first, second = probes.ahead / offsets.ahead, change / offsets.behind
     has_first, has_second = is_finite(first), _is_usable(second, is_sizing)
     has_both = has_first & has_second
@@ -174,7 +185,10 @@ def read_behind(probes: Probes, offsets: Offsets, change: Array, is_sizing: Arra
 
 
 def shows_curvature(step: Array, gradient_change: Array, radius: Array, error: Array) -> Array:
-    """Return whether the gradient changed along a step by more than errors in f explain."""
+    """Return whether the gradient changed along a step by more than errors in f explain.
+
+    That is ``s.y / |s| > 3 error / radius``, as each slope errs by about ``error / radius``.
+    """
     rise = dot(step, gradient_change)
     return (rise / norm(step) > 3 * error / radius) & (rise > 1e-6 * dot(step, step))
 

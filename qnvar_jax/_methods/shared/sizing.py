@@ -122,7 +122,7 @@ class Sizer:
         is_open = probes.is_wanted & is_left & xp.where(is_long, stretch < 0.995, is_short & (stretch > 1.005))
         stretch = xp.where(is_open, stretch, 1)
 
-        # At a kink the curvature is in inverse proportion to the length.
+        # The measured curvature goes as length^power: 0 on a parabola, -1 at a kink and -2 at a jump.
         is_inside = probes.is_wanted & ~is_long & ~is_short & (probes.second_difference == seen) & (sizing.stretch != 1)
         power = xp.log(probes.curvature / sizing.expected) / xp.log(sizing.stretch)
         is_kinked = xp.any(is_inside & (xp.abs(power + 1) < 0.3))
@@ -149,7 +149,10 @@ class Sizer:
     def _stretch(
         self, sizing: Sizing, seen: Array, is_faint: Array, is_long: Array, too_short: Array, too_long: Array
     ) -> Array:
-        """Aim at the window as if f were a parabola. If that has failed, stride; and keep well within a bracket."""
+        """Aim at the window as if f were a parabola. If that has failed, stride; and keep well within a bracket.
+
+        On a parabola what is seen grows as the square of the stretch, so ``sqrt(high / (6 seen))`` gives ``high / 6``.
+        """
         stride = self.stride ** (1 + sizing.sweeps.astype(seen.dtype))
         aimed = xp.sqrt(sizing.window.high / (6 * seen))
         aimed = xp.where(is_long & (sizing.sweeps > 0), xp.minimum(aimed, self.stride / stride), aimed)

@@ -156,7 +156,11 @@ class Fitter:
     least_pivot_power: float = 0.5
 
     def shares(self, fit: Fit, residuals: Array) -> Array:
-        """Return the length of each probe, as a share of the size. Until measured, a size changes all of r."""
+        """Return the length of each probe, as a share of the size. Until measured, a size changes all of r.
+
+        Over a share h, a difference errs by ``hidden / h`` from the errors and by about h from curvature. The two
+        balance at ``h = sqrt(hidden)``, where ``hidden`` is the error in r over the change that a whole size causes.
+        """
         eps = xp.finfo(residuals.dtype).eps
         unknown = xp.maximum(fit.roughness, 8 * eps)
         hidden = xp.where(fit.has_swept, fit.error(residuals) / (fit.sensitivity * fit.size), unknown)
@@ -206,18 +210,27 @@ class Fitter:
         )
 
     def after_failure(self, fit: Fit, move: Array, predicted: Array) -> Fit:
-        """Raise the damping, at least to where it would have told on this move. An old Jacobian says nothing of it."""
+        """Raise the damping, at least until this move would have paid a twentieth of its predicted reduction.
+
+        A failure with an old Jacobian says nothing of the damping.
+        """
         share = move / xp.where(fit.size > 0, fit.size, 1)
         raised = xp.fmax(self.tighten * fit.damping, 0.1 * predicted / dot(share, share))
         return fit._replace(damping=xp.where(fit.is_fresh, raised, fit.damping), failures=fit.failures + 1)
 
     def imbalance(self, fit: Fit, multipliers: Array, is_held: Array) -> Array:
-        """Return the largest slope of the loss in a variable that no bound holds, as a share of its terms."""
+        """Return the largest slope of the loss in a variable that no bound holds, as a share of its terms.
+
+        That is ``|J_j . multipliers| / (|J_j| |multipliers|)``: for squares, the cosine of MINPACK's gradient test.
+        """
         terms = fit.sensitivity * norm(multipliers)
         return xp.max(xp.where(is_held | (terms == 0), 0, xp.abs(matmul(fit.jacobian, multipliers)) / terms))
 
     def is_exponential(self, fit: Fit, move: Array, before: Array, after: Array) -> Array:
-        """Return whether a short step that was to remove the residuals left about 1 / e of them."""
+        """Return whether a short step that was to remove the residuals left about 1 / e of them.
+
+        If ``r = exp(k x)``, the Gauss-Newton step is ``-1 / k`` from any x, and so always leaves ``r / e``.
+        """
         left, foreseen = dot(after, before) / dot(before, before), before + matmul(move, fit.jacobian)
         is_short = xp.all(xp.abs(move) <= self.steep * fit.size)
         return is_short & (norm(foreseen) < 0.1 * norm(before)) & (left > 0.33) & (left < 0.45)

@@ -25,6 +25,7 @@ class FiniteDifferenceHessian(NamedTuple):
         is_left: Whether its coupling to some others is still to be measured.
         can_pivot: Whether it is left, and clear of the bounds, so that it can be mixed into the others.
         is_complete: Whether every coupling of this pass was removed.
+        is_verified: Whether the last sweep showed the curvatures that a complete pass predicted.
         has_flat: Whether some column showed nothing in the last sweep.
         passes: How many times the couplings have been measured here.
         attempts: The Hessians begun since f last fell far. One that meets a lower point before it is done counts three.
@@ -37,6 +38,7 @@ class FiniteDifferenceHessian(NamedTuple):
     is_left: Array
     can_pivot: Array
     is_complete: Array
+    is_verified: Array
     has_flat: Array
     passes: Array
     attempts: Array
@@ -52,6 +54,7 @@ class FiniteDifferenceHessian(NamedTuple):
             is_left=no,
             can_pivot=no,
             is_complete=count > 0,
+            is_verified=count > 0,
             has_flat=count > 0,
             passes=count,
             attempts=count,
@@ -99,7 +102,7 @@ class HessianMeasurer:
     ) -> FiniteDifferenceHessian:
         """Begin a finite-difference Hessian at a point of this value."""
         clear = self.above_error * error
-        # Near a value of 0 the error grows as the root of the value, so the probes must go further.
+        # Near 0 the error grows as sqrt(f), as in a sum of squares. So rise = clear sqrt(rise / f), or clear^2 / f.
         clear = clear * xp.maximum(1, clear / xp.maximum(xp.abs(value), error))
         rise = xp.fmax(self.above_tolerance * tolerance, clear)
         is_far = value < hessian.value - xp.maximum(rise, self.far_fall * xp.abs(value))
@@ -116,7 +119,11 @@ class HessianMeasurer:
     def eliminate(
         self, hessian: FiniteDifferenceHessian, model: Model, lengths: Array, change: Array, blur: Array
     ) -> tuple[FiniteDifferenceHessian, Model]:
-        """Take the changes in f at the pivot and each partner together, and make the partners conjugate to it."""
+        """Take the changes in f at the pivot and each partner together, and make the partners conjugate to it.
+
+        For the pivot p and a partner j, ``H_pj = (df(p + j) - df(p) - df(j)) / (h_p h_j)``. Column j then loses the
+        share ``H_pj / H_pp`` of column p, and its curvature becomes ``H_jj - H_pj^2 / H_pp``.
+        """
         is_pivot, is_partner, curvature = hessian.is_pivot, hessian.is_partner, hessian.curvature
 
         def of_pivot(entries: Array) -> Array:
@@ -127,7 +134,8 @@ class HessianMeasurer:
         coupling = xp.where(is_partner & ~(xp.abs(excess) <= blur), excess / (lengths * of_pivot(lengths)), 0)
         is_firm = of_pivot(curvature) > xp.clip(10 * blur / hessian.rise, self.least_pivot, 0.1)
         is_usable = is_firm & is_finite(coupling)
-        # At a minimum no share is half as large. If f is a saddle or no parabola, the last sweep will tell.
+        # At a minimum H_pj^2 <= H_pp H_jj, so no share is half as large as this.
+        # If f is a saddle or no parabola, the last sweep will tell.
         most = 2 * xp.rsqrt(of_pivot(curvature))
         shares = xp.where(is_usable, xp.clip(coupling / of_pivot(curvature), -most, most), 0)
         eliminated = hessian._replace(

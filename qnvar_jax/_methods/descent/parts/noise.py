@@ -116,6 +116,7 @@ class NoiseEstimator:
 
     def nudge(self, noise_estimate: NoiseEstimate, x: Array, size: Array, model: Model, direction: Array) -> Array:
         """Return the next move of a noise estimate. The first goes by the least that each variable's scale may be."""
+        # The model changes by |g| h + h^2 / 2 over a length h, which is about the rung at this length.
         eps, length = xp.finfo(x.dtype).eps, noise_estimate.rung / (norm(model.gradient) + xp.sqrt(noise_estimate.rung))
         along_model = xp.where(noise_estimate.rung > 0, times(model.factor, direction * (length / norm(direction))), 0)
         first = xp.where(
@@ -203,7 +204,7 @@ class NoiseEstimator:
     ) -> Errors:
         """Forecast the errors after f has changed by ``ratio``. ``is_known`` if it is still above an earlier low."""
         shrink = xp.maximum(xp.fmin(xp.abs(ratio), 1), self.least_shrink)
-        root = xp.sqrt(shrink)  # Rounding errors fall as in a sum of squares.
+        root = xp.sqrt(shrink)  # In f = |r|^2, a fixed error in r gives an error in f of 2 sqrt(f) times it.
         fading = xp.where(errors.is_ripple & has_failed, 0.3 * shrink, shrink)
         is_faded = errors.is_ripple & (failures >= self.ripple_failures)
         return errors._replace(

@@ -36,6 +36,7 @@ class Resolution:
     def tolerance(self, point: Point, error: Array, extent: Array, scales: Scales, settings: Settings) -> Tolerance:
         """Return the tolerance at a point. By the model, a rise of 1/2 moves each variable by up to its ``extent``."""
         eps, size, unit = xp.finfo(error.dtype).eps, xp.abs(point.value), xp.minimum(scales.span, 1)
+        # A rise r moves a variable by up to sqrt(2 r) extent. Setting that to xtol of its size gives r.
         by_x = xp.where(settings.xtol > 0, (settings.xtol / xp.max(extent / scales.narrow(point.x))) ** 2 / 2, 0)
         floor, negligible = eps**self.degenerate_power * unit, eps**self.negligible_power * unit
         is_held = xp.all(xp.sqrt(size) * extent <= self.degenerate_share * xp.abs(point.x))

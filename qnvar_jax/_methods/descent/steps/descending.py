@@ -73,7 +73,10 @@ def aim(search: Search, context: Context) -> tuple[Search, Facts]:
 
 
 def is_spent(search: Search, context: Context) -> Array:
-    """Return whether the aimed step predicts no more reduction. At a kink it predicts too little, hence the tenth."""
+    """Return whether the aimed step predicts no more reduction than ``max(tolerance / 10, error)``.
+
+    At a kink the model predicts too little, hence the tenth.
+    """
     tolerance, verification, errors, judge = search.tolerance, search.verification, search.errors, context.policy.judge
     # Steps can average random noise away.
     from_error = xp.where(errors.is_noisy, xp.minimum(tolerance.error, tolerance.coarsest), tolerance.error)

@@ -30,6 +30,7 @@ from qnvar_jax._methods.table import Facts
 def repeat(search: Search, context: Context) -> tuple[Search, Facts]:
     """Take a second value at the start. Any change in the residuals is noise."""
     fit, base = _parts(search)
+    # The difference of two draws is sqrt(2) times the noise in one.
     roughness = norm(context.told.residuals - base.residuals) / (2**0.5 * norm(base.residuals))
     roughness = xp.where(is_random(roughness, xp.finfo(roughness.dtype).eps), xp.minimum(roughness, 1), 0)
     repeated, _ = noise_estimation.repeat(search, context)
@@ -217,6 +218,7 @@ def _settle(search: Search, context: Context) -> tuple[Search, Facts]:
     # No variable is larger than the move that would make up all the first residuals, whatever was guessed of it.
     size = xp.fmin(fit.size, xp.sqrt(search.scales.height) / fit.sensitivity)
     search = search._replace(fit=fit)
+    # The span is the curvature of |r|^2 over a size: 2 (|J_j| size_j)^2.
     span = 2 * xp.max(fit.sensitivity * xp.fmax(size, xp.minimum(fit.size, xp.abs(base.x)))) ** 2
     scales = search.scales.with_span(span)._replace(size=xp.where(size > 0, size, fit.size))
     settled = search._replace(

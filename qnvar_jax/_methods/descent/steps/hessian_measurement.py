@@ -52,7 +52,8 @@ def assess(search: Search, context: Context) -> tuple[Search, Facts]:
     is_left = search.is_free & ~is_held
     slope = xp.where(search.is_free & ~sizing.is_faint(probes), probes.slope, 0)
     curvature = xp.where(search.is_free & ~sizing.is_faint(probes), probes.curvature, 0)
-    radius = xp.sqrt(8 * hessian.rise)  # Pairs go half as far along each of their two columns.
+    # A pair goes h = radius / 2 along each of its two columns, where each alone would rise by h^2 / 2 = rise.
+    radius = xp.sqrt(8 * hessian.rise)
     hessian = hessian._replace(
         curvature=curvature,
         is_held=is_held,
@@ -72,7 +73,7 @@ def assess(search: Search, context: Context) -> tuple[Search, Facts]:
     measured = measured._replace(
         probes=measured.probes._replace(is_wanted=wanted),
         hessian=_hessian(measured)._replace(
-            is_complete=xp.where(is_ready, is_verified, True),
+            is_verified=is_verified,
             has_flat=xp.any(is_flat & search.is_free),
             attempts=hessian.attempts + 2 * (is_refuted & ~is_verified).astype(xp.int32),
         ),
@@ -101,6 +102,7 @@ def whiten(search: Search, context: Context) -> tuple[Search, Facts]:
     is_complete = hessian.is_complete & (xp.sum(hessian.is_left & ~hessian.can_pivot) + xp.sum(hessian.can_pivot) <= 1)
     search = search._replace(hessian=hessian._replace(passes=hessian.passes + 1, is_complete=is_complete))
     least = xp.where(hessian.is_held | ~search.is_free, 1, xp.maximum(search.error / hessian.rise, 1e-8))
+    # The first probes had the length sqrt(2 rise). These go three times as far.
     whitened = _whitened(search, context, xp.sqrt(18 * hessian.rise), least)
     window = search.sizing.window._replace(high=100 * hessian.rise)
     sizing = Sizing.begin(Purpose.HESSIAN, window, _hessian(whitened).curvature)
@@ -108,14 +110,17 @@ def whiten(search: Search, context: Context) -> tuple[Search, Facts]:
 
 
 def decide(search: Search, context: Context) -> tuple[Search, Facts]:
-    """Weigh what the measured model predicts, and any probe that was lower."""
+    """Decide whether the base is a minimum. It is if the Hessian is verified, and nothing is lower by the gap allowed.
+
+    The model's own minimum is lower by ``g' inv(G) g / 2``, which is half of what its slope predicts for the step.
+    """
     hessian, judge, tolerance = _hessian(search), context.policy.judge, search.tolerance
     uncertainty = xp.sqrt(2 * tolerance.error) * row_extent(search.model.factor)
     gap = tolerance.allowing(3, context.policy.resolution.is_pinned(uncertainty, search.scales.narrow(search.base.x)))
     predicted = search.line.predicted_reduction / 2
     # Along a flat column even the faintest fall may lead far down.
     is_beaten = context.is_beaten(search, xp.maximum(3 * tolerance.error, xp.where(hessian.has_flat, 0, gap)))
-    is_minimum = hessian.is_complete & (predicted <= gap) & ~is_beaten
+    is_minimum = hessian.is_verified & (predicted <= gap) & ~is_beaten
     decided = search._replace(
         sizing=search.sizing._replace(purpose=xp.int32(Purpose.DESCENT)),
         probes=search.probes._replace(radius=xp.minimum(search.probes.radius, balanced_radius(tolerance.error))),

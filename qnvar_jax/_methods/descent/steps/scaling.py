@@ -101,7 +101,10 @@ def resize(search: Search, context: Context) -> tuple[Search, Facts]:
 
 
 def calibrate(search: Search, context: Context) -> tuple[Search, Facts]:
-    """Give the sized axes the units of f."""
+    """Give the sized axes the units of f: each gets the curvature ``max(|curvature|, |slope|)``.
+
+    The Newton step along a column is then at most one column long, even where f is straight.
+    """
     probes, scales, x = search.probes, search.scales, search.base.x
     is_faint, is_first = search.sizing.is_faint(probes), search.sizing.is_for(Purpose.CALIBRATION)
     length = row_extent(search.model.factor)
