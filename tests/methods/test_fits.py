@@ -133,6 +133,21 @@ def test_fewer_residuals_than_parameters():
 
 
 @each_way
+def test_a_fit_that_large_residuals_slow_down_goes_straight_to_the_hessian():
+    """Gauss-Newton converges only linearly here. A descent of the sum would have to measure every scale again."""
+    years = np.arange(21.0)
+    logs = np.log(
+        [4, 6.1, 9.8, 35.2, 59.4, 41.7, 19, 13, 8.3, 9.1, 7.4, 8, 12.3, 19.5, 45.7, 51.1, 29.7, 15.8, 9.7, 10, 9]
+    )
+
+    def residuals(x):
+        return logs - x[0] - x[1] * np.cos(2 * np.pi * (years - x[3]) / x[2])
+
+    result = fit(residuals, [3.0, 1, 10, 5], trace=100)
+    assert result.success and qnvar.Event.HANDED_OVER not in result.trace.event
+    assert result.fun == pytest.approx(2 * optimize.least_squares(residuals, result.x).cost, rel=1e-12)
+
+
 def test_large_residuals():
     def residuals(x):
         return (x[0] + TIMES * x[1] - np.exp(TIMES)) ** 2 + (x[2] - np.cos(5 * TIMES)) ** 2

@@ -66,7 +66,9 @@ TABLE = {
     Phase.CATCH_UP: Node(noise_estimation.catch_up, Edge(None, Phase.ESTIMATE_NOISE, Event.LOWER_POINT)),
     # Levenberg-Marquardt, while the Jacobian of a fit predicts a reduction.
     Phase.FIT_REPEAT: Node(fitting.repeat, Edge(None, Phase.FIT_SWEEP)),
-    Phase.FIT_SWEEP: Node(fitting.sweep, Edge("is_idle", Phase.HAND_OVER), Edge(None, Phase.FIT_AIM)),
+    Phase.FIT_SWEEP: Node(
+        fitting.sweep, Edge("wants_hessian", Phase.FIT_END), Edge("is_idle", Phase.HAND_OVER), Edge(None, Phase.FIT_AIM)
+    ),
     Phase.FIT_CHECK: Node(fitting.check, Edge("is_rougher", Phase.FIT_SWEEP, Event.NOISE), Edge(None, Phase.FIT_AIM)),
     Phase.FIT_STEP: Node(
         fitting.step,

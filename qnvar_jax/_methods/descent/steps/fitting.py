@@ -60,8 +60,12 @@ def sweep(search: Search, context: Context) -> tuple[Search, Facts]:
         is_corrected=xp.zeros_like(fit.is_corrected),
     )
     is_idle = swept.idle > fitter.limit(fitter.most_idle, fit)
-    is_idle |= (swept.sweeps > fitter.most_sweeps) & context.settings.confirms  # Otherwise nothing would take over.
-    return search._replace(fit=swept, origin=base.x), {"is_idle": is_idle}
+    is_creeping = (swept.sweeps > fitter.most_sweeps) & context.settings.confirms  # Otherwise nothing would take over.
+    return search._replace(fit=swept, origin=base.x), {
+        # Large residuals have a curvature of their own, which Gauss-Newton lacks and the measured Hessian includes.
+        "wants_hessian": _loss(context).is_smooth and is_idle,
+        "is_idle": is_idle | is_creeping,
+    }
 
 
 def aim(search: Search, context: Context) -> tuple[Search, Facts]:
@@ -173,7 +177,7 @@ def check(search: Search, context: Context) -> tuple[Search, Facts]:
 
 
 def end(search: Search, context: Context) -> tuple[Search, Facts]:
-    """Seek the evidence of a minimum, now that a fresh Jacobian predicts no reduction."""
+    """Seek the evidence of a minimum, now that a fresh Jacobian leads no further."""
     facts = dict.fromkeys(["is_ready_for_hessian", "is_unsound", "has_returned"], False)
     search, found = (_settle if _loss(context).is_smooth else _review)(search, context)
     return search, facts | found
