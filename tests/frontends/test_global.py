@@ -62,6 +62,14 @@ def test_a_convex_problem_stops_within_twenty_local_runs():
     assert qnvar.minimize_global(bowl, [(-5, 5)] * 4).num_evals < 20 * local.num_evals
 
 
+def test_a_start_beside_a_minimum_does_not_stop_equal_minima_from_counting_as_hits():
+    def twins(x):
+        return float(np.sum((x * x - 1) ** 2))
+
+    result = qnvar.minimize_global(twins, [(-2, 2)] * 3, x0=np.full(3, 1 + 1e-9))
+    assert result.success and result.descents.num_hits >= 0.8 * result.descents.num_starts
+
+
 def test_the_options_go_together():
     def score(p):
         return -wells(np.array([p["a"], np.log10(p["b"])])) - p["c"], {"twice": 2 * p["a"]}

@@ -166,7 +166,7 @@ class Ledger(NamedTuple):
     def hop(self, settings: Settings) -> Start:
         """Hop from the best point. The two others are drawn from the kept ends, each as the best of a few."""
         dtype, values = self.depth.dtype, xp.nan_to_num(self.descents.fun, nan=xp.inf, posinf=xp.inf)
-        count = xp.minimum(self.descents.num_descents, KEPT).astype(dtype)
+        count = xp.sum(values < xp.inf, dtype=dtype)  # The kept ends fill the first rows.
         picks = (uniform(mixed(self.seed, 2), (2, 3), dtype) * count).astype(xp.int32)
         others = [
             xp.nan_to_num(to_cube(self.descents.x[row[xp.argmin(values[row])]], settings))
@@ -197,16 +197,16 @@ class Ledger(NamedTuple):
         """Take the end of a descent. The first is from the user's start, which is no independent one."""
         old, record, eps = self.best, self.descents, xp.finfo(self.depth.dtype).eps
         is_better = xp.where(end.violation == old.violation, end.value < old.value, end.violation < old.violation)
-        best, is_restart = select(is_better, end, old), arm == int(Arm.RESTART)
+        best, is_independent = select(is_better, end, old), (arm == int(Arm.RESTART)) & (record.num_descents > 0)
         above = end.first_value - best.value
-        depth = xp.where(is_restart & (above > 0) & (above < self.depth), above, self.depth)
+        depth = xp.where(is_independent & (above > 0) & (above < self.depth), above, self.depth)
         tie = xp.where(depth < xp.inf, xp.maximum(1e-6, 100 * eps) * depth, 0) + eps**0.55 * xp.abs(best.value)
         tie = xp.maximum(tie, 4 * xp.minimum(end.noise, old.noise))
         is_same = (xp.abs(end.value - old.value) <= tie) | _is_near(end.x, old.x, settings)
         is_same &= (end.violation == 0) & (old.violation == 0) & (end.value < xp.inf)
-        is_new, is_independent = is_better & ~is_same, is_restart & (record.num_descents > 0)
+        is_new = is_better & ~is_same
         is_hit = is_independent & (is_same | is_new) & (end.violation == 0) & (end.value < xp.inf)
-        counted = _with_row(record, end, best.value, depth, settings)._replace(
+        counted = _with_row(record, end, best.value, xp.where(depth < xp.inf, depth, above), settings)._replace(
             num_descents=record.num_descents + 1,
             num_starts=record.num_starts + xp.asarray(is_independent).astype(xp.int32),
             num_hits=xp.where(is_new, 0, record.num_hits) + is_hit.astype(xp.int32),
