@@ -1,4 +1,12 @@
-"""A minimum under constraints, where the active ones stay on their limits and the Lagrangian stays stationary."""
+"""A minimum under constraints, where the active ones stay on their limits and the Lagrangian stays stationary.
+
+This is the sensitivity of the KKT conditions (Fiacco, 1976), by the null-space method. With the active rows A, the
+projector P onto their null space and the Lagrangian's Hessian H, ``x_dot = across + tangent``, where
+
+    A across = limit_dot - drift   and   P H P tangent = -P (gradient_dot + H across).
+
+Strict complementarity is not tested. Where a multiplier is 0, this is the derivative on the side where the row holds.
+"""
 
 import dataclasses
 from typing import NamedTuple

@@ -21,7 +21,11 @@ class InterpolationSet:
         self.points, self.values = np.vstack([self.points, points]), np.append(self.values, values)
 
     def fit(self, factor: np.ndarray, hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the gradient at the lowest point and the changed Hessian, in the coordinates of the factor."""
+        """Return the gradient at the lowest point and the changed Hessian, in the coordinates of the factor.
+
+        It solves ``[[A, X], [X', 0]] (lambda, c, g) = (misfit, 0)``, where ``A_ij = (z_i.z_j)^2 / 2`` and
+        ``X_i = (1, z_i)``. The Hessian changes by ``sum(lambda_i z_i z_i')``.
+        """
         lowest, count = np.argmin(self.values), len(self.values)
         self.places = places = np.linalg.solve(factor, (self.points - self.points[lowest]).T).T
         affine = np.column_stack([np.ones(count), places])
@@ -40,7 +44,11 @@ class InterpolationSet:
         return weights[count + 1 :], self.places.T * weights[:count] @ self.places
 
     def take(self, point: np.ndarray, value: float, step: np.ndarray, radius: float, most: int) -> None:
-        """Add the point at a step, or replace the one whose loss leaves the system best posed, far ones first."""
+        """Add the point at a step, or replace the one whose loss leaves the system best posed, far ones first.
+
+        Replacing point t multiplies the determinant by Powell's ``sigma = alpha beta + tau^2``. Here alpha is the
+        diagonal of the inverse, beta the novelty and tau the shares. The largest ``|sigma| distance^6`` leaves.
+        """
         count, is_lowest = len(self.values), value < self.values.min()
         column = np.concatenate([(self.places @ step) ** 2 / 2, [1], step])
         shares = self._inverse @ column

@@ -1,7 +1,8 @@
 """The opening of a costly run: a trust-region method on a quadratic interpolation model, after Powell's NEWUOA (2006).
 
 Each evaluation brings one least-change update and one step. Unlike in NEWUOA, the region, and with it the norm in which
-the change is least, slowly takes the shape of the Hessian.
+the change is least, slowly takes the shape of the Hessian. It begins with n + 1 points, not 2 n + 1, and has one radius
+in the place of two. It inverts its system anew at each step, in O(n^3).
 """
 
 import dataclasses
@@ -25,6 +26,7 @@ class Rhythm:
         reshaping: How fast the region takes the shape of the Hessian.
         far: After a failure, a point further away than this is replaced by a near one...
         blamed: ...and one further than this takes the blame, so that the region hardly shrinks.
+        wild_probe: A first probe is too long if it raises f by this many times its size at the start.
         wild: A rise of this many times what the model knows of is kept out of it.
         length: The opening ends after this many (n + 1) evaluations...
         least_share: ...or once the region is this share of the sizes...
@@ -40,6 +42,7 @@ class Rhythm:
     reshaping: float = 0.15
     far: float = 4
     blamed: float = 5
+    wild_probe: float = 100
     wild: float = 1e3
     length: int = 10
     least_share: float = 1e-3
@@ -50,7 +53,11 @@ class Rhythm:
 
 
 class Opening(Stage):
-    """Leads for the first evaluations, while the descent would still be measuring its scales."""
+    """Leads for the first evaluations, while the descent would still be measuring its scales.
+
+    ``box`` is the user's ``_bounds``, closed round the variables that f seems to ignore. ``_leaving`` is the point of
+    the set that the next one is to replace, if that is chosen for its spread and not for its value.
+    """
 
     rhythm = Rhythm()
 
@@ -58,7 +65,8 @@ class Opening(Stage):
         super().__init__(*arguments)
         self._set, self._step = InterpolationSet(self.x.copy(), np.inf), np.zeros_like(self.x)
         self._axes, self._blind, self._bounds = np.arange(self.x.size), self.points[:0], self.box
-        self._used, self._rises, self._wild_steps, self._leaving = 0, np.zeros(0), 0, -1
+        self._used, self._rises, self._wild_steps = 0, np.zeros(0), 0
+        self._leaving: int | None = None
         self._wants_spread = self._is_accurate = self._is_looking = self._is_far_out = False
 
     def _next(self, points: np.ndarray, values: np.ndarray) -> np.ndarray | None:
@@ -77,7 +85,7 @@ class Opening(Stage):
         self._is_looking = len(self._blind) > 0 and self.steps > 0 and asked is not None
         if self._is_looking:
             asked, self._blind = self.x + self._blind, self._blind[:0]
-            self.box, self._bounds = self._bounds, self.box
+            self.box = self._bounds
         return asked if self._used < self.rhythm.length * (self.x.size + 1) else None
 
     def _give_up(self) -> np.ndarray:
@@ -95,7 +103,7 @@ class Opening(Stage):
     def _after_probes(self, points: np.ndarray, values: np.ndarray) -> np.ndarray | None:
         """Take the probes. One that raises f wildly is made again, shorter."""
         window, rises = self._set, values - self.first
-        is_wild = ~(rises < (100 * abs(self.first) or np.inf))
+        is_wild = ~(rises < (self.rhythm.wild_probe * abs(self.first) or np.inf))
         may_shorten = (
             self._is_far_out and self._used < self.rhythm.far_probes * (self.x.size + 1) and np.isfinite(rises).all()
         )
@@ -119,7 +127,7 @@ class Opening(Stage):
 
     def _after_second_look(self, points: np.ndarray, values: np.ndarray) -> None:
         """Hold those variables again that still show no effect."""
-        self.box = np.where(np.any((points != self.x)[values == self.value], axis=0), self._bounds, self.box)
+        self.box = np.where(np.any((points != self.x)[values == self.value], axis=0), self.x, self._bounds)
         is_kept = (values != self.value) & (values - self.value < self.rhythm.wild * (self.first - self.value))
         self._set.add(points[is_kept], values[is_kept])
 
@@ -130,7 +138,7 @@ class Opening(Stage):
             self.x, self.value = window.points[np.argmin(window.values)].copy(), window.values.min()
             self.gradient, self.hessian = window.fit(self.factor, self.hessian)
             is_stretched = self._wants_spread and window.distances.max() > rhythm.far
-            self._leaving = int(np.argmax(window.distances)) if is_stretched else -1
+            self._leaving = int(np.argmax(window.distances)) if is_stretched else None
             if is_stretched:
                 return self._spreading_point()[None]
             self._step, end = boxed_step(self.gradient, self.hessian, 1, self.x, self.factor, self.box)
@@ -152,7 +160,11 @@ class Opening(Stage):
         return end
 
     def _after_step(self, point: np.ndarray, value: float) -> None:
-        """Take the point into the set, and resize the region by the ratio of actual to predicted reduction."""
+        """Take the point into the set, and resize the region by the ratio of actual to predicted reduction.
+
+        In radii, the next radius is ``2 |step|`` above a ratio of 0.7 and ``|step|`` above 0.1, but at least 0.6. Each
+        axis then stretches by a small power of the mean curvature over its own.
+        """
         rhythm, window, size = self.rhythm, self._set, self.x.size
         gain, predicted, length = self.value - value, self.fall(self._step), float(np.linalg.norm(self._step))
         ratio, growth = np.divide(gain, predicted), 1.0
@@ -160,7 +172,7 @@ class Opening(Stage):
         self._wants_spread = False
         if not -gain < rhythm.wild * max(abs(predicted), np.median(window.values) - self.value):
             growth, self._wild_steps = 0.3, self._wild_steps + 1
-        elif self._leaving >= 0:
+        elif self._leaving is not None:
             window.replace(self._leaving, point, value)
         else:
             self._wants_spread = not ratio >= 0.1

@@ -2,13 +2,13 @@
 
 import math
 
-FIRST_RETRIES = 2  # Of each of the first two points that fail.
+FIRST_RETRIES = 2  # Of each point that fails, until two have failed for good.
 MOST_RETRIES = 12
 FALSE_WALLS = 1e-4  # The share of calls that may pass for a wall by chance, once some retry has succeeded.
 
 
 class Retries:
-    """Until a retry succeeds, ever fewer points get one: the first two that fail, then the 4th, the 8th and so on."""
+    """Until a retry succeeds, ever fewer points get one: all until two fail for good, then the 4th, the 8th..."""
 
     def __init__(self) -> None:
         self._failures: dict[bytes, int] = {}  # In a row, at each point that is to be tried again.
@@ -27,6 +27,7 @@ class Retries:
         return False
 
     def _limit(self) -> int:
+        """Return the retries for a point: the least k with ``rate^k <= FALSE_WALLS``, once calls fail at some rate."""
         if self._lost:
             rate = (self._lost + 2) / (self._calls + 5)
             return min(math.ceil(math.log(FALSE_WALLS) / math.log(rate)), MOST_RETRIES)

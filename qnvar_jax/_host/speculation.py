@@ -41,7 +41,7 @@ def likely_points(
         for *values, share in _likely_values(state, request):
             heapq.heappush(guesses, (chance * share, next(order), _Guess(state, request, values, met)))
 
-    branch(-1.0, state, request)
+    branch(-1.0, state, request)  # Chances are negated, as a heap gives the least first.
     outcomes_left = 2 * count - 1
     while guesses and outcomes_left > 0 and len(found) < count:
         chance, _, guess = heapq.heappop(guesses)

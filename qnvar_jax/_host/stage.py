@@ -17,7 +17,7 @@ class Stage(abc.ABC):
 
     Attributes:
         points: Those to evaluate next, a row each. None are left once it has ended.
-        x: The lowest point...
+        x: The lowest point that has a model...
         value: ...and its value.
         first: The value at the start.
         factor: The model is ``value + gradient.z + z' hessian z / 2`` at ``x + factor z``.

@@ -26,6 +26,10 @@ class Stencils(Stage):
         self.points = np.clip(self._round([self.x], np.vstack([self.x, *around])), *self.box)
 
     def _round(self, centres: list[np.ndarray], singles: np.ndarray) -> np.ndarray:
+        """Return a stencil at each centre, and then as many single points as fit.
+
+        A second difference over a share h errs by about ``error / h^2``. The shares make that ``sqrt(eps) |H_ii| / 2``.
+        """
         error = self.eps * (abs(self.value) + np.abs(self.gradient / self.size) @ np.abs(self.x))
         with np.errstate(all="ignore"):
             shares = np.sqrt(2 * error / self.eps**0.5 / np.abs(np.diag(self.hessian)))

@@ -14,7 +14,7 @@ def ball_step(gradient: np.ndarray, hessian: np.ndarray, radius: float) -> np.nd
         if not length > 1.01 * radius:
             break
         shift += (length / radius - 1) * length**2 / np.sum(step**2 / (values + shift))
-    if values[0] < 0 and length < radius:  # No slope leads along the most negative curvature.
+    if values[0] < 0 and length < radius:  # The hard case: no slope leads along the most negative curvature.
         step[0] = np.copysign(np.sqrt(radius**2 - step[1:] @ step[1:]), step[0])
     return vectors @ step
 
@@ -22,7 +22,7 @@ def ball_step(gradient: np.ndarray, hessian: np.ndarray, radius: float) -> np.nd
 def boxed_step(
     gradient: np.ndarray, hessian: np.ndarray, radius: float, x: np.ndarray, factor: np.ndarray, box: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return a step in z and its end ``x + factor z``. A variable that meets a bound is held exactly there."""
+    """Return a step in z and its end ``x + factor z``. A variable that meets a bound is held there for good."""
     step, held, free = np.zeros_like(x), np.full_like(x, np.nan), np.eye(x.size)
     while free.size:
         along = free @ (step @ free)

@@ -62,6 +62,8 @@ def pin(model: Model, step: Array, x: Array, radius: Array, box: Box) -> tuple[M
 def projected_newton_step(model: Model, x: Array, box: Box) -> tuple[Array, Array]:
     """Follow the Newton step to a bound, hold that variable there, and go on towards the minimiser over the rest.
 
+    No bound is released again, so the end need not be the minimiser over the box.
+
     Returns:
         The whole step in ``z``, and its end in ``x``, with each variable that met a bound exactly on it.
     """

@@ -79,6 +79,11 @@ def minimise_hinges(hinges: Hinges, linear: Array, secant_term: Array) -> tuple[
     least_gap = xp.finfo(values.dtype).eps ** 0.85
 
     def improve(point: _Interior) -> _Interior:
+        """Take a Newton step towards ``positive to_above = negative to_below = aim``.
+
+        With the slacks eliminated, that is a least-squares problem. The move d minimises half of
+        ``|z + d + linear|^2 + (secant_term.(z + d))^2 + sum(weights (misfit + J' d + multipliers / weights)^2)``.
+        """
         z, positive, negative, to_above, to_below, passes = point
         aim, multipliers = CENTRING * point.gap / (2 * values.size), above - to_above
         weights = 1 / (positive / to_above + negative / to_below)

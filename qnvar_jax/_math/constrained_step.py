@@ -1,4 +1,4 @@
-"""The step under constraints: minimise the objective's model plus ``|z|^2 / 2``, with each constraint linearised."""
+"""The SQP subproblem: minimise the objective's model plus ``|z|^2 / 2``, with each constraint linearised."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from qnvar_jax._math.gram_schmidt import squares_model
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.losses import Loss
 from qnvar_jax._math.products import compose, matmul
-from qnvar_jax._math.quadratic_program import Solution, Terms, solve_program
+from qnvar_jax._math.quadratic_program import NO_ROW, Solution, Terms, solve_program
 
 
 class Step(NamedTuple):
@@ -38,7 +38,7 @@ def constrained_step(terms: Terms, factor: Array, loss: Loss | None, outputs: Ar
         return Step(z, multipliers + xp.pad(xp.ones_like(outputs), (0, rest)), active)
     if not loss.is_smooth:
         z, multipliers, active = (_largest if loss.name == "max" else _summed)(terms, loss, outputs, shift)
-        return Step(z, multipliers, xp.where(active < count, -1, active))
+        return Step(z, multipliers, xp.where(active < count, NO_ROW, active))
     weights = 2 * loss.weights(outputs)[0]
     model = squares_model(slopes.T * xp.sqrt(weights)[None, :], xp.sqrt(weights) * outputs, shift)
     z, multipliers, active = solve_program(terms._replace(normals=compose(terms.normals, model.factor)), model.gradient)
@@ -65,9 +65,9 @@ def _largest(terms: Terms, loss: Loss, residuals: Array, shift: Array) -> Soluti
     both = Terms(*map(xp.concatenate, zip(terms, mirror, strict=True)))
     z, multipliers, active = solve_program(both, xp.append(shift, unit))
     multipliers = multipliers[:-count] - xp.pad(multipliers[-count:], (0, column.size - count))
-    active = xp.where((active < count) | (active >= column.size), -1, active)
-    gap = xp.argmin(active)  # Some slot holds the level.
-    return Solution(z[:-1], multipliers, xp.where(xp.arange(shift.size) == gap, active[-1], active[:-1]))
+    active = xp.where((active < count) | (active >= column.size), NO_ROW, active)
+    of_level = xp.argmin(active)  # Some slot holds the level.
+    return Solution(z[:-1], multipliers, xp.where(xp.arange(shift.size) == of_level, active[-1], active[:-1]))
 
 
 def _with_first_rows(terms: Terms, *new: Array) -> Terms:

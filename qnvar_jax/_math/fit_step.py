@@ -1,7 +1,7 @@
 """The Levenberg-Marquardt step: minimise ``loss(r + J' d) + (|d / unit|^2 + (secant_term . d)^2) / 2`` in the box.
 
 Squares take one QR factorisation, a robust loss takes iteratively reweighted least squares, and a kinked loss takes a
-quadratic program.
+quadratic program, which `composite` solves by an interior point method.
 """
 
 from typing import NamedTuple

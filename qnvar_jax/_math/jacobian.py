@@ -22,8 +22,8 @@ def broyden_change(move: Array, surprise: Array, size: Array) -> Array:
 def without_false_rank(jacobian: Array, blur: Array) -> Array:
     """Make each row that is a combination of earlier ones, but for a share ``blur`` of its length, exactly that.
 
-    Where parameters are redundant, the errors of finite differences would pass for a faint slope, and a Gauss-Newton
-    step would go far along it.
+    This Jacobian is a fit's, which is transposed: a row for each variable. Where parameters are redundant, the errors
+    of finite differences would pass for a faint slope, and a Gauss-Newton step would go far along it.
     """
     lengths = xp.sqrt(xp.sum(jacobian * jacobian, axis=1, keepdims=True))
     rests, shares = modified_gram_schmidt(

@@ -9,7 +9,7 @@ from jax import Array
 from qnvar_jax._math.library import xp
 
 SMOOTH = ("squares", "huber", "soft_l1", "cauchy")
-KINKED = ("absolute", "max")
+KINKED = ("absolute", "max")  # Those that go by a name. A `Quantile` has a kink too.
 
 
 @jax.tree_util.register_dataclass

@@ -5,7 +5,9 @@ The model keeps ``L`` with ``inv(G) = L L'``. In the coordinates ``z`` of ``x + 
     Q(z) = f + g.z + z.z / 2,
 
 so the columns of ``L`` are conjugate under ``G``, ``G`` stays positive definite, and nothing costs more
-than O(n^2). Slopes, curvatures, directions and steps in this module are all in ``z``.
+than O(n^2). This is BFGS in product form (Brodlie, Gourlay and Greenstadt, 1973).
+
+Slopes, curvatures, directions and steps in this module are all in ``z``.
 """
 
 from typing import NamedTuple

@@ -4,6 +4,7 @@
 
 Each ``h_i`` is 0 between two limits, and has the slopes ``below`` and ``above`` beyond them. Infinite slopes make it a
 constraint. A pass moves one multiplier while the active rows stay on their limits, and costs O(n^2 + rows n).
+Against cycling it ends after ``3 rows + 4 n`` passes, with the point that it then has.
 """
 
 from typing import Any, NamedTuple
@@ -15,9 +16,8 @@ from qnvar_jax._math.branching import repeat_while
 from qnvar_jax._math.library import xp
 from qnvar_jax._math.products import dot, matmul, norm, outer
 
-ALWAYS_ACTIVE = (
-    -1
-)  # As a tolerance. No point meets it, so the row enters the active set at once, as an equality should.
+NO_ROW = -1
+ALWAYS_ACTIVE = -1  # As a tolerance. No point meets it, so the row becomes active at once, as an equality should.
 
 
 class Terms(NamedTuple):
@@ -38,7 +38,7 @@ class Terms(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """The minimiser; multipliers with ``z + linear + sum multiplier_i a_i = 0``; and the active rows, -1 for none."""
+    """The minimiser; multipliers with ``z + linear + sum multiplier_i a_i = 0``; and the active rows, or `NO_ROW`."""
 
     z: Array
     multipliers: Array
@@ -83,7 +83,7 @@ def solve_program(terms: Terms, linear: Array, first: Array | None = None) -> So
         blur=terms.blur + xp.full_like(length, 10 * size * xp.finfo(length.dtype).eps),
     )
     multipliers, zeros = xp.zeros_like(length) if first is None else first * length, xp.zeros_like(linear)
-    z, none = -linear - matmul(multipliers, terms.normals), scalar_like(linear, -1, xp.int32)
+    z, none = -linear - matmul(multipliers, terms.normals), scalar_like(linear, NO_ROW, xp.int32)
     slots = _Slots(
         row=xp.repeat(none[None], size),
         target=zeros,
@@ -115,7 +115,7 @@ def _choose(terms: Terms, at: _Pass) -> _Pass:
     worst = xp.argmax(miss).astype(xp.int32)
     sign = xp.where(over[worst] > under[worst], 1, -xp.ones_like(at.sign))
     return at._replace(
-        row=xp.where(at.row >= 0, at.row, xp.where(miss[worst] > 0, worst, -1)),
+        row=xp.where(at.row >= 0, at.row, xp.where(miss[worst] > 0, worst, NO_ROW)),
         sign=xp.where(at.row >= 0, at.sign, sign),
         passes=at.passes + 1,
     )
@@ -167,7 +167,7 @@ def _mend(terms: Terms, at: _Pass) -> _Pass:
         multipliers=xp.where(is_own, xp.where(is_spent, end, own + sign * length), moved),
         slots=slots,
         is_open=is_open,
-        row=xp.where(xp.any(leaves), row, -1),
+        row=xp.where(xp.any(leaves), row, NO_ROW),
     )
 
 
@@ -181,4 +181,4 @@ def _exchange(slots: _Slots, enters: Array, leaves: Array, new: _Slots, shares: 
         is_in, is_out = (flags.reshape(-1, *[1] * entry.ndim) for flags in (enters, leaves))
         return xp.where(is_in, entry[None], xp.where(is_out, blank, each))
 
-    return _Slots(*map(update, slots, new, (-1, 0, 0, 0, 0, 0)))
+    return _Slots(*map(update, slots, new, (NO_ROW, 0, 0, 0, 0, 0)))

@@ -1,5 +1,8 @@
 """Least-change updates of a quadratic model that keeps its gradient ``g`` and Hessian ``G`` explicitly.
 
+"The paper" is that of Li, Xie and Zhang (arXiv 2504.02832), after Greenstadt (1972). It takes each slope as 0, and
+weighs ``dG`` on one side only. Here the slopes are measured, and both sides are weighed, so that ``dG`` is symmetric.
+
 Along each direction ``sigma_i``, a slope ``s_i`` and a curvature ``c_i`` were measured at the point ``x - d_i``.
 An update finds
 
@@ -57,8 +60,8 @@ class Update(NamedTuple):
     """A corrected model, with the squared weighted norms of ``dg`` and ``dG`` that `next_nu` compares."""
 
     model: Quadratic
-    gradient_change: Array
-    hessian_change: Array
+    gradient_cost: Array
+    hessian_cost: Array
 
 
 _UNWEIGHTED = Weights()
@@ -98,9 +101,9 @@ def simplified_update(
     theta = slope_gap / dot(direction, for_gradient)
     squared_length = dot(direction, for_hessian)
     unit, stretch = for_hessian / xp.sqrt(squared_length), curvature_gap / squared_length
-    gradient, gradient_change = _add_if_finite(model.gradient, theta * for_gradient, theta * slope_gap)
-    hessian, hessian_change = _add_if_finite(model.hessian, stretch * outer(unit, unit), stretch**2)
-    return Update(Quadratic(gradient, hessian), gradient_change, hessian_change)
+    gradient, gradient_cost = _add_if_finite(model.gradient, theta * for_gradient, theta * slope_gap)
+    hessian, hessian_cost = _add_if_finite(model.hessian, stretch * outer(unit, unit), stretch**2)
+    return Update(Quadratic(gradient, hessian), gradient_cost, hessian_cost)
 
 
 @partial(Jitted, static_argnames="solver")
@@ -137,16 +140,16 @@ def full_update(
     one_sided = matmul(m_sigma.T, eta[:, None] * m_sigma - theta[:, None] * m_d)
     dh = (one_sided + one_sided.T) / 2
     dh_size = xp.sum(matmul(sigma, dh) * (eta[:, None] * sigma - theta[:, None] * d))
-    gradient, gradient_change = _add_if_finite(model.gradient, dg, nu * dot(theta, matmul(sigma, dg)))
-    hessian, hessian_change = _add_if_finite(model.hessian, dh, dh_size)
-    return Update(Quadratic(gradient, hessian), gradient_change, hessian_change)
+    gradient, gradient_cost = _add_if_finite(model.gradient, dg, nu * dot(theta, matmul(sigma, dg)))
+    hessian, hessian_cost = _add_if_finite(model.hessian, dh, dh_size)
+    return Update(Quadratic(gradient, hessian), gradient_cost, hessian_cost)
 
 
 @Jitted
-def next_nu(nu: Array | float, gradient_change: Array, hessian_change: Array) -> Array:
+def next_nu(nu: Array | float, gradient_cost: Array, hessian_cost: Array) -> Array:
     """Apply the paper's rule: raise ``nu`` by a tenth if ``dg`` outweighs ``dG``, and lower it in the opposite case."""
-    is_gradient_larger = gradient_change >= 1.1 * hessian_change
-    is_hessian_larger = gradient_change < 0.9 * hessian_change
+    is_gradient_larger = gradient_cost >= 1.1 * hessian_cost
+    is_hessian_larger = gradient_cost < 0.9 * hessian_cost
     return xp.where(is_gradient_larger, 1.1 * nu, xp.where(is_hessian_larger, 0.9 * nu, nu))
 
 

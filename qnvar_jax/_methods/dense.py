@@ -85,6 +85,7 @@ class Dense(Descent):
         return projected_newton_step(search.model, search.base.x, settings.box)
 
     def derivatives(self, model: Model, move: Array) -> tuple[Array, Array]:
+        """Return the gradient in x after a move, ``inv(L') (g + inv(L) move)``, and the inverse Hessian ``L L'``."""
         gradient, factor = model
         unit = xp.where(row_extent(factor) > 0, row_extent(factor), 1)
         return solve(factor.T, gradient + solve(factor / unit[:, None], move / unit)), matmul(factor, factor.T)

@@ -1,4 +1,8 @@
-"""The paper's two models, corrected, with its three step rules."""
+"""The two models of Li, Xie and Zhang (arXiv 2504.02832), here called the paper, with its three step rules.
+
+Ours measure the slopes that the paper assumes, move the model before they correct it, weigh both sides by ``G``, and
+search along the step. `_math.variational` has the updates.
+"""
 
 import abc
 import dataclasses
@@ -148,7 +152,8 @@ class SimplifiedModel(_Variational):
         def along(quadratic: Quadratic, row: Measurements) -> tuple[Quadratic, None]:
             return simplified_update(quadratic, row.directions, row.slopes, row.curvatures, weights).model, None
 
-        moved = move(Quadratic(search.model.gradient, window.directions), search.progress.last_step)
+        identity = window.directions  # In z, the directions are the axes, and the Hessian is the identity too.
+        moved = move(Quadratic(search.model.gradient, identity), search.progress.last_step)
         return xp.scan(along, moved, window)[0], search.memory.nu_gain
 
 
@@ -186,13 +191,14 @@ class FullModel(_Variational):
         is_usable = search.shows_curvature(window.slopes - search.model.gradient)
         step = xp.where(is_usable, search.progress.last_step, 0)
         for_gradient, for_hessian = (identity if weight is None else weight for weight in weights)
+        # nu counts in units of s' M s trace(M) / trace(Lambda), for the last step s.
         length = dot(step, matmul(for_hessian, step)) * xp.trace(for_hessian) / xp.trace(for_gradient)
         nu = xp.where(length > 0, float(self.nu) * gain * length, 1)  # Without a step, nu cancels.
 
         window = window._replace(offsets=window.offsets - step[None, :])
         update = full_update(Quadratic(search.model.gradient, identity), window, nu, weights, self.solver)
         if self.adapt_nu:
-            adapted = xp.clip(next_nu(gain, update.gradient_change, update.hessian_change * length), 1e-3, 1e3)
+            adapted = xp.clip(next_nu(gain, update.gradient_cost, update.hessian_cost * length), 1e-3, 1e3)
             gain = xp.where(length > 0, adapted, gain)
         return move(update.model, step), gain
 

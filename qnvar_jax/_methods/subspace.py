@@ -1,6 +1,7 @@
 """The method for many variables: limited-memory BFGS (Nocedal, 1980), with forward differences along the axes.
 
-Its diagonal is measured by second differences, where L-BFGS takes a multiple of the identity.
+L-BFGS starts from a multiple of the identity. Ours starts from a diagonal, which second differences measure again at
+every tenth step.
 """
 
 import dataclasses

@@ -10,8 +10,8 @@ from qnvar_jax._math.arrays import scalar_like, select
 from qnvar_jax._math.library import xp
 
 WINDOW = 2  # Evaluations between two looks at a run's pace, in units of n + 1.
-MEMORY = 0.3
-HOPELESS = 1e-3  # A run whose step promises less than this share of its gap to a rival cannot catch up.
+MEMORY = 0.3  # The share of the last gain that counts towards the next.
+HOPELESS = 1e-3  # A run whose step predicts less than this share of its gap to a rival cannot catch up.
 
 
 class Pace(NamedTuple):
@@ -34,8 +34,9 @@ class Pace(NamedTuple):
 
 def is_over(state: State, rival: Any, limit: Any, least_steps: int = 2) -> Array:
     """Return whether a run has begun to confirm, is hopeless beside a rival's value, or has used up its limit."""
-    search, promise = state.search, state.search.row[2]
-    is_hopeless = (search.num_steps >= least_steps) & (promise > 0) & (promise < HOPELESS * (state.best.value - rival))
+    search, predicted = state.search, state.search.line.predicted_reduction
+    is_hopeless = (predicted > 0) & (predicted < HOPELESS * (state.best.value - rival))
+    is_hopeless &= search.num_steps >= least_steps
     return (
         ~state.is_running | search.is_confirming | (is_hopeless & is_feasible(state.best)) | (state.num_evals >= limit)
     )

@@ -6,6 +6,7 @@ from jax import Array
 
 from qnvar_jax._core.runaway.excursions import far_side, sent_away
 from qnvar_jax._core.runaway.lookout import (
+    ALL_AT_ONCE,
     LEAST_STREAK,
     MOST_SUSPECTS,
     MOST_TRIES,
@@ -31,8 +32,9 @@ def after_test(
     is_lower = rise < -(eps**0.3) * xp.maximum(xp.abs(end.value), eps**0.5 * (lookout.start.value - end.value))
     is_level, count = rise <= margin, xp.sum(suspects, dtype=xp.int32)
     found = xp.where(is_level & ~is_last & lookout.tested(suspects), signs, 0)
-    runaway = xp.where(lookout.test == 0, found, lookout.runaway + found)
-    is_through = ((lookout.test == 0) & (is_level | (count == 1))) | (lookout.test >= xp.minimum(count, MOST_SUSPECTS))
+    runaway = xp.where(lookout.test == ALL_AT_ONCE, found, lookout.runaway + found)
+    is_through = (lookout.test == ALL_AT_ONCE) & (is_level | (count == 1))
+    is_through |= lookout.test >= xp.minimum(count, MOST_SUSPECTS)
 
     is_off = is_last & ~(xp.abs(rise) <= margin)
     is_cleared = xp.where(is_last, ~is_off, is_through & xp.all(runaway == 0))

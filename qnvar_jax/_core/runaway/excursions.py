@@ -15,10 +15,11 @@ from qnvar_jax._math.library import xp
 
 
 def far_side(x: Array, last: Array) -> Array:
-    """Return the point at -s / 4 on the curve through two milestones, where s is the variable that grew most.
+    """Return the point at -s / 4 on the curve through two milestones, where s is the largest variable that grew.
 
-    A variable that grows is taken as ``u s + c``, one that vanishes as ``w / s``, and any other as constant. The
-    valley is wider there than at -s, and easier to follow.
+    A variable that grows is taken as ``u s + c``, one that vanishes as ``w / s``, and any other as constant. If s
+    grew m times, the first goes to ``x - 1.25 (x - last) / (1 - 1 / m)`` and the second to ``-4 x``. The valley is
+    wider there than at -s, and easier to follow.
     """
     growth = xp.abs(x) / xp.abs(last)
     most = xp.max(xp.where(xp.abs(x) == xp.max(xp.where(growth > 1.2, xp.abs(x), 0)), growth, 0))

@@ -15,6 +15,7 @@ from qnvar_jax._math.library import xp
 LEAST_STREAK = 4  # Doublings with shrinking gains that make a valley.
 MOST_TRIES = 3  # Restarts away from the best point, in one run.
 MOST_SUSPECTS = 30  # Variables that are tested singly at the end.
+ALL_AT_ONCE = 0  # The number of the first test.
 PULL_BACK = MOST_SUSPECTS + 1  # The number of the last test.
 
 
@@ -42,11 +43,11 @@ class Lookout(NamedTuple):
         streak: How many in a row have gained less than those before.
         since: The count of evaluations when the streak began.
         home: While the method is away, the best point that it left. Otherwise it has no value.
-        deadline: The count of evaluations by which it must have found a lower one. At home, that of the next look at f.
-        level: The value at the last such look.
+        deadline: The count of evaluations at which its progress is next judged, at home or away.
+        level: The value when it was last judged at home.
         tries: How often it has been sent away.
         has_crossed: Whether it has been sent to the far side of this valley.
-        test: Which test of an ended method is next: 0 for all suspects at once, then each alone, then the pull back.
+        test: Which test of an ended method is next: `ALL_AT_ONCE`, then each suspect alone, then `PULL_BACK`.
         runaway: The sign in which each variable runs off, or 0.
         verdict: The status that takes the place of the method's, or ``RUNNING`` for none.
     """
@@ -159,7 +160,7 @@ class Lookout(NamedTuple):
 
     def tested(self, suspects: Array) -> Array:
         """Return which suspects the present test moves."""
-        return suspects & ((self.test == 0) | (running_count(suspects) == self.test))
+        return suspects & ((self.test == ALL_AT_ONCE) | (running_count(suspects) == self.test))
 
 
 class Order(NamedTuple):

@@ -2,8 +2,9 @@
 
 One iteration is ARRANGE, AHEAD, CORRECT, AIM, LINE and MOVE. A fit runs Levenberg-Marquardt first, in the FIT phases.
 Success is an edge to ``CONVERGED``, whose event names the evidence. A smooth fit gets there as any smooth f does: by a
-noise estimate, EXAMINE and DECIDE. Outside this table, `surface.steps` decides under random noise, and the lookout for
-valleys or a search over a grid may still withdraw a success.
+noise estimate, EXAMINE and DECIDE. Outside this table, `constrained.machine` decides under constraints, and
+`surface.steps` under random noise. The lookout for valleys, a search over a grid, or the host's last check of a count
+may still withdraw a success.
 """
 
 import functools

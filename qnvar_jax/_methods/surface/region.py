@@ -54,7 +54,7 @@ class Gap(NamedTuple):
 
 
 def step_of(fit: Regression, x: Array, shape: Array, stride: Array, box: Box | None) -> Step:
-    """Minimise the quadratic in the box. No curvature is taken as less than its own error, or that of its slope."""
+    """Minimise the quadratic in the box. No curvature is taken as less than its own error, or twice its slope's."""
     size, identity = x.size, xp.eye(x.size, dtype=x.dtype)
     slope, (curvatures, axes) = fit.coefficients[slope_terms(size)], xp.eigh(hessian_of(fit.coefficients, size))
     doubt = xp.maximum(curvature_errors(fit, axes.T), 2 * xp.sqrt(_slope_variances(fit, axes)))
@@ -67,9 +67,8 @@ def step_of(fit: Regression, x: Array, shape: Array, stride: Array, box: Box | N
         lengths = xp.sqrt(xp.sum(shape * shape, axis=1))
         normals = shape / lengths[:, None]
         is_held = xp.abs(multipliers) * lengths > 2 * xp.sqrt(_slope_variances(fit, normals.T))
-        basis = modified_gram_schmidt(xp.where((is_held | (box.lower == box.upper))[:, None], normals, 0), size, size)[
-            0
-        ]
+        is_held |= box.lower == box.upper
+        basis, _ = modified_gram_schmidt(xp.where(is_held[:, None], normals, 0), size, size)
         free = identity - matmul(basis.T, basis)
     z = matmul(columns, move)
     is_cut, share = norm(z) > stride, xp.minimum(stride / norm(z), 1)
@@ -79,9 +78,13 @@ def step_of(fit: Regression, x: Array, shape: Array, stride: Array, box: Box | N
 
 
 def gap_after(fit: Regression, step: Step) -> Gap:
-    """Sum ``(slope^2 + its variance) / (2 curvature)`` over the free axes, each curvature less its doubt.
+    """Return the gap that is left at the end of a step, as a sum over the free axes.
 
-    Along a flat axis, the gap is the most that f may fall by within half the region.
+    An axis has a slope s with the variance v and the bias b, and a curvature c with the standard error e. Let
+    ``k = max(c - DOUBT e, sqrt(s^2 + v + b^2))``, so that along a flat axis f may fall within half the region. Then
+
+        expected = sum((s^2 + v + b^2) / (2 k) + max(-c - 2 e, 0) / 2)
+        most = expected + 2 sqrt(sum((v^2 + 2 s^2 v) / (2 k^2))), and more at the tip of a cone.
     """
     size, hessian = step.z.size, hessian_of(fit.coefficients, step.z.size)
     curvatures, axes = _free_axes(hessian, step.free)
@@ -111,8 +114,9 @@ def reshaped(
 ) -> tuple[Array, Array]:
     """Return the next region, and the most that it has grown by along any axis that seems flat.
 
-    It tends to a contour of the regression, as wide as that fits. ``walls`` is the mean of ``z z'`` over the points
-    without a value, and ``widest`` the most that an axis may move each variable.
+    It tends to a contour of the regression, as wide as that fits: each axis grows by
+    ``scale (wanted / curvature)^0.3``, where ``scale`` is about ``(reach / GOOD_REACH)^0.6``. ``walls`` is the mean of
+    ``z z'`` over the points without a value, and ``widest`` the most that an axis may move each variable.
     """
     size, noise, reach = step.z.size, fit.widths.noise, fit.widths.reach
     hessian, identity = hessian_of(fit.coefficients, size), xp.eye(size, dtype=shape.dtype)

@@ -10,9 +10,8 @@ level as ``r^4`` does. What is left counts as noise, so a mean of k values has t
     noise^2 ((1 + swell rise)^2 / k + (r / reach)^6 / K),
 
 where K is the largest k, and ``rise`` is that of the fit above its level: a simulation is often noisier where it is
-worse.
-``G`` is drawn towards a multiple of the identity, and ``skew`` towards 0, by priors whose widths are estimated too
-(MacKay's evidence procedure). Outliers are weighed down as in Huber's loss.
+worse. ``G`` is drawn towards a multiple of the identity, and ``skew`` towards 0, by priors whose widths are estimated
+too (MacKay's evidence procedure). Outliers are weighed down as in Huber's loss.
 """
 
 from typing import NamedTuple
@@ -131,10 +130,10 @@ def regress(sample: Sample, widths: Widths, replicated: Array, most_noise: Array
         residuals, rises = values - fitted, xp.maximum(fitted - coefficients[0], -2 * widths.noise) / widths.noise
         # One less its leverage is what a point adds to the degrees of freedom.
         spare = xp.clip(1 - weights * xp.sum(matmul(design, covariance) * design, axis=1), 0.02, 1)
-        random_direction = _Scatter(
+        scatter = _Scatter(
             squares=trust * residuals**2, freedom=xp.where(is_near, spare, 0), own=own, radii=radii, rises=rises
         )
-        noise, reach, swell = _likeliest(random_direction, replicated, most_noise)
+        noise, reach, swell = _likeliest(scatter, replicated, most_noise)
         determined = 1 - xp.diagonal(covariance) * precisions
         widths = Widths(noise, reach, swell, *_prior_widths(size, coefficients, determined, noise))
         variances = _variances(own, radii, rises, reach, swell)
@@ -155,7 +154,10 @@ def regress(sample: Sample, widths: Widths, replicated: Array, most_noise: Array
 
 
 def _capped(values: Array, radii: Array, is_near: Array) -> tuple[Array, Array]:
-    """Hold the values to what a penalty of 1e10 could not pass. Also return the upper quartile of those nearby."""
+    """Clip the values to ``30 q (1 + r^2)``, so that a huge penalty cannot swamp the fit.
+
+    Also return q, which is 1 plus the upper quartile of the sizes of the values nearby.
+    """
     ordered = xp.sort(xp.where(is_near, xp.abs(values), xp.inf))
     quartile = 1 + ordered[3 * xp.maximum(xp.sum(is_near, dtype=xp.int32) - 1, 0) // 4]
     most = 30 * quartile * (1 + radii * radii)
@@ -202,17 +204,19 @@ class _Scatter(NamedTuple):
     rises: Array
 
 
-def _likeliest(random_direction: _Scatter, replicated: Array, most_noise: Array) -> tuple[Array, Array, Array]:
-    """Return the noise, reach and swell of the highest restricted likelihood. The repeats count as two more points."""
+def _likeliest(scatter: _Scatter, replicated: Array, most_noise: Array) -> tuple[Array, Array, Array]:
+    """Return the likeliest noise, reach and swell, by the restricted likelihood and mild priors.
+
+    They minimise ``S / noise^2 + N log(noise^2) + sum(freedom log v) + 2 log(reach / 1.5)^2 + 4 swell``. Here v is
+    `_variances`, ``S = sum(squares / v)`` and ``N = sum(freedom)``. The repeats count as two more points in both.
+    """
     reaches, swells = (xp.asarray(each.ravel(), replicated.dtype) for each in np.meshgrid(REACHES, SWELLS))
-    own, radii, rises = random_direction.own[None, :], random_direction.radii[None, :], random_direction.rises[None, :]
+    own, radii, rises = scatter.own[None, :], scatter.radii[None, :], scatter.rises[None, :]
     variances = _variances(own, radii, rises, reaches[:, None], swells[:, None])
-    squares = (
-        matmul(1 / variances, xp.where(random_direction.freedom > 0, random_direction.squares, 0)) + 2 * replicated**2
-    )
-    count = xp.sum(random_direction.freedom) + 2
+    squares = matmul(1 / variances, xp.where(scatter.freedom > 0, scatter.squares, 0)) + 2 * replicated**2
+    count = xp.sum(scatter.freedom) + 2
     noises = xp.minimum(squares / count, most_noise**2)
-    costs = squares / noises + count * xp.log(noises) + matmul(xp.log(variances), random_direction.freedom)
+    costs = squares / noises + count * xp.log(noises) + matmul(xp.log(variances), scatter.freedom)
     best = xp.argmin(costs + 2 * xp.log(reaches / 1.5) ** 2 + 4 * swells)
     return xp.sqrt(noises[best]), reaches[best], swells[best]
 

@@ -49,9 +49,10 @@ def take_over(search: Search, settings: Settings) -> Search:
     is_modelled = search.is_calibrated & ~search.sizing.is_for(Purpose.KICK) & xp.all(is_finite(contour))
     shape = xp.where(is_modelled, contour, xp.diag(xp.minimum(FIRST_SHARE * search.scales.wide(base.x), widest)))
     mean = Mean(base.value, noise)
+    no = xp.zeros_like(search.surface.is_leading)
     surface = search.surface._replace(
-        is_leading=~search.surface.is_leading,
-        design=search.surface.design.with_block(base.x, shape, settings.box, search.surface.is_leading),
+        is_leading=~no,
+        design=search.surface.design.with_block(base.x, shape, settings.box, no),
         shape=shape,
         noise=noise,
         repeat_squares=noise * noise,
@@ -64,7 +65,7 @@ def take_over(search: Search, settings: Settings) -> Search:
         event=xp.full_like(search.event, int(Event.AVERAGING)),
         base=base,
         model=model,
-        verification=search.verification._replace(is_open=search.verification.is_open & False),
+        verification=search.verification._replace(is_open=no),
         surface=surface,
     )
 
@@ -87,7 +88,8 @@ def _judge_centre(search: Search, settings: Settings) -> Search:
     margin = 2.5 * xp.sqrt(surface.noise**2 / 2 + surface.mean.stderr**2)
     is_taken = has_values & (is_base | (xp.mean(values) < surface.mean.value + margin))
     is_pair = has_values & (is_taken | (xp.min(values) < surface.mean.value + margin))
-    # Where the noise falls with f, the older pairs soon mean nothing.
+    # Where the noise falls with f, the older pairs soon mean nothing. A quiet pair cuts their squares but not their
+    # count, so that the estimate drops at once.
     is_quiet = (values[0] != values[1]) & (xp.abs(values[0] - values[1]) < surface.noise / 30)
     memory = xp.where(is_quiet, 0.1, xp.full_like(margin, 0.8))
     judged = surface._replace(
@@ -96,7 +98,7 @@ def _judge_centre(search: Search, settings: Settings) -> Search:
         ),
         repeat_count=xp.where(is_pair, 0.8 * surface.repeat_count + 1, surface.repeat_count),
         mean=select(is_taken, surface.predicted, surface.mean),
-        is_judged=~surface.is_judged,
+        is_judged=xp.ones_like(is_taken),
         stride=xp.where(is_taken, xp.minimum(1.5 * surface.stride, LONGEST_STRIDE), surface.stride / 2),
         refusals=xp.where(is_taken, 0, surface.refusals + 1),
     )
@@ -140,7 +142,7 @@ def _step(search: Search, settings: Settings) -> Search:
         path=path,
         mean=Mean(level + unit * here.value, unit * here.stderr),
         predicted=Mean(level + unit * there.value, unit * there.stderr),
-        is_judged=~surface.is_judged,
+        is_judged=xp.zeros_like(is_last),
         gap=unit * gap.most,
         is_last=is_last,
     )
@@ -151,7 +153,7 @@ def _step(search: Search, settings: Settings) -> Search:
         num_steps=search.num_steps + 1,
         model=Model(slope, factor),
         origin=x,
-        line=search.line._replace(predicted_reduction=stepped.gap),
+        line=search.line._replace(predicted_reduction=stepped.gap),  # The most that further steps may gain.
         errors=search.errors._replace(noise=noise),
         surface=stepped,
     )

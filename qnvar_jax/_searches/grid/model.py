@@ -26,8 +26,9 @@ def fit(moves: np.ndarray, rises: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         [np.ones(len(moves)), moves, moves[:, first] * moves[:, second] / np.where(first == second, 2, 1)]
     )
     weights = 1 / (0.5 + distances**2) ** 1.5
-    freedom = np.concatenate([np.full(size + 1, 100), np.where(first == second, 10, 1)])
-    solve = freedom[:, None] * np.linalg.pinv(weights[:, None] * design * freedom, rcond=1e-10) * weights
+    # Of fits that are equally good, the pseudo-inverse takes the one with the least |coefficients / priors|.
+    priors = np.concatenate([np.full(size + 1, 100), np.where(first == second, 10, 1)])
+    solve = priors[:, None] * np.linalg.pinv(weights[:, None] * design * priors, rcond=1e-10) * weights
     misses = weights[:, None] * (np.eye(len(moves)) - design @ solve)
     if np.sum(1 - np.einsum("ij,ji->i", design, solve)) > 1.5 and rises.max() > 0:
         rises = _straightened(rises, misses, weights)

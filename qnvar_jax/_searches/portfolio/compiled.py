@@ -27,6 +27,8 @@ from qnvar_jax._searches.cutting import Pace
 from qnvar_jax._searches.portfolio.ledger import KEPT, Arm, Finish, Ledger, local_solver, origin_of, reserve, to_box
 from qnvar_jax._searches.portfolio.proposals import POLISH_SIZE, RESTART_SIZE, Start
 
+NO_ARM = -1  # The first and the last descent begin at a known point, so no arm proposes one.
+
 
 class _Turn(NamedTuple):
     """What passes from one turn to the next: also the lowest point that no descent has seen, and the last descent."""
@@ -72,7 +74,9 @@ def _search(
         is_last |= (ledger.best.value == -jnp.inf) | (not has_budget and ledger.has_had_enough)
         arm, own_key = ledger.next_arm, None if key is None else jax.random.fold_in(key, ledger.seed)
         values_at = functools.partial(_values, solver, objective, own_key, allowed)
-        ledger, lowest, start = _propose(ledger, turn.lowest, jnp.where(is_first | is_last, -1, arm), solver, values_at)
+        ledger, lowest, start = _propose(
+            ledger, turn.lowest, jnp.where(is_first | is_last, NO_ARM, arm), solver, values_at
+        )
         is_lower = (lowest.value < ledger.best.value) & (key is None)
         best = ledger.best._replace(x=jnp.where(is_lower, lowest.x, ledger.best.x))
         is_from_best = is_first | is_last | (is_lower & (arm == int(Arm.EVOLUTION)))

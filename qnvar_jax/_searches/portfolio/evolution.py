@@ -1,4 +1,9 @@
-"""CMA-ES in the unit cube, with the standard rates of Hansen's tutorial (2016). It only has to settle on one basin."""
+"""CMA-ES in the unit cube, with the standard rates of Hansen's tutorial (2016). It only has to settle on one basin.
+
+The population doubles with each run, as in IPOP-CMA-ES. Ours has no negative weights and no stall of the path
+(h_sigma). Its step grows by at most a factor e, and the condition of its covariance is at most 1e6. In the tutorial's
+symbols, ``mass`` is mu_eff, ``rates`` are c_sigma and c_c, and ``axes`` and ``lengths`` are B and D.
+"""
 
 import math
 from typing import NamedTuple

@@ -63,7 +63,7 @@ class Finish(NamedTuple):
     def of(cls, state: State) -> "Finish":
         best = state.answer
         value, violation = xp.where(xp.isnan(best.value), xp.inf, best.value), getattr(best, "violation", 0 * best.x[0])
-        predicted = xp.where(state.search.row[2] > 0, state.search.row[2], xp.inf)
+        predicted = xp.where(state.search.line.predicted_reduction > 0, state.search.line.predicted_reduction, xp.inf)
         predicted = xp.where(
             state.search.is_confirming | (~state.is_running & (state.status != int(Status.MAX_EVALS))), 0, predicted
         )
@@ -88,7 +88,7 @@ class Ledger(NamedTuple):
         found_at: ...and when the best value was found.
         spent: Those of each arm...
         shares: ...and what it may spend, in proportion.
-        is_varied: Whether descents have ended at different values. Until then only restarts are made.
+        is_varied: Whether descents have ended at different values. Until then, or enough hits, only restarts are made.
         evolution: None if only the first two arms are used.
     """
 
@@ -223,7 +223,7 @@ class Ledger(NamedTuple):
         )
 
     def _ratios(self, settings: Settings) -> Array:
-        """Every other turn, variables with bounds of one sign and a factor of ten apart go by their logarithm."""
+        """In half of the turns, variables with bounds of one sign and a factor of ten apart go by their logarithm."""
         lower, upper = _box(settings)
         ratios = upper / lower
         is_wide = ((ratios >= 10) | (ratios <= 0.1)) & (ratios > 0) & (ratios < xp.inf)

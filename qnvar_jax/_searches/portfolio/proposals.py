@@ -57,7 +57,7 @@ class Restart(NamedTuple):
 
     @property
     def start(self) -> Start:
-        return Start(self.point, xp.full_like(self.value, RESTART_SIZE), self.left >= 0)
+        return Start(self.point, xp.full_like(self.value, RESTART_SIZE), scalar_like(self.point, True, bool))
 
 
 def spread_out(shares: Array, ratios: Array) -> Array:
@@ -66,7 +66,11 @@ def spread_out(shares: Array, ratios: Array) -> Array:
 
 
 def hop(seed: Array, best: Array, others: Array, ratios: Array) -> Start:
-    """Move the best point: draw a few variables anew, shake them all, or add the difference of two ``others``."""
+    """Move the best point, as basin hopping does, in one of three ways.
+
+    It draws a few variables anew, shakes them all, or adds the difference of two ``others``, as differential evolution
+    does.
+    """
     size, dtype = best.size, best.dtype
     (kind, scale, share), fresh, picks = uniform(seed, (3,), dtype), *uniform(mixed(seed, 0), (2, size), dtype)
     radius = 10 ** (1.6 * scale - 2.2)
@@ -78,7 +82,7 @@ def hop(seed: Array, best: Array, others: Array, ratios: Array) -> Start:
         is_shaken, shaken, xp.where(is_moved, best + difference, xp.where(is_drawn, spread_out(fresh, ratios), best))
     )
     reflected = xp.clip(1 - xp.abs(1 - xp.abs(point)), 0, 1)
-    return Start(reflected, xp.where(is_shaken, 2 * radius, 0.1), kind >= 0)
+    return Start(reflected, xp.where(is_shaken, 2 * radius, 0.1), scalar_like(best, True, bool))
 
 
 class Axes(NamedTuple):
@@ -129,10 +133,14 @@ class Axes(NamedTuple):
     @property
     def start(self) -> Start:
         point = _of_each_row(self.knots, xp.argmin(self.values, axis=1))
-        return Start(point, scalar_like(point, POLISH_SIZE), self.num_knots > 0)
+        return Start(point, scalar_like(point, POLISH_SIZE), scalar_like(point, True, bool))
 
     def _next(self) -> tuple[Array, Array]:
-        """Return for each axis the index and the place of its next knot."""
+        """Return for each axis the index and the place of its next knot, which halves the least difficult interval.
+
+        STEP's difficulty is ``((sqrt(rise_a + d) + sqrt(rise_b + d)) / width)^2``. That is the least a for which a
+        parabola ``a t^2`` through both ends dips below the lowest value by d, which is 0.003 of a typical rise.
+        """
         is_finite, lowest = self.values < xp.inf, xp.min(self.values, axis=1, keepdims=True)
         rises = xp.where(is_finite, self.values - lowest, 0)
         # The geometric mean of the rises, which a few huge ones do not move, stands for a typical one.
@@ -140,13 +148,11 @@ class Axes(NamedTuple):
         typical = xp.exp(xp.sum(xp.log(xp.where(rises > 0, rises, 1)), axis=1, keepdims=True) / xp.maximum(counts, 1))
         depths = xp.sqrt(xp.where(is_finite, rises, xp.max(rises, axis=1, keepdims=True)) + 3e-3 * typical)
         widths = self.knots[:, 1:] - self.knots[:, :-1]
-        easiest = xp.argmin(xp.where(widths > 0, (depths[:, 1:] + depths[:, :-1]) / widths, xp.inf), axis=1).astype(
-            xp.int32
-        )
+        difficulties = xp.where(widths > 0, (depths[:, 1:] + depths[:, :-1]) / widths, xp.inf)
+        easiest = xp.argmin(difficulties, axis=1).astype(xp.int32)
         middle, is_first = _of_each_row(self.knots[:, :-1] + widths / 2, easiest), self.num_knots < FIRST_KNOTS
-        return xp.where(is_first, self.num_knots, easiest + 1), xp.where(
-            is_first, self.knots[:, self.num_knots], middle
-        )
+        index = xp.where(is_first, self.num_knots, easiest + 1)
+        return index, xp.where(is_first, self.knots[:, self.num_knots], middle)
 
 
 def _of_each_row(rows: Array, columns: Array) -> Array:
