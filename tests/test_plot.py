@@ -53,6 +53,27 @@ def test_mistakes_are_named():
         plot.convergence(qnvar.AskTell([1.0, 2.0]).result)
     with pytest.raises(ValueError, match="two indices below 2"):
         plot.minima(qnvar.MultistartResult(None, RUNS), variables=(0, 2))
+    with pytest.raises(ValueError, match="one global search"):
+        plot.minima(RUNS)
+
+
+def test_the_minima_of_a_global_search_are_marked():
+    found = qnvar.minimize_global(lambda x: float(np.sum((x * x - 1) ** 2) + 0.3 * x[0] + 0.1 * x[1]), [(-2, 3)] * 2)
+    every, lowest = plot.minima(found, axes=new_axes()).collections
+    np.testing.assert_allclose(every.get_offsets(), [[-1, -1], [-1, 1], [1, -1], [1, 1]], atol=0.08)
+    np.testing.assert_array_equal(lowest.get_offsets(), [found.x])
+
+
+def test_a_curve_over_many_decades_is_drawn_finely_in_each():
+    def response(dose, top, half):
+        return top / (1 + dose / half)
+
+    doses = np.append(0, np.geomspace(1e-9, 1e-4, 11))
+    readings = response(doses, 100, 3e-8) + np.sin(np.arange(12))
+    fit = qnvar.curve_fit(response, doses, readings, [90, 1e-7], workers=1)
+    across, up = plot.fit(fit, response, doses, readings, axes=Figure().subplots(2))[0].lines[-1].get_data()
+    between = np.geomspace(1e-9, 1e-4, 100)
+    np.testing.assert_allclose(np.interp(between, across, up), response(between, *fit.x), atol=0.1)
 
 
 DAYS = pd.to_datetime(["2024-01-03", "2024-01-01", "2024-01-09", "2024-01-04"])

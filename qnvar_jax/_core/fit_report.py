@@ -47,7 +47,7 @@ def as_html(result: Any) -> str:
 
 
 def _report(result: Any) -> _Report:
-    status, names, order = result.status_name, result._shown_names(), result.order.places(result._names())
+    status, names, order = result.status_name, result.flat_names, result.order.places(result._names())
     title = f"{status}: loss {float(result.fun):.6g}{result._spread()} after {result.num_evals} evaluations"
     values, *facts = map(result._flat, (result.x, result.stderr, result.active_bounds, result.grad))
     marks = list(map(_mark, *facts, result._ends()))

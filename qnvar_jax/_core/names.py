@@ -43,6 +43,8 @@ def constraint_names(constraints: Constraints, layouts: Iterable[Layout]) -> tup
     def name(index: int, entry: int, key: str | None) -> str:
         if key is not None and counts[key] == 1:
             return key
+        if key is None and len(keys[index]) == 1:
+            return f"constraints[{index}]"
         return f"{key or f'entry {entry}'} of constraints[{index}]"
 
     return tuple(tuple(name(index, *pair) for pair in enumerate(each)) for index, each in enumerate(keys))

@@ -62,7 +62,7 @@ class Result:
         trace: A `Trace` if the ``trace`` option asked for one, else ``None``.
         residuals: With a ``loss``, those at ``x``, as the objective returns them. Otherwise this and the next two are
             ``None``.
-        covariance: That of the flattened ``x``, scaled by the reduced chi-square unless ``absolute_sigma`` is set.
+        covariance: In the order of `flat_names`, scaled by the reduced chi-square unless ``absolute_sigma`` is set.
             It is infinite for a parameter that the data do not determine or that runs off, and NaN for one on a bound
             or a kinked loss.
         stderr: Like ``x``: the roots of its diagonal.
@@ -158,7 +158,7 @@ class Result:
         )
         messages = np.array(np.frompyfunc(explain, len(facts), 1)(*facts), object)
         if self.runaway is not None and (has_diverged := status == Status.DIVERGED).any():
-            names, ends = self._shown_names(), self._ends()
+            names, ends = self.flat_names, self._ends()
             for run in map(tuple, np.argwhere(has_diverged)):
                 ways = [f"{name} to {end}" for name, end in zip(names, ends[run], strict=True) if end]
                 messages[run] += f" Running off: {', '.join(ways)}." * bool(ways)
@@ -255,9 +255,6 @@ class Result:
     def _names(self) -> list[str]:
         return Layout.of(self._without_carried(self.x), batch_dims=np.ndim(self.status)).names()
 
-    def _shown_names(self) -> list[str]:
-        return list(self.labels or self._names())
-
     def _ends(self) -> np.ndarray:
         """Return in words what each variable runs off to, or "" if it does not."""
         signs = np.zeros_like(self._flat(self.x)) if self.runaway is None else self._flat(self.runaway)
@@ -297,6 +294,11 @@ class Result:
             return xp.asarray(self.covariance) / errors[..., :, None] / errors[..., None, :]
 
     @property
+    def flat_names(self) -> list[str]:
+        """The name of each row of `covariance`, `correlation` and `hess_inv`. JAX sorts the keys of a dict."""
+        return list(self.labels or self._names())
+
+    @property
     def params(self) -> dict[str, Any]:
         """Each entry of ``x`` by its name, in the order in which the start gave them."""
         return self._by_name(self.x)
@@ -321,7 +323,7 @@ class Result:
             return formula(xp, chi2, xp.asarray(self.num_residuals).astype(chi2.dtype))
 
     def _by_name(self, tree: Any) -> dict[str, Any]:
-        names, flat = self._shown_names(), self._flat(tree)
+        names, flat = self.flat_names, self._flat(tree)
         return {names[place]: flat[..., place][()] for place in self.order.places(self._names())}
 
     def __str__(self) -> str:

@@ -13,6 +13,7 @@ from qnvar_jax._inputs.xdata import as_dates, as_numbers, forms_of, is_array_lik
 from qnvar_jax.plot._figures import Axes, pyplot
 
 FEW = 50  # Beyond this many readings, their marks shrink and fade.
+GRID = 300  # Points on the curve.
 
 
 def fit(
@@ -106,7 +107,7 @@ def _curve(
 
     They are a fine grid if the model takes one, and else those of the data, in the form that the fit gave them.
     """
-    grid = np.linspace(x[order[0]], x[order[-1]], 300)
+    grid = _grid_over(np.unique(x[order]))
     if has_grid:
         with contextlib.suppress(Exception):
             curve = curve_of(result, model, [grid])[1]
@@ -114,3 +115,9 @@ def _curve(
                 return grid, curve
     at_data = curve_of(result, model, forms_of(xdata, False, False))[1]
     return x[order], lambda point: np.broadcast_to(at_data(point), x.shape)[order]
+
+
+def _grid_over(places: np.ndarray) -> np.ndarray:
+    """Spread half the points evenly and half as the data are, so that the curve is fine on a logarithmic axis too."""
+    shares = np.linspace(0, 1, places.size) + (places - places[0]) / (np.ptp(places) or 1)
+    return np.interp(np.linspace(0, shares[-1], GRID), shares, places)

@@ -46,14 +46,18 @@ def convergence(runs: Any, *, minimum: float | None = None, axes: Axes | None = 
 
 
 def minima(
-    found: MultistartResult, *, variables: tuple[int, int] = (0, 1), tolerance: float = 1e-2, axes: Axes | None = None
+    found: MultistartResult | Result,
+    *,
+    variables: tuple[int, int] = (0, 1),
+    tolerance: float = 1e-2,
+    axes: Axes | None = None,
 ) -> Axes:
-    """Mark the distinct minima of a `multistart`, coloured by value, with a ring on each that ties for the best.
+    """Mark the distinct minima of a `multistart` or a global search, coloured by value.
 
-    Runs that did not converge get a cross.
+    Each that ties for the best gets a ring. Runs of a `multistart` that did not converge get a cross.
 
     Args:
-        found: What `multistart` returned.
+        found: What `multistart` or one global search returned.
         variables: The two entries of the flattened ``x`` to show. With one variable, the value is the other axis.
         tolerance: As for `MultistartResult.minima`.
         axes: Where to draw, for instance over a contour plot; by default a new figure.
@@ -61,30 +65,40 @@ def minima(
     Returns:
         The axes.
     """
-    points, values = found.runs._flat(found.runs.x), np.asarray(found.runs.fun)
+    distinct: list[Any]
+    if isinstance(found, MultistartResult):
+        runs, distinct = found.runs, found.minima(tolerance)
+        is_lost = ~np.asarray(runs.success)
+        places = [run._flat(run.x) for run in distinct]
+    elif found.descents is not None and np.ndim(found.status) == 0:
+        runs, distinct, is_lost = found, found.minima(), np.zeros(1, bool)
+        places = [found._flat(minimum.x) for minimum in distinct]
+    else:
+        raise ValueError("plot.minima needs what multistart returned, or the result of one global search.")
+    points, values = np.atleast_2d(runs._flat(runs.x)), np.atleast_1d(runs.fun)
     size = points.shape[1]
     if size > 1 and not (len(variables) == 2 and all(-size <= index < size for index in variables)):
         raise ValueError(f"variables must be two indices below {size}, but got {variables!r}.")
-    names = found.runs._shown_names()
+    names = runs.flat_names
     labels = [names[0], "Value"] if size == 1 else [names[index] for index in variables]
 
     def position(points: np.ndarray, values: np.ndarray) -> Any:
         return (points[:, 0], values) if size == 1 else points[:, list(variables)].T
 
-    axes, is_lost = axes or new_axes(), ~np.asarray(found.runs.success)
+    axes = axes or new_axes()
     if is_lost.any():
         across, up = position(points[is_lost], values[is_lost])
         axes.scatter(across, up, marker="x", color="0.6", s=12, label="Not converged")
-    if distinct := found.minima(tolerance):
+    if distinct:
         values = np.array([run.fun for run in distinct])
-        across, up = position(np.stack([run._flat(run.x) for run in distinct]), values)
+        across, up = position(np.stack(places), values)
         # Values that differ only by the tolerances tie, and get one colour.
         gap = np.finfo(values.dtype).eps ** 0.4 * np.abs(values).max() + np.finfo(values.dtype).eps
         is_best = np.abs(values - values[0]) <= gap
         marks = axes.scatter(across, up, c=np.where(is_best, values[0], values), edgecolors="black", s=60, zorder=3)
         if not is_best.all():
             axes.figure.colorbar(marks, ax=axes, label="Value")
-        label = "Highest" if found.runs.is_maximum else "Lowest"
+        label = "Highest" if runs.is_maximum else "Lowest"
         axes.scatter(across[is_best], up[is_best], marker="o", s=220, facecolors="none", edgecolors="C3", label=label)
     axes.set(xlabel=labels[0], ylabel=labels[1])
     axes.legend()
@@ -120,7 +134,7 @@ def _progress(runs: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def waterfall(found: Result | MultistartResult, *, axes: Axes | None = None) -> Axes:
-    """Draw the final values of many descents, best first. Each level stretch is one minimum, found that often.
+    """Draw the final values of many descents, best first. Descents that ended at one value form a level stretch.
 
     Args:
         found: The result of a global search, a batch of runs, or what `multistart` returned.

@@ -130,6 +130,17 @@ def test_a_lower_minimum_is_flagged_and_returned():
     assert "better minimum" in repr(found)
 
 
+@pytest.mark.parametrize("start", [[1, 1], {"slope": 1, "offset": 1}])
+def test_ends_and_the_rows_of_the_covariance_go_by_name(start):
+    fit = qnvar.curve_fit(line, DAYS, DEMAND, start, intervals="profile", workers=1)
+    assert list(fit.intervals.ends) == ["slope", "offset"]
+    errors = dict(zip(fit.flat_names, np.sqrt(np.diag(fit.covariance)), strict=True))
+    assert errors == pytest.approx(fit.errors)
+    for name, (lower, upper) in fit.intervals.ends.items():
+        assert (lower + upper) / 2 == pytest.approx(fit.params[name], rel=1e-2)
+        assert (upper - lower) / 2 == pytest.approx(stats.t.ppf(stats.norm.cdf(1), 4) * errors[name], rel=1e-2)
+
+
 def test_the_report_warns_and_renders():
     fit = qnvar.curve_fit(lambda t, a, b, c: a * b * np.exp(-c * t), TIMES, READINGS, bounds={"c": (0, 0.1)})
     assert "Warning: the data do not determine a, b." in str(fit)

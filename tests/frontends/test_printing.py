@@ -70,7 +70,7 @@ def test_no_violation_is_claimed_that_was_not_measured():
     run = qnvar.AskTell([2.0], constraints=Constraint(upper=1))
     assert "feasible" not in repr(run.result) + run.result.message and "No point has been" in run.result.message
     run.tell([np.nan])
-    assert not run.result.feasible and "no value for entry 0 of constraints[0]" in run.result.message
+    assert not run.result.feasible and "no value for constraints[0]" in run.result.message
     run.tell([(1.0, {"stress": np.nan})])
     assert "no value for stress" in run.result.message
     result = qnvar.minimize_blackbox(bowl, [2.0], bounds=(0, 9), constraints=LinearConstraint([1], upper=-1))

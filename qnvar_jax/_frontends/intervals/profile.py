@@ -88,7 +88,7 @@ def find_profiles(
 
 def _intervals(refitter: Refitter, result: Result, level: float, errordef: Any, joint: Any) -> Intervals:
     chart, (count, size) = refitter.chart, refitter.points.shape
-    pair = None if joint is None else _pair(joint, result._shown_names(), chart.free)
+    pair = None if joint is None else _pair(joint, result.flat_names, chart.free)
     centres = _centres(refitter, result, _thresholds(refitter.solver.settings.loss, result, level, errordef, 1))
     tasks = [follow(centre, variable, sign) for sign in (-1, 1) for centre in centres for variable in range(size)]
     sides, costs = refitter.finish(tasks)

@@ -90,8 +90,14 @@ class Intervals:
         like_x |= {"lower": ends[0], "upper": ends[1], "lower_flag": flags[0], "upper_flag": flags[1]}
         like_x |= {name: fields.pop(name) for name in ("best_x", "stderr") if name in fields}
         trees = {name: chart.layout.unflatten(np.asarray(each)) for name, each in like_x.items()}
-        found = cls(**trees, names=tuple(result._shown_names()), order=result.order, **fields)
+        found = cls(**trees, names=tuple(result.flat_names), order=result.order, **fields)
         return found if np.ndim(result.status) else jax.tree.map(lambda rows: rows[0], found)
+
+    @property
+    def ends(self) -> dict[str, tuple[Any, Any]]:
+        """The pair ``(lower, upper)`` of each parameter by its name, as in `Result.params`."""
+        lower, upper, places = self._flat(self.lower), self._flat(self.upper), self.order.places(self.names)
+        return {self.names[place]: (lower[..., place][()], upper[..., place][()]) for place in places}
 
     def __repr__(self) -> str:
         title = f"{100 * self.level:.3g}% {self.kind} intervals"
