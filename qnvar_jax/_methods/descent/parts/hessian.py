@@ -80,7 +80,6 @@ class HessianMeasurer:
         above_tolerance: It measures at a rise of this many tolerances...
         above_error: ...and of this many errors, so that curvatures have two digits or more.
         longest: A probe moves no variable by more than this many sizes. A column that shows nothing then is flat.
-        least_pivot: A column with less than this share of its curvature left is too uncertain to eliminate with.
         least_passes: Passes before a mismatch shows that f is no parabola, in float64 and in float32, where each is
             less precise.
         most_passes: Passes while each uncovers softer directions, by about three orders.
@@ -91,7 +90,6 @@ class HessianMeasurer:
     above_tolerance: float = 30
     above_error: float = 150
     longest: float = 1.5
-    least_pivot: float = 1e-3
     least_passes: tuple[int, int] = (2, 4)
     most_passes: int = 7
     most_attempts: int = 3
@@ -132,7 +130,8 @@ class HessianMeasurer:
         alone = lengths * (model.gradient + lengths * curvature / 2)
         excess = xp.where(is_partner, change - alone - of_pivot(alone), 0)
         coupling = xp.where(is_partner & ~(xp.abs(excess) <= blur), excess / (lengths * of_pivot(lengths)), 0)
-        is_firm = of_pivot(curvature) > xp.clip(10 * blur / hessian.rise, self.least_pivot, 0.1)
+        # A curvature errs by about blur / rise. A pivot that is not clear of that is too uncertain to eliminate with.
+        is_firm = of_pivot(curvature) > xp.minimum(10 * blur / hessian.rise, 0.1)
         is_usable = is_firm & is_finite(coupling)
         # At a minimum H_pj^2 <= H_pp H_jj, so no share is half as large as this.
         # If f is a saddle or no parabola, the last sweep will tell.
