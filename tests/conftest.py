@@ -11,11 +11,15 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Compiling dominates the suite's time, so skip the slowest optimisations.
 jax.config.update("jax_disable_most_optimizations", True)
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "")
-os.environ["XLA_FLAGS"] += " --xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
+XLA_FLAGS = [
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",  # The other cores have workers of their own.
+    *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
+]
+os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *XLA_FLAGS])
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # For those workers, whose idle BLAS threads would spin.
 gc.set_threshold(100_000)  # Tracing makes many short-lived objects.
-if jax.__version_info__ < (0, 11):
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
 
 @pytest.fixture(params=["numpy", pytest.param("compiled", marks=pytest.mark.slow)])

@@ -3,6 +3,7 @@
 import runpy
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from scipy import optimize
@@ -33,7 +34,9 @@ def test_robust_fit_matches_linear_programming():
     assert Path("robust_fit.png").exists()
 
 
-def test_tuned_policy_beats_the_baselines():
+def test_tuned_policy_beats_the_baselines(request):
+    request.addfinalizer(lambda: jax.config.update("jax_disable_most_optimizations", True))
+    jax.config.update("jax_disable_most_optimizations", False)  # Here the simulations take longer than compiling.
     costs = load("tune_policy")["main"](quick=True)
     assert costs["qnvar_jax"] == min(costs.values()) < 0.85 * costs["Textbook lot sizes"]
 

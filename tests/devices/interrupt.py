@@ -62,7 +62,7 @@ result = press_soon(functools.partial(qnvar.minimize, slow_valley, START, progre
 assert result.status == STOPPED and result.fun < valley(START)
 
 for fun, starts, width in ((valley, STARTS, None), (slow_valley, STARTS[:100], 1)):
-    runs = press_soon(functools.partial(qnvar.minimize_batch, fun, starts, block_size=width))
+    runs = press_soon(functools.partial(qnvar.minimize_batch, fun, starts, block_size=width), seconds=0.6)
     assert runs.num_evals[0] > 0 and runs.fun[0] <= valley(START), runs[0]
     assert runs.status[-1] == STOPPED and runs.num_evals[-1] == 0 and np.isnan(runs.fun[-1])
     np.testing.assert_array_equal(runs.x[-1], START)

@@ -132,7 +132,6 @@ def test_fewer_residuals_than_parameters():
     assert result.success and np.abs(result.residuals).max() < 1e-10 and not np.any(np.isfinite(result.covariance))
 
 
-@each_way
 def test_a_fit_that_large_residuals_slow_down_goes_straight_to_the_hessian():
     """Gauss-Newton converges only linearly here. A descent of the sum would have to measure every scale again."""
     years = np.arange(21.0)
@@ -148,6 +147,7 @@ def test_a_fit_that_large_residuals_slow_down_goes_straight_to_the_hessian():
     assert result.fun == pytest.approx(2 * optimize.least_squares(residuals, result.x).cost, rel=1e-12)
 
 
+@each_way
 def test_large_residuals():
     def residuals(x):
         return (x[0] + TIMES * x[1] - np.exp(TIMES)) ** 2 + (x[2] - np.cos(5 * TIMES)) ** 2
