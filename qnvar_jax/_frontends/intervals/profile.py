@@ -204,6 +204,5 @@ def _joint(refitter: Refitter, centre: Centre, pair: list[int]) -> tuple[Joint, 
     first, second = (
         np.exp(each) if centre.is_log[variable] else each for variable, each in zip(pair, axes, strict=True)
     )
-    return Joint(first=first, second=second, rises=grid, threshold=np.float64(centre.threshold)), int(
-        first_costs[0] + costs[0]
-    )
+    joint = Joint(first=first, second=second, rises=grid, threshold=np.float64(centre.threshold))
+    return joint, int(first_costs[0] + costs[0])
