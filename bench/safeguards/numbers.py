@@ -6,6 +6,7 @@ A number is tried on one problem from each reliability family and on a quick eva
 import dataclasses
 import functools
 import itertools
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -35,12 +36,14 @@ class Trial(NamedTuple):
         method: The optimiser, with its usual numbers.
         form: The form in which the families are posed.
         cases: Draws those problems.
+        source: The set whose data the quick set needs.
         lead: Gives how many more problems of the quick set a changed method solves than the usual one.
     """
 
     method: Any
     form: str
     cases: Callable[[], list[Case]]
+    source: str
     lead: Callable[[Any, Any], int]
 
 
@@ -60,8 +63,6 @@ def _lead(problems: list[sets.Problem], usual: list[Any], changed: list[Any]) ->
 
 def _descent_lead(*methods: qnvar.Sweep) -> int:
     """On every sixth of More and Wild's problems: smooth, with kinks and with noise."""
-    if not sets.is_available("smooth"):
-        return 0
     return _lead(measures.problems_of("quick"), *(measures.runs(method, "quick", SET_BUDGET) for method in methods))
 
 
@@ -71,7 +72,7 @@ def _fit_runs(method: qnvar.Sweep) -> list[tuple[sets.Problem, Any]]:
     return [
         (problem, fit_runs.record(solve, problem, loss, noise, SET_BUDGET))
         for first, (loss, noise) in enumerate((("squares", 0), ("absolute", 0), ("squares", 1e-3)))
-        for problem in fit_runs.load_fits(loss, with_cutest=False).get("More-Wild", [])[first::3]
+        for problem in fit_runs.load_fits(loss, with_cutest=False)["More-Wild"][first::3]
     ]
 
 
@@ -83,7 +84,7 @@ def _fit_lead(*methods: qnvar.Sweep) -> int:
 
 @functools.cache
 def _constrained_problems() -> list[sets.Problem]:
-    names, forms = cutest.CONSTRAINED if cutest.is_installed() else (), constrained_problems.FORMS
+    names, forms = cutest.CONSTRAINED, constrained_problems.FORMS
     chosen = (constrained_problems.load(form, names[4 * index :: 12]) for index, form in enumerate(forms))
     return [problem for problem in itertools.chain(*chosen) if not problem.held_out]
 
@@ -104,9 +105,9 @@ def _constrained_lead(*methods: Constrained) -> int:
 
 
 TRIALS = {
-    "descent": Trial(qnvar.Sweep(), "plain", _each_family, _descent_lead),
-    "fit": Trial(qnvar.Sweep(), "residuals", _fits, _fit_lead),
-    "constrained": Trial(Constrained(), "active", _each_family, _constrained_lead),
+    "descent": Trial(qnvar.Sweep(), "plain", _each_family, "smooth", _descent_lead),
+    "fit": Trial(qnvar.Sweep(), "residuals", _fits, "smooth", _fit_lead),
+    "constrained": Trial(Constrained(), "active", _each_family, "cutest", _constrained_lead),
 }
 
 
@@ -138,6 +139,9 @@ def _verdicts(name: str, method: Any) -> np.ndarray:
 
 def rows(only: list[str]) -> Iterator[list[Any]]:
     """Yield a row for each number whose name holds one of these parts, and for each factor."""
+    missing = {name: sets.why_unavailable(trial.source) for name, trial in TRIALS.items()}
+    for name in filter(missing.get, missing):
+        print(f"Skipped the quick set for {name}: {missing[name]}.", file=sys.stderr)
     for name, path, value in numbers():
         if only and not any(part in f"{name}: {path}" for part in only):
             continue
@@ -146,6 +150,7 @@ def rows(only: list[str]) -> Iterator[list[Any]]:
             method = measures.replaced(trial.method, f"policy.{path}", _scaled(value, factor))
             usual, changed = _verdicts(name, trial.method), _verdicts(name, method)
             right, wrong, _ = np.sum(changed - usual, axis=0)
-            cost, lead = report.geometric_mean(changed[:, 2] / usual[:, 2]), trial.lead(trial.method, method)
+            cost = report.geometric_mean(changed[:, 2] / usual[:, 2])
+            lead = "-" if missing[name] else trial.lead(trial.method, method)
             num_changed = np.any(changed != usual, axis=1).sum()
             yield [f"{name}: {path}", factor, int(right), int(wrong), cost, lead, int(num_changed)]
